@@ -1,0 +1,36 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "quick",
+    max_examples=25,
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def _seeded():
+    torch.manual_seed(0)
+    # Parallel test workers share the cores; tests of threading set their own count.
+    torch.set_num_threads(1)
+
+
+@pytest.fixture
+def public_data():
+    """A public data set or export by name, from the folder that WSAR_DATA names."""
+
+    def find(name):
+        path = Path(os.environ.get("WSAR_DATA", Path(__file__).parents[2] / "shared" / "data")) / name
+        if not path.exists():
+            pytest.skip(f"{name} is not distributed with the project; set WSAR_DATA to its folder")
+        return path
+
+    return find

@@ -1,0 +1,250 @@
+"""One dynamic program as a torch op: its kernel, its portable twin, and the choice between them."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from torch_wsar.functional.logspace import clear_padding
+from torch_wsar.functional.validate import check_numbers, readable, require_numbers, require_within, to_array
+from torch_wsar.kernels.jit import Array
+
+Backend = Literal["auto", "portable"]
+
+
+class Argument(NamedTuple):
+    name: str
+    rank: int  #: With the batch axis, which a score that the batch shares leaves out.
+    timed: bool = False
+
+
+class Inputs(NamedTuple):
+    """Differentiable scores, integer tensors (lengths first), and sizes known without reading data."""
+
+    scores: Sequence[Tensor]
+    layout: Sequence[Tensor]
+    sizes: Sequence[int] = (0,)
+
+
+class Arrays(NamedTuple):
+    """:class:`Inputs` as a kernel takes them: contiguous, checked, and every score batched."""
+
+    scores: list[Array]
+    layout: list[Array]
+    sizes: Sequence[int]
+    threads: int
+
+
+#: ``(arrays, gradients wanted, upstream gradient)`` to values and each sequence's gradients.
+Runner = Callable[[Arrays, bool, Array | None], tuple[Array, Sequence[Array]]]
+
+
+class Program:
+    """Registers ``torch.ops.torch_wsar.<name>``.
+
+    A program that returns one number a sequence works out its gradient in the same call, while the
+    tape is still in cache. One that returns a row (``row`` gives its size) is run again by the
+    backward pass, which alone knows how the entries are weighted.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        arguments: Sequence[Argument],
+        run: Runner,
+        portable: Callable[[Inputs], Tensor],
+        *,
+        row: Callable[[Sequence[Tensor]], int] | None = None,
+        widen: bool = False,
+    ) -> None:
+        self.name, self.arguments, self.run, self.row = name, arguments, run, row
+        self._portable, self._widen = portable, widen
+        schema = (
+            "(Tensor[] scores, Tensor[] layout, SymInt[] sizes, bool gradients, Tensor? upstream) -> Tensor[]"
+        )
+        op = torch.library.custom_op(
+            f"torch_wsar::{name}", self.compute, mutates_args=(), device_types="cpu", schema=schema
+        )
+        op.register_fake(self._fake)
+        op.register_autograd(self._op_backward, setup_context=self._op_setup)
+        self.op = getattr(torch.ops.torch_wsar, name).default
+
+    def arrays(self, inputs: Inputs) -> Arrays:
+        layout = [to_array(tensor) for tensor in inputs.layout]
+        require_within("lengths", layout[0], 1, inputs.scores[0].shape[1])
+        scores: list[Array] = []
+        for argument, tensor in zip(self.arguments, inputs.scores, strict=True):
+            array = to_array(tensor)
+            require_numbers(argument.name, array, layout[0] if argument.timed else None)
+            # Kernels take the emissions as they come, which saves a copy, and the rest in float64.
+            array = array.astype(np.float64, copy=False) if scores or self._widen else array
+            scores.append(array if array.ndim == argument.rank else array[None])
+        return Arrays(scores, layout, inputs.sizes, torch.get_num_threads())
+
+    def compute(
+        self,
+        scores: Sequence[Tensor],
+        layout: Sequence[Tensor],
+        sizes: Sequence[int],
+        gradients: bool,
+        upstream: Tensor | None,
+    ) -> list[Tensor]:
+        """The value, followed if asked by its gradient in each score for each sequence."""
+        seed = None if upstream is None else to_array(upstream).astype(np.float64)
+        values, grads = self.run(self.arrays(Inputs(scores, layout, sizes)), gradients, seed)
+        dtype = np.float32 if scores[0].dtype == torch.float32 else np.float64
+        return [
+            torch.from_numpy(np.ascontiguousarray(out, dtype))
+            for out in ((values, *grads) if gradients else (values,))
+        ]
+
+    def _fake(
+        self,
+        scores: Sequence[Tensor],
+        layout: Sequence[Tensor],
+        sizes: Sequence[int],
+        gradients: bool,
+        upstream: Tensor | None,
+    ) -> list[Tensor]:
+        batch = scores[0].shape[0]
+        value = scores[0].new_empty((batch, self.row(scores)) if self.row else (batch,))
+        return [value, *(score.new_empty(score.shape) for score in self.batched(scores) if gradients)]
+
+    def batched(self, scores: Sequence[Tensor]) -> list[Tensor]:
+        batch = scores[0].shape[0]
+        return [
+            score if score.dim() == argument.rank else score.expand(batch, *score.shape)
+            for argument, score in zip(self.arguments, scores, strict=True)
+        ]
+
+    def check(self, inputs: Inputs) -> None:
+        for argument, score in zip(self.arguments, inputs.scores, strict=True):
+            check_numbers(argument.name, score, inputs.layout[0] if argument.timed else None)
+
+    def portable(self, inputs: Inputs) -> Tensor:
+        self.check(inputs)
+        scores, lengths = self.batched(inputs.scores), inputs.layout[0]
+        for i, argument in enumerate(self.arguments):
+            scores[i] = clear_padding(scores[i], lengths) if argument.timed else scores[i]
+        return self._portable(Inputs(scores, inputs.layout, inputs.sizes))
+
+    def value(self, inputs: Inputs, backend: Backend) -> Tensor:
+        if uses_portable(inputs.scores[0], backend):
+            return self.portable(inputs)
+        tracked = _tracked(inputs.scores)
+        if not readable(inputs.scores[0]):
+            return self._call_op(inputs, tracked and self.row is None, None)[0]
+        # Eager calls skip the dispatcher: its first call imports the compiler, which takes seconds.
+        if tracked:
+            return _Value.apply(self, inputs, *inputs.scores)
+        return self.compute(*inputs, False, None)[0]
+
+    def expectations(self, inputs: Inputs, backend: Backend) -> list[Tensor]:
+        """The value and each sequence's gradients, themselves differentiable."""
+        inputs = inputs._replace(scores=self.batched(inputs.scores))
+        tracked, eager = _tracked(inputs.scores), readable(inputs.scores[0])
+        if uses_portable(inputs.scores[0], backend) or (tracked and not eager):
+            return self.portable_expectations(inputs)
+        if tracked:
+            return list(_Expectations.apply(self, inputs, *inputs.scores))
+        return self.compute(*inputs, True, None) if eager else self._call_op(inputs, True, None)
+
+    def portable_expectations(self, inputs: Inputs) -> list[Tensor]:
+        def run(inputs: Inputs) -> list[Tensor]:
+            value, pull = torch.func.vjp(
+                lambda *scores: self.portable(inputs._replace(scores=scores)), *inputs.scores
+            )[:2]
+            return [value, *pull(torch.ones_like(value))]
+
+        if torch.compiler.is_compiling():
+            return run(inputs)
+        self.check(inputs)
+        if not torch.is_inference_mode_enabled():
+            return run(inputs)
+        with torch.inference_mode(False), torch.no_grad():  # Inference mode would make them all zero.
+            return run(
+                Inputs([s.clone() for s in inputs.scores], [t.clone() for t in inputs.layout], inputs.sizes)
+            )
+
+    def _call_op(self, inputs: Inputs, gradients: bool, upstream: Tensor | None) -> list[Tensor]:
+        return list(
+            self.op(list(inputs.scores), list(inputs.layout), list(inputs.sizes), gradients, upstream)
+        )
+
+    def pull_back(
+        self, inputs: Inputs, saved: Sequence[Tensor], upstream: Tensor, needed: Sequence[bool]
+    ) -> list[Tensor | None]:
+        """The hand-written backward pass: the kernel's gradients, weighted and summed."""
+        if torch.is_grad_enabled():  # The caller wants to differentiate again.
+            pull = torch.func.vjp(
+                lambda *scores: self.portable(inputs._replace(scores=scores)), *inputs.scores
+            )[1]
+            return list(pull(upstream))
+        if not saved:
+            call = (lambda *args: self.compute(*inputs, *args[1:])) if readable(upstream) else self._call_op
+            saved = call(inputs, True, upstream if self.row else None)[1:]
+        grads: list[Tensor | None] = []
+        for score, grad, wanted in zip(inputs.scores, saved, needed, strict=True):
+            if wanted and self.row is None:
+                grad = grad * upstream.view(-1, *[1] * (grad.dim() - 1))
+            grads.append((grad if grad.dim() == score.dim() else grad.sum(0)) if wanted else None)
+        return grads
+
+    def _op_setup(self, ctx: Any, inputs: Any, output: list[Tensor]) -> None:
+        scores, layout, ctx.sizes = inputs[:3]
+        ctx.layouts = len(layout)
+        ctx.mark_non_differentiable(*output[1:])
+        ctx.save_for_backward(*scores, *layout, *(output[1:] if self.row is None else ()))
+
+    def _op_backward(self, ctx: Any, upstream: list[Tensor]) -> tuple[Any, ...]:
+        tensors, count = ctx.saved_tensors, len(self.arguments)
+        inputs = Inputs(tensors[:count], tensors[count : count + ctx.layouts], ctx.sizes)
+        grads = self.pull_back(inputs, tensors[count + ctx.layouts :], upstream[0], ctx.needs_input_grad[0])
+        return grads, [None] * ctx.layouts, None, None, None
+
+
+def _tracked(scores: Sequence[Tensor]) -> bool:
+    return torch.is_grad_enabled() and any(score.requires_grad for score in scores)
+
+
+def uses_portable(emissions: Tensor, backend: Backend) -> bool:
+    if backend not in ("auto", "portable"):
+        raise ValueError(f"backend must be 'auto' or 'portable', not {backend!r}.")
+    if backend == "portable" or not emissions.is_cpu:
+        return True
+    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+
+
+class _Value(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, program: Program, inputs: Inputs, *scores: Tensor) -> Tensor:
+        value, *grads = program.compute(*inputs, program.row is None, None)
+        ctx.program, ctx.rest = program, inputs[1:]
+        ctx.save_for_backward(*scores, *grads)
+        return value
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+        tensors, count = ctx.saved_tensors, len(ctx.program.arguments)
+        inputs = Inputs(tensors[:count], *ctx.rest)
+        return None, None, *ctx.program.pull_back(inputs, tensors[count:], upstream, ctx.needs_input_grad[2:])
+
+
+class _Expectations(torch.autograd.Function):
+    """Compiled posteriors, whose own gradient (a second derivative) takes the portable path."""
+
+    @staticmethod
+    def forward(ctx: Any, program: Program, inputs: Inputs, *scores: Tensor) -> tuple[Tensor, ...]:
+        ctx.program, ctx.rest = program, inputs[1:]
+        ctx.save_for_backward(*scores)
+        return tuple(program.compute(*inputs, True, None))
+
+    @staticmethod
+    def backward(ctx: Any, *upstream: Tensor) -> tuple[Tensor | None, ...]:
+        pull = torch.func.vjp(
+            lambda *scores: ctx.program.portable_expectations(Inputs(scores, *ctx.rest)), *ctx.saved_tensors
+        )[1]
+        return None, None, *pull(list(upstream))

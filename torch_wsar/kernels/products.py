@@ -1,0 +1,94 @@
+"""Small matrix products, tiled so that the running sums stay in registers."""
+
+from collections.abc import Callable
+from typing import Any
+
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from torch_wsar.kernels.jit import Array, inline
+from torch_wsar.kernels.simd import VECTOR, WIDTH, address, broadcast, call, constant
+
+ROWS = 4
+
+
+def _tile(rows: int, vectors: int, *, accumulate: bool, lanewise: bool) -> Callable[..., Any]:
+    """Build ``out[r, v] (+)= sum_k left[r, k] * right[k, v]`` for one tile of vectors.
+
+    Each operand is ``(array, offset, first stride, second stride)``. An element of ``left`` is a
+    vector if ``lanewise``, and otherwise one float that serves all lanes.
+    """
+
+    def typer(typing: Any, out: Any, left: Any, right: Any, depth: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            index = context.get_value_type(types.int64)
+            operands = [cgutils.unpack_tuple(builder, value) for value in args[:3]]
+
+            def pointer(which: int, i: Any, j: Any, count: int = WIDTH) -> Any:
+                array, offset, first, second = operands[which]
+                flat = builder.add(offset, builder.add(builder.mul(i, first), builder.mul(j, second)))
+                return address(context, builder, signature.args[which][0], array, flat, count)
+
+            sums = {}
+            for r in range(rows):
+                for v in range(vectors):
+                    start = constant(VECTOR, 0.0)
+                    if accumulate:
+                        start = builder.load(pointer(0, index(r), index(v)), align=8)
+                    sums[r, v] = cgutils.alloca_once_value(builder, start)
+            with cgutils.for_range(builder, args[3]) as loop:
+                k = loop.index
+                row = [builder.load(pointer(2, k, index(v)), align=8) for v in range(vectors)]
+                for r in range(rows):
+                    a = builder.load(pointer(1, index(r), k, WIDTH if lanewise else 1), align=8)
+                    a = a if lanewise else broadcast(builder, a)
+                    for v in range(vectors):
+                        total = call(builder, "fmuladd", a, row[v], builder.load(sums[r, v]))
+                        builder.store(total, sums[r, v])
+            for (r, v), total in sums.items():
+                builder.store(builder.load(total), pointer(0, index(r), index(v)), align=8)
+
+        return types.void(out, left, right, types.int64), generate
+
+    return intrinsic(typer)
+
+
+_double = _tile(ROWS, 2, accumulate=False, lanewise=False)
+_single = _tile(ROWS, 1, accumulate=False, lanewise=False)
+_square = _tile(ROWS, ROWS, accumulate=True, lanewise=True)
+
+
+@inline
+def multiply(out: Any, left: Any, right: Any, rows: int, depth: int, columns: int) -> None:
+    """``out = left @ right``, for rows in multiples of ``ROWS`` and columns of ``WIDTH``.
+
+    ``out`` and ``right`` are ``(array, offset, row stride)``; ``left`` adds its column stride.
+    """
+    for r in range(0, rows, ROWS):
+        tile = (left[0], left[1] + r * left[2], left[2], left[3])
+        c = 0
+        while c < columns:
+            target = (out[0], out[1] + r * out[2] + c, out[2], WIDTH)
+            source = (right[0], right[1] + c, right[2], WIDTH)
+            if c + 2 * WIDTH <= columns:
+                _double(target, tile, source, depth)
+            else:
+                _single(target, tile, source, depth)
+            c += 2 * WIDTH
+
+
+@inline
+def add_outer(out: Array, left: Any, right: Any, rows: int, columns: int) -> None:
+    """``out[i, j, lane] += left[i, c] * right[j, c]``, summed over the ``c`` of that lane.
+
+    ``left`` and ``right`` are ``(array, offset, row stride)``. The caller adds up the lanes once.
+    """
+    for i in range(0, rows, ROWS):
+        for j in range(0, rows, ROWS):
+            _square(
+                (out, (i * rows + j) * WIDTH, rows * WIDTH, WIDTH),
+                (left[0], left[1] + i * left[2], left[2], WIDTH),
+                (right[0], right[1] + j * right[2], WIDTH, right[2]),
+                columns // WIDTH,
+            )
