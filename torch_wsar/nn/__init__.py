@@ -1,0 +1,61 @@
+"""Plain ``torch.nn.Module`` encoders, emissions and heads. Importing them loads no training framework."""
+
+from torch_wsar.nn.arhmm import ARHMMMIL, BagSample
+from torch_wsar.nn.augmentation import FilterAugmentation
+from torch_wsar.nn.bags import AttentionBagHead, BagHead
+from torch_wsar.nn.durations import Durations, FreeDurations, Grid, QuadraticDurations, on_grid
+from torch_wsar.nn.emissions import (
+    AutoregressiveEmissions,
+    CategoricalEmissions,
+    Emissions,
+    GaussianEmissions,
+    ModuleEmissions,
+)
+from torch_wsar.nn.encoders import ConvEncoder, IdentityEncoder, RecurrentEncoder
+from torch_wsar.nn.hmm import HMM, CyclicHMM, Repeats, RestCycleRest
+from torch_wsar.nn.mixture import CyclicMixture
+from torch_wsar.nn.nested import NestedSegments
+from torch_wsar.nn.noise import ExponentialNoise, Noise, NormalNoise, Reporter, StudentNoise
+from torch_wsar.nn.pooling import AttentionPooling, Pooling, SensorBagClassifier
+from torch_wsar.nn.semi_crf import SemiCRF
+from torch_wsar.nn.topology import Topology, block_topology, cyclic_topology, flat_topology
+
+__all__ = [
+    "ARHMMMIL",
+    "HMM",
+    "AttentionBagHead",
+    "AttentionPooling",
+    "AutoregressiveEmissions",
+    "BagHead",
+    "BagSample",
+    "CategoricalEmissions",
+    "ConvEncoder",
+    "CyclicHMM",
+    "CyclicMixture",
+    "Durations",
+    "Emissions",
+    "ExponentialNoise",
+    "FilterAugmentation",
+    "FreeDurations",
+    "GaussianEmissions",
+    "Grid",
+    "IdentityEncoder",
+    "ModuleEmissions",
+    "NestedSegments",
+    "Noise",
+    "NormalNoise",
+    "Pooling",
+    "QuadraticDurations",
+    "RecurrentEncoder",
+    "Repeats",
+    "Reporter",
+    "RestCycleRest",
+    "SemiCRF",
+    "SensorBagClassifier",
+    "StudentNoise",
+    "Topology",
+    "block_topology",
+    "cyclic_topology",
+    "flat_topology",
+    "on_grid",
+]

@@ -1,0 +1,121 @@
+"""The generative bag model of Guan, Raich and Wong (2016)."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torch_wsar.functional import Bag, Chain, bag_rule
+from torch_wsar.functional.validate import check_lengths, readable
+from torch_wsar.nn.emissions import AutoregressiveEmissions
+
+
+class BagSample(NamedTuple):
+    x: Tensor
+    labels: Tensor
+    states: Tensor  #: For the frames after the first ``order``, as are the instances.
+    instances: Tensor
+
+
+class ARHMMMIL(nn.Module):
+    """A chain of vector autoregressions, each of whose frames is positive with its state's chance.
+
+    Calling it gives ``[batch]`` log p(x, label). The first ``order`` frames of a bag are
+    conditioned on and not counted. Fit it with :func:`torch_wsar.fit.fit_bags`, or by gradient.
+
+    Args:
+        independent: Draw each frame's state afresh, which is the paper's MARMIL.
+    """
+
+    def __init__(
+        self, channels: int, states: int = 10, order: int = 3, omega: float = 0.0, independent: bool = False
+    ) -> None:
+        super().__init__()
+        self.order, self.independent = order, independent
+        self.emissions = AutoregressiveEmissions(states, channels, order)
+        self.initial_logits = nn.Parameter(torch.zeros(states))
+        self.transition_logits = None if independent else nn.Parameter(4 * torch.eye(states))
+        self.instance_logits = nn.Parameter(torch.randn(states))
+        self.omega = nn.Parameter(torch.tensor(float(omega)))
+
+    def initial(self) -> Tensor:
+        return self.initial_logits.log_softmax(0)
+
+    def transitions(self) -> Tensor:
+        if self.transition_logits is None:
+            return self.initial().expand(len(self.initial_logits), -1)
+        return self.transition_logits.log_softmax(1)
+
+    def scores(self, x: Tensor, lengths: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The emissions and lengths of the frames that are counted."""
+        lengths = check_lengths(lengths, x)
+        if readable(lengths) and bool((lengths <= self.order).any()):
+            raise ValueError(
+                f"lengths holds {int(lengths.min())}, but a model of order {self.order} needs at least {self.order + 1} frames."
+            )
+        return self.emissions(x, lengths)[:, self.order :], lengths - self.order
+
+    def structure(
+        self, x: Tensor, labels: Tensor | None = None, lengths: Tensor | None = None
+    ) -> Chain | Bag:
+        """The posterior over the counted frames, given the bags' labels if there are any."""
+        scores, lengths = self.scores(x, lengths)
+        if labels is None:
+            return Chain(scores, self.transitions(), initial=self.initial(), lengths=lengths)
+        return Bag(
+            scores,
+            self.transitions(),
+            self.instance_logits,
+            self.omega,
+            labels,
+            initial=self.initial(),
+            lengths=lengths,
+        )
+
+    def forward(self, x: Tensor, labels: Tensor, lengths: Tensor | None = None) -> Tensor:
+        return self.structure(x, labels, lengths).log_partition()
+
+    def bag_logits(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """``[batch]`` log-odds that a bag is positive."""
+        scores, lengths = self.scores(x, lengths)
+        # The two log-partitions are large and close, so each frame's best score is taken out first.
+        scores = scores - scores.detach().amax(2, keepdim=True)
+        positive, negative = (
+            Bag(
+                scores,
+                self.transitions(),
+                self.instance_logits,
+                self.omega,
+                torch.full_like(lengths, label),
+                initial=self.initial(),
+                lengths=lengths,
+            ).log_partition()
+            for label in (1, 0)
+        )
+        return positive - negative
+
+    def instance_probabilities(
+        self, x: Tensor, labels: Tensor | None = None, lengths: Tensor | None = None
+    ) -> Tensor:
+        """``[batch, time]``; the first ``order`` frames take the value of the first that is counted."""
+        structure = self.structure(x, labels, lengths)
+        positive = (
+            structure.posterior().instances
+            if isinstance(structure, Bag)
+            else structure.marginals() @ self.instance_logits.sigmoid()
+        )
+        return torch.cat([positive[:, :1].expand(-1, self.order), positive], 1)
+
+    @torch.no_grad()
+    def sample(self, bags: int, frames: int, generator: torch.Generator | None = None) -> BagSample:
+        counted, blank = (
+            frames - self.order,
+            self.initial_logits.new_zeros(1, frames - self.order, self.emissions.states),
+        )
+        states = Chain(blank, self.transitions(), initial=self.initial()).sample(bags, generator)[:, 0]
+        instances = torch.bernoulli(self.instance_logits.sigmoid()[states], generator=generator).long()
+        rule = bag_rule(torch.tensor([counted]), counted, torch.ones(1), self.omega)[0].exp()
+        x = self.emissions.sample(torch.cat([states[:, :1].expand(-1, self.order), states], 1), generator)
+        return BagSample(
+            x, torch.bernoulli(rule[instances.sum(1)], generator=generator).long(), states, instances
+        )
