@@ -1,0 +1,204 @@
+"""Find every problem in a data set at once, and describe what was understood."""
+
+import hashlib
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import pairwise
+
+import numpy as np
+
+from torch_wsar.data.corpus import Corpus, Label
+from torch_wsar.data.problems import DataError, Problem
+from torch_wsar.data.recording import Recording
+
+_WINDOW = 16
+
+
+def outside(labels: Iterable[Label], recordings: Mapping[str, Recording]) -> Iterator[Problem]:
+    """Reports that lie outside their recording, and bags that do in whole or in part."""
+    for label in labels:
+        if np.isnan(label.start):
+            continue
+        recording = recordings[label.recording]
+        start, end, show = float(recording.times[0]), recording.end, recording.clock.show
+        inside = min(label.end, end) - max(label.start, start)
+        slack = max(1 / recording.rate, 0.5)
+        if start - slack <= label.start and label.end <= end + slack and (label.kind or inside > 0):
+            continue
+        if not label.kind and label.start == label.end:
+            yield Problem(label.where, "its start and end are the same moment.", fatal=True)
+            continue
+        what = (
+            f"time {show(label.start)}"
+            if label.kind
+            else f"the stretch {show(label.start)} to {show(label.end)}"
+        )
+        partly = not label.kind and inside > 0
+        advice = (
+            ""
+            if recording.clock.kind == "seconds"
+            else " Are the two files in different time zones? If so, set data.timezone."
+        )
+        message = f"{what} is {'partly ' * partly}outside recording {label.recording!r} ({show(start)} to {show(end)}).{advice}"
+        yield Problem(
+            label.where or label.recording,
+            message,
+            fatal=not partly or inside < 0.5 * (label.end - label.start),
+        )
+
+
+def unpaired(
+    labels: Iterable[Label], recordings: Mapping[str, Recording], *, certain: bool
+) -> Iterator[Problem]:
+    """Two starts, or two ends, in a row: fatal if no report may be missed."""
+    streams = defaultdict(list)
+    for label in labels:
+        if label.kind in ("start", "end"):
+            streams[label.recording, label.names].append(label)
+    for (name, (activity,)), stream in streams.items():
+        if len({label.kind for label in stream}) == 1 and len(stream) > 1 and not certain:
+            continue
+        # Noise can carry a start past its neighbouring end, so order alone is no fault.
+        balance = sum(1 if label.kind == "start" else -1 for label in stream)
+        ordered = sorted(stream, key=lambda label: (label.start, label.kind))
+        expected = (ordered[0].kind == "start") - (ordered[-1].kind == "end")
+        for before, label in pairwise(ordered if balance != expected else []):
+            if before.kind == label.kind:
+                fix = (
+                    "Add the missing report, or allow misses with model.miss=true."
+                    if certain
+                    else "One report is taken as missed."
+                )
+                show = recordings[name].clock.show
+                message = f"recording {name!r} has two {label.kind}s of {activity!r} in a row, at {show(before.start)} and {show(label.start)}. {fix}"
+                yield Problem(label.where or name, message, fatal=certain)
+
+
+def _spellings(corpus: Corpus) -> Iterator[Problem]:
+    first: dict[str, tuple[str, str]] = {}
+    seen = set()
+    for label in corpus.labels:
+        for name in set(label.names) - seen:
+            seen.add(name)
+            other, where = first.setdefault(name.casefold(), (name, label.where))
+            if other != name:
+                yield Problem(
+                    label.where,
+                    f"{name!r} differs only by case from {other!r} ({where}). Spell them alike.",
+                    fatal=True,
+                )
+    groups = Counter(group.casefold() for group in set(corpus.groups.values()))
+    for group in (group for group, count in groups.items() if count > 1):
+        yield Problem(
+            "labels",
+            f"the group {group!r} is spelt in several ways, so a split could cut it. Spell them alike.",
+            fatal=True,
+        )
+    true = {span.label for spans in (corpus.truth or {}).values() for span in spans}
+    for name in sorted(true - seen):
+        if name.casefold() in first:
+            yield Problem(
+                "truth",
+                f"{name!r} differs only by case from the label {first[name.casefold()][0]!r}.",
+                fatal=True,
+            )
+
+
+def _classes(corpus: Corpus) -> Iterator[Problem]:
+    groups, first = defaultdict(set), dict[str, str]()
+    for label in corpus.labels:
+        for name in label.names:
+            groups[name].add(corpus.groups[label.recording])
+            first.setdefault(name, label.where)
+    for name, own in groups.items():
+        if len(own) == 1 and len(corpus.sorted_groups) > 1:
+            yield Problem(
+                first[name],
+                f"{name!r} occurs only in the group {min(own)!r}, so it cannot be both learned and tested.",
+            )
+    if corpus.kind == "sets":
+        for name, labels in corpus.labels_of.items():
+            if len(labels) > 1:
+                yield Problem(
+                    labels[1].where,
+                    f"recording {name!r} already has a set ({labels[0].where}). Cut it into one recording a set.",
+                    fatal=True,
+                )
+
+
+def _fingerprints(recording: Recording) -> set[bytes]:
+    """Hashes of a few stretches chosen by their content, so that a shifted or cropped copy shares some."""
+    values = np.nan_to_num(recording.values[:2_000_000, :8])
+    peaks = np.abs(np.diff(values.sum(1)))[:-_WINDOW]
+    rows = np.argpartition(-peaks, min(8, len(peaks) - 1))[:8] if len(peaks) else []
+    stretches = (values[row : row + _WINDOW] for row in rows)
+    return {
+        hashlib.sha256(stretch.tobytes()).digest()
+        for stretch in stretches
+        if len(np.unique(stretch)) >= 0.75 * _WINDOW
+    }
+
+
+def _recordings(corpus: Corpus) -> Iterator[Problem]:
+    if not corpus.recordings:
+        return
+    usual = Counter(tuple(recording.channels) for recording in corpus.recordings.values()).most_common(1)[0][
+        0
+    ]
+    owners: dict[bytes, str] = {}
+    for name, recording in corpus.recordings.items():
+        try:
+            head = recording.between(recording.times[0], recording.times[0]).select(usual)
+            if len(head.channels) < len(recording.channels):
+                yield Problem(name, "it has channels that most recordings lack; they are not used.")
+        except DataError as error:
+            yield Problem("", f"{error} Choose the shared ones with data.channels.", fatal=True)
+        for other in sorted({owners.setdefault(mark, name) for mark in _fingerprints(recording)} - {name}):
+            ours, theirs = corpus.groups[name], corpus.groups[other]
+            leak = (
+                f" They are in different groups ({ours!r} and {theirs!r}), so the split leaks."
+                if ours != theirs
+                else ""
+            )
+            yield Problem(name, f"it duplicates recording {other!r}.{leak}")
+
+
+def check_corpus(corpus: Corpus) -> list[Problem]:
+    """Everything noted in reading and everything else that looks wrong, fatal problems first."""
+    found = [
+        *corpus.problems,
+        *outside(corpus.labels, corpus.recordings),
+        *_spellings(corpus),
+        *_classes(corpus),
+        *_recordings(corpus),
+    ]
+    found += unpaired((label for label in corpus.labels if label.where), corpus.recordings, certain=False)
+    return sorted(found, key=lambda problem: not problem.fatal)
+
+
+def describe_corpus(corpus: Corpus, most: int = 30) -> str:
+    recordings = list(corpus.recordings.values())
+    hours = sum(len(recording.times) / recording.rate for recording in recordings) / 3600
+    lines = [
+        f"{len(recordings)} recordings, {hours:,.2f} hours, in {len(corpus.sorted_groups)} groups: {', '.join(corpus.sorted_groups[:most])}"
+    ]
+    for channels, count in Counter(tuple(recording.channels) for recording in recordings).items():
+        lines.append(f"{len(channels)} channels in {count} recordings: {', '.join(channels[:most])}")
+    for recording in recordings[:most]:
+        span = f"{recording.clock.show(recording.times[0])} to {recording.clock.show(recording.end)}"
+        lines.append(
+            f"  {recording.name}: {len(recording.times):,} rows at {recording.rate:.4g} Hz, {span}, {len(recording.gaps())} gaps"
+        )
+    if len(recordings) > most:
+        rates = [recording.rate for recording in recordings[most:]]
+        lines.append(f"  and {len(rates)} more, at {min(rates):.4g} to {max(rates):.4g} Hz")
+    lines.append(
+        f"{len(corpus.labels):,} labels ({corpus.kind}); truth for {len(corpus.truth or {})} recordings"
+    )
+    counts = Counter(name for label in corpus.labels for name in label.names or ["(none)"])
+    for name, count in sorted(counts.items()):
+        groups = {
+            corpus.groups[label.recording] for label in corpus.labels if name in (label.names or ["(none)"])
+        }
+        lines.append(f"  {name}: {count:,} in {len(groups)} groups")
+    return "\n".join(lines)

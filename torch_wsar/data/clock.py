@@ -1,0 +1,107 @@
+"""A recording's own way of writing time."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import polars as pl
+
+from torch_wsar.kernels.jit import Array
+
+
+def _datetimes(seconds: Array) -> pl.Series:
+    return (
+        pl.Series(np.round(np.asarray(seconds, float) * 1e6), nan_to_null=True)
+        .cast(pl.Int64)
+        .cast(pl.Datetime("us"))
+    )
+
+
+def localise(wall: Array, zone: str, *, in_order: bool = False) -> Array:
+    """Epoch seconds of wall-clock seconds; NaN for a time that daylight saving skips.
+
+    In the hour that occurs twice, rows that are ``in_order`` are in its second pass once the clock
+    has stepped back. Otherwise such a time is NaN too.
+    """
+    hours, inverse = np.unique(np.floor(wall / 900) * 900, return_inverse=True)
+    early, late = (
+        (
+            _datetimes(hours)
+            .dt.replace_time_zone(zone, ambiguous=which, non_existent="null")
+            .dt.epoch("s")
+            .to_numpy()
+            - hours
+        )[inverse]
+        for which in ("earliest", "latest")
+    )
+    doubled = early < late
+    if not in_order:
+        return np.where(doubled, np.nan, wall + early)
+    rows = np.flatnonzero(doubled)
+    for change in np.split(rows, np.flatnonzero(np.diff(wall[rows]) > 86400) + 1):
+        back = np.flatnonzero(np.diff(wall[change]) < -60)
+        if len(back):
+            early[change[back[0] + 1 :]] = late[change[back[0] + 1 :]]
+    return np.asarray(wall + early)
+
+
+@dataclass(frozen=True)
+class Clock:
+    """Times are kept as float64 seconds; this turns them back into what the file had.
+
+    A ``"date"`` clock with neither ``zone`` nor ``offsets`` is a wall clock in an unknown place.
+    """
+
+    kind: Literal["seconds", "epoch", "date"] = "seconds"
+    unit: float = 1.0  #: Seconds in one unit of a numeric time.
+    zone: str | None = None
+    offsets: tuple[tuple[float, float], ...] = ()  #: (from this epoch second, seconds east of UTC)
+    origin: float = 0.0  #: When an elapsed time is zero.
+
+    @property
+    def is_placed(self) -> bool:
+        """Whether the seconds count from 1970 in UTC."""
+        return self.kind == "epoch" or (self.kind == "date" and bool(self.zone or self.offsets))
+
+    def offset_at(self, times: Array) -> Array:
+        """Seconds east of UTC, as the file's own times were written."""
+        if self.offsets:
+            starts, offsets = np.array(self.offsets).T
+            return np.asarray(offsets[np.maximum(np.searchsorted(starts, times, "right") - 1, 0)])
+        if self.zone:
+            local = _datetimes(times).dt.replace_time_zone("UTC").dt.convert_time_zone(self.zone)
+            return (local.dt.base_utc_offset() + local.dt.dst_offset()).dt.total_seconds().to_numpy()
+        return np.zeros(len(times))
+
+    def from_wall(self, wall: Array) -> Array:
+        if self.zone and not self.offsets:
+            return localise(wall, self.zone)
+        return np.asarray(wall - self.offset_at(wall - self.offset_at(wall)))
+
+    def format(self, times: Array) -> pl.Series:
+        """Numbers in the file's unit, or ISO dates to the millisecond."""
+        times = np.asarray(times, float)
+        if self.kind != "date":
+            if self.unit < 1e-4:
+                return pl.Series(np.round(times * 1e6)).cast(pl.Int64) * round(1e-6 / self.unit)
+            return pl.Series(np.round(times / self.unit, 6 if self.unit >= 1 else 3))
+        offsets = self.offset_at(times)
+        text = _datetimes(np.round(times + offsets, 3)).dt.to_string("%Y-%m-%d %H:%M:%S%.3f")
+        if not self.is_placed or not len(times):
+            return text
+        names = {
+            int(o): f"{'-' if o < 0 else '+'}{int(abs(o)) // 3600:02d}:{int(abs(o)) % 3600 // 60:02d}"
+            for o in np.unique(offsets)
+        }
+        return text + pl.Series(offsets).cast(pl.Int64).replace_strict(names, return_dtype=pl.String)
+
+    def show(self, time: float) -> str:
+        """One time for a message; an epoch value is shown as a date."""
+        if self.kind == "seconds":
+            return f"{time:,.2f} s"
+        text = str(
+            Clock("date", 1.0, self.zone or ("UTC" if self.kind == "epoch" else None), self.offsets).format(
+                np.array([time])
+            )[0]
+        )
+        return text.replace(".000", "")

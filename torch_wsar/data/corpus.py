@@ -1,0 +1,101 @@
+"""Recordings with their weak labels: what every reader returns and every task learns from."""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from torch_wsar.data.problems import Problem
+from torch_wsar.data.recording import Recording
+from torch_wsar.kernels.jit import Array
+
+
+class Label(NamedTuple):
+    """One weak label. Times are seconds on the recording's clock; a report has ``start == end``."""
+
+    recording: str
+    names: tuple[str, ...]  #: The activities; only a bag can have several, or none.
+    start: float = np.nan
+    end: float = np.nan
+    kind: str = ""  #: For a report: start, end or event.
+    repetitions: int | None = None
+    proportion: float | None = None
+    where: str = ""  #: Its file and row, for messages.
+
+
+class Span(NamedTuple):
+    """A stretch of one activity, or an event if ``start == end``."""
+
+    start: float
+    end: float
+    label: str
+
+
+@dataclass(frozen=True, eq=False)
+class Corpus:
+    kind: str  #: bags, reports, sets or unlabelled.
+    recordings: dict[str, Recording]
+    groups: dict[str, str]  #: Each recording's subject or day. No split cuts a group.
+    labels: list[Label]
+    #: For scoring and ``supervision=full`` only. A span labelled "" is unknown, and is not scored.
+    truth: dict[str, list[Span]] | None = None
+    problems: list[Problem] = field(default_factory=list)
+
+    @cached_property
+    def labels_of(self) -> dict[str, list[Label]]:
+        found = defaultdict(list)
+        for label in self.labels:
+            found[label.recording].append(label)
+        return {name: found[name] for name in self.recordings}
+
+    @property
+    def names(self) -> list[str]:
+        return sorted({name for label in self.labels for name in label.names})
+
+    @property
+    def sorted_groups(self) -> list[str]:
+        groups = set(self.groups.values())
+        return (
+            sorted(groups, key=lambda group: (int(group), group))
+            if all(group.isdecimal() for group in groups)
+            else sorted(groups)
+        )
+
+    def only(self, groups: Collection[str]) -> "Corpus":
+        kept = {name: recording for name, recording in self.recordings.items() if self.groups[name] in groups}
+        return replace(
+            self,
+            recordings=kept,
+            groups={name: self.groups[name] for name in kept},
+            labels=[label for label in self.labels if label.recording in kept],
+            truth=None
+            if self.truth is None
+            else {name: spans for name, spans in self.truth.items() if name in kept},
+        )
+
+    def split(self, fold: int, folds: int) -> tuple["Corpus", "Corpus"]:
+        """The rest, and every ``folds``-th of the sorted groups from the ``fold``-th."""
+        held = set(self.sorted_groups[fold::folds])
+        return self.only(set(self.groups.values()) - held), self.only(held)
+
+
+def covered(spans: Iterable[Span], label: str, times: Array) -> Array:
+    """Which of the sorted ``times`` lie in a span with this label."""
+    mask = np.zeros(len(times), bool)
+    for span in spans:
+        if span.label == label:
+            mask[slice(*np.searchsorted(times, [span.start, span.end]))] = True
+    return mask
+
+
+def runs(mask: Array) -> Array:
+    """``[runs, 2]`` the first index of each run of true values, and the index after it."""
+    return np.flatnonzero(np.diff(mask.astype(np.int8), prepend=0, append=0)).reshape(-1, 2)
+
+
+def bouts(events: Array, gap: float) -> list[Array]:
+    """Sorted event times, cut wherever two are ``gap`` or more apart."""
+    return np.split(events, np.flatnonzero(np.diff(events) >= gap) + 1) if len(events) else []

@@ -1,0 +1,77 @@
+"""Put a recording's rows in order, and say what that took."""
+
+import numpy as np
+
+from torch_wsar.data.problems import Problem
+from torch_wsar.data.recording import Recording
+from torch_wsar.kernels.jit import Array
+
+
+def _spread(times: Array) -> Array:
+    """Rows that share a coarse stamp, spaced evenly up to the next stamp."""
+    stamps, starts, sizes = np.unique(times, return_index=True, return_counts=True)
+    tick = np.median(np.diff(stamps))
+    full = np.maximum(sizes, 1).astype(float)
+    full[[0, -1]] = np.maximum(full[[0, -1]], np.median(sizes))
+    place = np.arange(len(times)) - np.repeat(starts, sizes)
+    place[: sizes[0]] += int(full[0] - sizes[0])  # The first tick was joined part-way through.
+    room = np.minimum(np.diff(stamps, append=np.inf), tick)
+    return np.asarray(times + place * np.repeat(room / full, sizes))
+
+
+def put_in_order(name: str, times: Array, values: Array, notes: list[Problem]) -> tuple[Array, Array]:
+    """Strictly increasing times: sorted, with copies dropped and rows of one time merged or spread."""
+    backwards = times[1:] < times[:-1]
+    if backwards.any():
+        notes.append(
+            Problem(
+                name,
+                f"time goes backwards {backwards.sum():,} times, first after data row {backwards.argmax() + 1:,}; the rows were sorted.",
+            )
+        )
+        order = np.argsort(times, kind="stable")
+        times, values = times[order], values[order]
+    repeated = times[1:] == times[:-1]
+    if not repeated.any():
+        return times, values
+    rows = np.flatnonzero(repeated)
+    differing = (np.abs(values[rows] - values[rows + 1]) > 0).any(1).sum()
+    if differing > 0.2 * len(times) and not repeated.all():
+        notes.append(
+            Problem(
+                name, "its time stamps are coarser than its samples; rows that share one were spaced evenly."
+            )
+        )
+        return _spread(times), values
+    notes.append(
+        Problem(
+            name,
+            f"{len(rows):,} rows repeat an earlier time, and were {'averaged with' if differing else 'merged into'} it.",
+        )
+    )
+    keep = np.concatenate([[True], ~repeated])
+    shared = np.union1d(rows, rows + 1)
+    starts = np.flatnonzero(keep[shared])
+    known = np.isfinite(values[shared])
+    with np.errstate(invalid="ignore"):
+        values[shared[starts]] = np.add.reduceat(
+            np.where(known, values[shared], 0), starts
+        ) / np.add.reduceat(known.astype(np.float32), starts)
+    return times[keep], values[keep]
+
+
+def note_holes(where: str, recording: Recording) -> None:
+    gaps = recording.gaps() if len(recording.times) > 1 else np.zeros((0, 2))
+    if len(gaps):
+        start, end = gaps[np.argmax(gaps[:, 1] - gaps[:, 0])]
+        recording.notes.append(
+            Problem(
+                where,
+                f"{len(gaps):,} gap(s); the longest is {end - start:,.2f} s, after {recording.clock.show(start)}.",
+            )
+        )
+    missing = int(np.isnan(recording.values).sum())
+    if missing:
+        recording.notes.append(
+            Problem(where, f"{missing:,} values ({missing / recording.values.size:.1%}) are missing.")
+        )

@@ -1,0 +1,49 @@
+"""Sliding windows, and the channels that make up each sensor."""
+
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from torch_wsar.data.corpus import runs
+from torch_wsar.data.recording import GAP_STEPS, Recording
+from torch_wsar.kernels.jit import Array
+
+
+def find_sensors(channels: Sequence[str]) -> dict[str, list[str]]:
+    """Channels that differ only by an x, y or z, as in ``acc_x``, ``ax`` or ``X (g)``."""
+    found: dict[str, dict[str, str]] = defaultdict(dict)
+    for channel in channels:
+        bare = re.sub(r"\s*[(\[].*[)\]]\s*$", "", channel.lower())
+        axis = re.search(r"(?<![a-z])[xyz](?![a-z])", bare) or re.search(r"[xyz]$", bare)
+        if axis:
+            name = re.sub(
+                r"[\W_]+", "_", (bare[: axis.start()] + bare[axis.end() :]).replace("axis", "")
+            ).strip("_")
+            found[name or "sensor"][axis[0]] = channel
+    return {name: [axes[axis] for axis in "xyz"] for name, axes in found.items() if len(axes) == 3}
+
+
+def unbroken(recording: Recording, valid: Array) -> list[tuple[int, int]]:
+    """Ranges of rows that are all ``valid`` and have no gap in time."""
+    breaks = np.flatnonzero(np.diff(recording.times) > GAP_STEPS / recording.rate) + 1
+    out = []
+    for first, last in runs(valid):
+        cuts = [first, *breaks[(breaks > first) & (breaks < last)], last]
+        out += [(int(a), int(b)) for a, b in pairwise(cuts)]
+    return out
+
+
+def window_starts(recording: Recording, size: int, step: int) -> Array:
+    """The first row of each window. None crosses a gap, or a row in which every channel is missing."""
+    pieces = unbroken(recording, ~np.isnan(recording.values).all(1))
+    return np.concatenate(
+        [np.zeros(0, np.int64), *(np.arange(first, last - size + 1, step) for first, last in pieces)]
+    )
+
+
+def take_windows(values: Array, starts: Array, size: int) -> Array:
+    """``[windows, channels, size]`` from ``[time, channels]``."""
+    return np.asarray(values[starts[:, None] + np.arange(size)].transpose(0, 2, 1))
