@@ -1,0 +1,54 @@
+"""Print one Markdown table of the sections named, or of all."""
+
+import importlib
+import sys
+import warnings
+
+import torch
+
+from benchmarks.harness import Row, timed
+
+SECTIONS = ("chains", "bags", "segments", "threads", "pruning", "gibbs", "features", "training", "startup")
+
+
+def _limits() -> tuple[float, float]:
+    """Float64 multiply-adds and bytes a second, on two threads."""
+    from benchmarks.peak import multiply_adds_per_second
+
+    source, target = torch.ones(2, 1 << 26)
+    return multiply_adds_per_second(), 2 * source.nbytes / timed(lambda: target.copy_(source))[0]
+
+
+def _cells(row: Row, limits: tuple[float, float]) -> list[str]:
+    target, share = "", ""
+    if row.at_least is not None:
+        target = f"≥ {row.at_least:g}" + ("" if row.figure >= row.at_least else " **missed**")
+    if row.at_most is not None:
+        target = f"≤ {row.at_most:g}" + ("" if row.figure <= row.at_most else " **missed**")
+    if row.work:
+        share = f"{max(need / limit for need, limit in zip(row.work, limits, strict=True)) / row.seconds:.0%}"
+    return [
+        row.name,
+        "" if row.seconds is None else f"{1e3 * row.seconds:,.{2 if row.seconds < 0.1 else 0}f}",
+        f"{row.figure:,.{2 if row.figure < 10 else 0}f} {row.unit}",
+        target,
+        "" if row.megabytes is None else f"{row.megabytes:,.0f}",
+        share,
+    ]
+
+
+def main() -> None:
+    warnings.simplefilter("ignore")
+    torch.set_num_threads(2)
+    limits = _limits()
+    print(
+        f"Limits: {limits[0] / 1e9:.0f} billion float64 multiply-adds and {limits[1] / 1e9:.0f} GB a second.\n"
+    )
+    print("| Case | ms | Figure | Target | Peak MB | Share of limit |\n|---|--:|---|---|--:|--:|")
+    for section in sys.argv[1:] or SECTIONS:
+        torch.manual_seed(0)
+        for row in importlib.import_module(f"benchmarks.{section}").rows():
+            print("|", " | ".join(_cells(row, limits)), "|", flush=True)
+
+
+main()

@@ -1,0 +1,21 @@
+"""The machine's multiply-add peak: independent vector sums that never leave the registers."""
+
+from benchmarks.harness import timed
+from torch_wsar.kernels.jit import kernel
+from torch_wsar.kernels.simd import WIDTH, fma, lane_sum, zeros
+from torch_wsar.kernels.threads import spread
+
+
+@kernel("")
+def _spin(steps: int, factor: float) -> float:
+    a, b, c, d, e, f = zeros(), zeros() + 1.0, zeros() + 2.0, zeros() + 3.0, zeros() + 4.0, zeros() + 5.0
+    for _ in range(steps):
+        a, b, c = fma(a, factor, factor), fma(b, factor, factor), fma(c, factor, factor)
+        d, e, f = fma(d, factor, factor), fma(e, factor, factor), fma(f, factor, factor)
+    return lane_sum(a + b + c + d + e + f)
+
+
+def multiply_adds_per_second() -> float:
+    steps = 20_000_000
+    (seconds,) = timed(lambda: spread(lambda first, last: _spin(steps, 0.5), 2, 2, steps))
+    return 2 * steps * 6 * WIDTH / seconds
