@@ -42,7 +42,8 @@ def main() -> None:
     torch.set_num_threads(2)
     limits = _limits()
     print(
-        f"Limits: {limits[0] / 1e9:.0f} billion float64 multiply-adds and {limits[1] / 1e9:.0f} GB a second.\n"
+        f"Limits: {limits[0] / 1e9:.0f} billion float64 multiply-adds and {limits[1] / 1e9:.0f} GB a "
+        "second.\n"
     )
     print("| Case | ms | Figure | Target | Peak MB | Share of limit |\n|---|--:|---|---|--:|--:|")
     for section in sys.argv[1:] or SECTIONS:

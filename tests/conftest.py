@@ -1,3 +1,4 @@
+import functools
 import os
 from pathlib import Path
 
@@ -34,3 +35,26 @@ def public_data():
         return path
 
     return find
+
+
+@pytest.fixture(scope="session")
+def roots(tmp_path_factory):
+    """A folder for each of the three layouts."""
+    from tests import examples
+
+    return {
+        kind: getattr(examples, kind)(tmp_path_factory.mktemp(kind)) for kind in ("sets", "bags", "reports")
+    }
+
+
+@pytest.fixture(scope="session")
+def trained(roots, tmp_path_factory):
+    """The folder and metrics of a run on a layout's example; each is trained once."""
+    from tests.examples import run
+
+    @functools.cache
+    def train(kind, *overrides):
+        folder = tmp_path_factory.mktemp("run")
+        return folder, run(folder, f"experiment={kind}", f"data.root={roots[kind]}", *overrides)
+
+    return train

@@ -32,7 +32,10 @@ DATE = (
     rf"|(?P<day>\d{{1,2}})(?:st|nd|rd|th|\.)?[- /](?P<month>{_MONTH})[- /,]+(?P<year>\d{{4}}|\d\d)"
     rf"|(?P<month2>{_MONTH}) (?P<day2>\d{{1,2}})(?:st|nd|rd|th)?,? (?P<year2>\d{{4}}))"
 )
-TIME = r"(?P<h>\d{1,3}):(?P<m>\d{1,2})(?::(?P<s>\d{1,2}))?(?:(?P<point>[.,:])(?P<f>\d+))?\s*(?P<half>[AaPp]\.?[Mm]\.?)?"
+TIME = (
+    r"(?P<h>\d{1,3}):(?P<m>\d{1,2})(?::(?P<s>\d{1,2}))?"
+    r"(?:(?P<point>[.,:])(?P<f>\d+))?\s*(?P<half>[AaPp]\.?[Mm]\.?)?"
+)
 ZONE = r"\s*(?P<utc>Z|UTC|GMT)?\s*(?:(?P<sign>[+-])(?P<zh>\d{1,2}):?(?P<zm>\d\d)?)?"
 MOMENT = rf"^(?:{DATE})?(?:[T _,]*(?:at )?{TIME}{ZONE})?$"
 COMPACT = r"^(\d{4})(\d\d)(\d\d)[T_ ](\d\d):?(\d\d):?(\d\d)"
@@ -104,7 +107,8 @@ def decimal_mark(where: str, cells: pl.Series, given: str | None, separator: str
     if separator == ";":  # Spreadsheets use it only where the comma is the decimal mark.
         return ","
     raise DataError(
-        f'{where}: is the comma in {commas[0]!r} a decimal mark or a thousands mark? Set data.decimal to "\',\'" or ".".'
+        f"{where}: is the comma in {commas[0]!r} a decimal mark or a thousands mark? "
+        'Set data.decimal to "\',\'" or ".".'
     )
 
 

@@ -39,7 +39,10 @@ def outside(labels: Iterable[Label], recordings: Mapping[str, Recording]) -> Ite
             if recording.clock.kind == "seconds"
             else " Are the two files in different time zones? If so, set data.timezone."
         )
-        message = f"{what} is {'partly ' * partly}outside recording {label.recording!r} ({show(start)} to {show(end)}).{advice}"
+        message = (
+            f"{what} is {'partly ' * partly}outside recording {label.recording!r} ({show(start)} to "
+            f"{show(end)}).{advice}"
+        )
         yield Problem(
             label.where or label.recording,
             message,
@@ -70,13 +73,16 @@ def unpaired(
                     else "One report is taken as missed."
                 )
                 show = recordings[name].clock.show
-                message = f"recording {name!r} has two {label.kind}s of {activity!r} in a row, at {show(before.start)} and {show(label.start)}. {fix}"
+                message = (
+                    f"recording {name!r} has two {label.kind}s of {activity!r} in a row, at "
+                    f"{show(before.start)} and {show(label.start)}. {fix}"
+                )
                 yield Problem(label.where or name, message, fatal=certain)
 
 
 def _spellings(corpus: Corpus) -> Iterator[Problem]:
     first: dict[str, tuple[str, str]] = {}
-    seen = set()
+    seen: set[str] = set()
     for label in corpus.labels:
         for name in set(label.names) - seen:
             seen.add(name)
@@ -121,7 +127,8 @@ def _classes(corpus: Corpus) -> Iterator[Problem]:
             if len(labels) > 1:
                 yield Problem(
                     labels[1].where,
-                    f"recording {name!r} already has a set ({labels[0].where}). Cut it into one recording a set.",
+                    f"recording {name!r} already has a set ({labels[0].where}). "
+                    "Cut it into one recording a set.",
                     fatal=True,
                 )
 
@@ -130,7 +137,7 @@ def _fingerprints(recording: Recording) -> set[bytes]:
     """Hashes of a few stretches chosen by their content, so that a shifted or cropped copy shares some."""
     values = np.nan_to_num(recording.values[:2_000_000, :8])
     peaks = np.abs(np.diff(values.sum(1)))[:-_WINDOW]
-    rows = np.argpartition(-peaks, min(8, len(peaks) - 1))[:8] if len(peaks) else []
+    rows = np.argsort(-peaks, kind="stable")[:8]
     stretches = (values[row : row + _WINDOW] for row in rows)
     return {
         hashlib.sha256(stretch.tobytes()).digest()
@@ -180,14 +187,16 @@ def describe_corpus(corpus: Corpus, most: int = 30) -> str:
     recordings = list(corpus.recordings.values())
     hours = sum(len(recording.times) / recording.rate for recording in recordings) / 3600
     lines = [
-        f"{len(recordings)} recordings, {hours:,.2f} hours, in {len(corpus.sorted_groups)} groups: {', '.join(corpus.sorted_groups[:most])}"
+        f"{len(recordings)} recordings, {hours:,.2f} hours, in {len(corpus.sorted_groups)} groups: "
+        f"{', '.join(corpus.sorted_groups[:most])}"
     ]
     for channels, count in Counter(tuple(recording.channels) for recording in recordings).items():
         lines.append(f"{len(channels)} channels in {count} recordings: {', '.join(channels[:most])}")
     for recording in recordings[:most]:
         span = f"{recording.clock.show(recording.times[0])} to {recording.clock.show(recording.end)}"
         lines.append(
-            f"  {recording.name}: {len(recording.times):,} rows at {recording.rate:.4g} Hz, {span}, {len(recording.gaps())} gaps"
+            f"  {recording.name}: {len(recording.times):,} rows at {recording.rate:.4g} Hz, {span}, "
+            f"{len(recording.gaps())} gaps"
         )
     if len(recordings) > most:
         rates = [recording.rate for recording in recordings[most:]]

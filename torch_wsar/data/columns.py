@@ -109,7 +109,7 @@ def _numeric_role(title: str, values: Array, named: bool, first: bool, rate: flo
         )
     ):
         return "counter"
-    # Without a telling name, only a first column in even steps is taken for time, or one that has a unit of time.
+    # Without a telling name, only a first column in even steps is time, or one in a unit of time.
     unit = re.search(r"[(\[]\s*(s|ms|sec)\s*[)\]]", title)
     return (
         "time" if step > 0 and ((even and first and not (named and rate)) or (steady and unit)) else "channel"
@@ -145,7 +145,7 @@ def classify(
         if texts
         else "."
     )
-    candidates, channels, days, elapsed = [], [], [], None
+    candidates, channels, days, elapsed = list[_Candidate](), list[int](), [], None
     rate, no_time = options.rate or preamble_rate(layout.preamble), options.time_column == "none"
     for i, kind in enumerate(kinds):
         if kind == "moment":
@@ -200,7 +200,8 @@ def classify(
         notes.append(
             Problem(
                 name,
-                f"column {time[0] + 1} was taken as time. If it is a channel, set data.time_column=none and data.rate.",
+                f"column {time[0] + 1} was taken as time. "
+                "If it is a channel, set data.time_column=none and data.rate.",
             )
         )
     if not channels:

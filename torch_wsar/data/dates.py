@@ -143,7 +143,7 @@ def wall_seconds(where: str, moments: Moments, date_order: str | None, *, contin
     if date_order is None:
         invalid = {order: int(np.isnan(own).sum()) for order, own in days.items()}
         fitting = [order for order in days if invalid[order] == min(invalid.values())]
-        if len(fitting) == 2 and not np.array_equal(*days.values(), equal_nan=True):
+        if len(fitting) == 2 and not np.array_equal(days["dmy"], days["mdy"], equal_nan=True):
             valid = codes != 0
             fitting = [
                 order
@@ -153,7 +153,8 @@ def wall_seconds(where: str, moments: Moments, date_order: str | None, *, contin
             if len(fitting) != 1:
                 code = -int(codes[(days["dmy"] != days["mdy"]) & (codes < 0)][0])
                 raise DataError(
-                    f"{where}: in the date {code % 100:02d}/{code // 100 % 100:02d}/{code // 10000}, does the day or "
+                    f"{where}: in the date {code % 100:02d}/{code // 100 % 100:02d}/{code // 10000}, "
+                    "does the day or "
                     "the month come first? Set data.date_order to dmy or mdy."
                 )
         date_order = fitting[0]

@@ -110,7 +110,8 @@ def bags_of_sensors(
     size = round(seconds * recording.rate)
     if size < 2 or not 0 <= overlap < 1:
         raise DataError(
-            f"A window of {seconds:g} s at {recording.rate:.4g} Hz must hold two samples, and overlap ({overlap}) must be in [0, 1)."
+            f"A window of {seconds:g} s at {recording.rate:.4g} Hz must hold two samples, and overlap "
+            f"({overlap}) must be in [0, 1)."
         )
     starts = window_starts(recording, size, max(1, int(size * (1 - overlap))))
     bags = np.full((len(starts), len(sensors), len(SIGNALS) * len(STATISTICS)), np.nan, np.float32)

@@ -68,7 +68,8 @@ def read_label_table(entry: Entry, encoding: str | None, notes: list[Problem]) -
         if spilled.any():
             row = int(spilled.arg_max() or 0) + line + 2
             raise DataError(
-                f"{entry.name}, row {row}: it has more cells than the header. Put quotes around a value that holds {separator!r}."
+                f"{entry.name}, row {row}: it has more cells than the header. "
+                f"Put quotes around a value that holds {separator!r}."
             )
     keys, found = [name_key(title) for title in titles], {}
     for column, aliases in _ALIASES.items():

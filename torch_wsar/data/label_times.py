@@ -67,7 +67,8 @@ class LabelTimes:
         if unit := epoch_unit(middle):
             if not clock.is_placed:
                 self._note(
-                    "its epoch times were matched to dates without a zone as if those were UTC. If not, set data.timezone."
+                    "its epoch times were matched to dates without a zone as if those were UTC. "
+                    "If not, set data.timezone."
                 )
             return numbers * unit
         if not self.unit and recording.times[0] - 2e5 < (middle - SERIAL_EPOCH) * 86400 < recording.end + 2e5:
@@ -86,7 +87,8 @@ class LabelTimes:
             ), f"has a zone, but recording {recording.name!r} has none. Set data.timezone"
         if np.isnan(offsets).any() and not (clock.zone or clock.offsets):
             self._note(
-                "its dates have no zone, and were matched to epoch times as UTC. If they are local times, set data.timezone."
+                "its dates have no zone, and were matched to epoch times as UTC. "
+                "If they are local times, set data.timezone."
             )
         local = clock.from_wall(wall)
         return np.where(

@@ -34,7 +34,8 @@ def _kind(table: LabelTable, wanted: str | None) -> str:
     missing = [column for column in _NEEDED[kind] if column not in present]
     if missing:
         raise DataError(
-            f"{table.name}: {kind} need the column(s) {', '.join(missing)}; it has {', '.join(table.titles.values())}."
+            f"{table.name}: {kind} need the column(s) {', '.join(missing)}; it has "
+            f"{', '.join(table.titles.values())}."
         )
     return kind
 
@@ -64,7 +65,8 @@ def _number(cell: str, column: str, high: float) -> float | None:
         value = np.nan
     if not 0 <= value <= high or (column == "repetitions" and value % 1):
         raise DataError(
-            f"{column} is {cell!r}, but must be a {'whole ' * (column == 'repetitions')}number from 0 to {high:g}."
+            f"{column} is {cell!r}, but must be a {'whole ' * (column == 'repetitions')}number from 0 "
+            f"to {high:g}."
         )
     return value
 

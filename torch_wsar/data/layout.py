@@ -143,7 +143,7 @@ def read_dataset(
     corpus = Corpus("unlabelled", recordings, {name: name for name in recordings}, [], None, problems)
     try:
         if "truth" in beside:
-            truth = defaultdict(list)
+            truth: dict[str, list[Span]] = defaultdict(list)
             for row in read_labels(_only_table(beside["truth"]), read, settings, problems, "bags").labels:
                 truth[row.recording] += [Span(row.start, row.end, name) for name in row.names]
             corpus = replace(corpus, truth=dict(truth))

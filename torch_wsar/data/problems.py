@@ -60,9 +60,11 @@ def check_bytes(name: str, size: int) -> None:
 def check_cells(name: str, rows: int, columns: int) -> None:
     if columns > MAX_COLUMNS:
         raise DataError(
-            f"{name}: it has {columns:,} columns, and the limit is {MAX_COLUMNS:,}. Each row must be one moment."
+            f"{name}: it has {columns:,} columns, and the limit is {MAX_COLUMNS:,}. "
+            "Each row must be one moment."
         )
     if rows * columns > MAX_CELLS:
         raise DataError(
-            f"{name}: {rows:,} rows of {columns} columns pass the limit of {MAX_CELLS:,} values. Split it into several recordings."
+            f"{name}: {rows:,} rows of {columns} columns pass the limit of {MAX_CELLS:,} values. "
+            "Split it into several recordings."
         )

@@ -110,7 +110,8 @@ def read_entry(entry: Entry, options: ReadOptions) -> Recording:
         notes.append(
             Problem(
                 name,
-                f"{len(skipped):,} row(s) of text among the data were skipped, the first being row {skipped[0]}.",
+                f"{len(skipped):,} row(s) of text among the data were skipped, the first being row "
+                f"{skipped[0]}.",
             )
         )
     values, *parts = (np.concatenate(part) for part in zip(*parsed, strict=True))
@@ -133,7 +134,8 @@ def read_entry(entry: Entry, options: ReadOptions) -> Recording:
     del parts
     if np.isnan(times).any():
         raise DataError(
-            f"{name}, data row {np.isnan(times).argmax() + 1}: its date is missing or does not exist. Check data.date_order."
+            f"{name}, data row {np.isnan(times).argmax() + 1}: its date is missing or does not exist. "
+            "Check data.date_order."
         )
     if clock.kind != "seconds":
         since = (
@@ -159,7 +161,8 @@ def read_entries(name: str, entries: Sequence[Entry], options: ReadOptions) -> R
         return replace(read_entry(entries[0], options), name=name)
     if len({entry.stem for entry in entries}) < len(entries):
         raise DataError(
-            f"{name}: these files have the same name, so keep one of them: {', '.join(entry.name for entry in entries)}."
+            f"{name}: these files have the same name, so keep one of them: "
+            f"{', '.join(entry.name for entry in entries)}."
         )
     return align(name, {entry.stem: read_entry(entry, options) for entry in entries})
 

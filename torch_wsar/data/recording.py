@@ -28,7 +28,8 @@ class Recording:
     def __post_init__(self) -> None:
         if self.values.shape != (len(self.times), len(self.channels)):
             raise ValueError(
-                f"values has shape {list(self.values.shape)}, but times and channels need {[len(self.times), len(self.channels)]}."
+                f"values has shape {list(self.values.shape)}, but times and channels need "
+                f"{[len(self.times), len(self.channels)]}."
             )
 
     @cached_property
@@ -68,7 +69,8 @@ class Recording:
         for name in channels:
             if name not in self.channels and keys.count(name_key(name)) != 1:
                 raise DataError(
-                    f"{self.name}: it has no channel {name!r}. Its channels are {', '.join(self.channels[:30])}."
+                    f"{self.name}: it has no channel {name!r}. "
+                    f"Its channels are {', '.join(self.channels[:30])}."
                 )
             columns.append(self.channels.index(name) if name in self.channels else keys.index(name_key(name)))
         return replace(

@@ -26,7 +26,8 @@ def put_in_order(name: str, times: Array, values: Array, notes: list[Problem]) -
         notes.append(
             Problem(
                 name,
-                f"time goes backwards {backwards.sum():,} times, first after data row {backwards.argmax() + 1:,}; the rows were sorted.",
+                f"time goes backwards {backwards.sum():,} times, first after data row "
+                f"{backwards.argmax() + 1:,}; the rows were sorted.",
             )
         )
         order = np.argsort(times, kind="stable")
@@ -46,7 +47,8 @@ def put_in_order(name: str, times: Array, values: Array, notes: list[Problem]) -
     notes.append(
         Problem(
             name,
-            f"{len(rows):,} rows repeat an earlier time, and were {'averaged with' if differing else 'merged into'} it.",
+            f"{len(rows):,} rows repeat an earlier time, and were "
+            f"{'averaged with' if differing else 'merged into'} it.",
         )
     )
     keep = np.concatenate([[True], ~repeated])
@@ -67,7 +69,8 @@ def note_holes(where: str, recording: Recording) -> None:
         recording.notes.append(
             Problem(
                 where,
-                f"{len(gaps):,} gap(s); the longest is {end - start:,.2f} s, after {recording.clock.show(start)}.",
+                f"{len(gaps):,} gap(s); the longest is {end - start:,.2f} s, after "
+                f"{recording.clock.show(start)}.",
             )
         )
     missing = int(np.isnan(recording.values).sum())

@@ -96,7 +96,8 @@ def resample(recording: Recording, rate: float) -> Recording:
     times, values = _fill(recording, start, runs, rate)
     if len(times) < 2:
         raise DataError(
-            f"{recording.name}: it lasts {recording.end - start:g} s, which is under two samples at {rate:g} Hz."
+            f"{recording.name}: it lasts {recording.end - start:g} s, which is under two samples at "
+            f"{rate:g} Hz."
         )
     return replace(recording, times=times, values=values)
 

@@ -73,7 +73,7 @@ def file_entry(path: str | PathLike[str], name: str | None = None) -> Entry:
     status = path.stat()
     stamp = f"{path.resolve()}|{status.st_size}|{status.st_mtime_ns}"
     return Entry(
-        unicodedata.normalize("NFC", name or path.name), status.st_size, partial(path.open, "rb"), stamp
+        unicodedata.normalize("NFC", name or path.name), status.st_size, lambda: path.open("rb"), stamp
     )
 
 

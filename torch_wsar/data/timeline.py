@@ -46,7 +46,10 @@ def epoch_unit(value: float) -> float | None:
 
 def preamble_rate(preamble: str) -> float | None:
     number = r"(\d+(?:[.,]\d+)?)"
-    named = rf"(?:sampl\w*|measurement|data)[ _]*(?:rate|freq\w*)[^\d\n]*{number}\s*(k?)|^\W*(?:rate|freq\w*|fs)\b[^\d\n]*{number}\s*(k?)"
+    named = (
+        rf"(?:sampl\w*|measurement|data)[ _]*(?:rate|freq\w*)[^\d\n]*{number}\s*(k?)|^\W*(?:rate|"
+        rf"freq\w*|fs)\b[^\d\n]*{number}\s*(k?)"
+    )
     found = re.search(named, preamble, re.IGNORECASE | re.MULTILINE)
     rates = (
         [(found[1] or found[3], found[2] or found[4])]
@@ -88,7 +91,8 @@ def from_numbers(
         return _place(name, np.round((numbers - SERIAL_EPOCH) * 86400, 4), options.timezone, None)
     if unit is None and step >= 2 and (sample == sample.round()).all() and step % 30:
         raise DataError(
-            f"{name}: {title!r} goes up in steps of {step:g}, in a unit that it does not name. Set data.time_unit to s, ms, us or ns."
+            f"{name}: {title!r} goes up in steps of {step:g}, in a unit that it does not name. "
+            "Set data.time_unit to s, ms, us or ns."
         )
     unit = unit or 1.0
     numbers = numbers * unit if unit >= 1 else numbers / round(1 / unit)
@@ -102,14 +106,16 @@ def _place(name: str, wall: Array, zone: str | None, offset: float | None) -> tu
         if skipped.any():
             shown = Clock("date").show(wall[skipped][0])
             raise DataError(
-                f"{name}: {shown} does not exist in {zone}. If the device ignores daylight saving, set data.timezone to a fixed zone such as Etc/GMT-1."
+                f"{name}: {shown} does not exist in {zone}. If the device ignores daylight saving, "
+                "set data.timezone to a fixed zone such as Etc/GMT-1."
             )
         return times, Clock("date", zone=zone)
     steps = np.diff(wall)
     back = np.flatnonzero((steps >= -3600) & (steps < -3400))
     if len(back) and (wall[back[0]] % 3600 > 3400):
         raise DataError(
-            f"{name}: the clock goes back an hour after {Clock('date').show(wall[back[0]])}, as when daylight saving ends. Set data.timezone."
+            f"{name}: the clock goes back an hour after {Clock('date').show(wall[back[0]])}, as when "
+            "daylight saving ends. Set data.timezone."
         )
     return (
         (wall, Clock("date")) if offset is None else (wall - offset, Clock("date", offsets=((0.0, offset),)))
@@ -121,7 +127,8 @@ def _undated(name: str, moments: Moments, options: ReadOptions, notes: list[Prob
     if moments.short.any():
         if moments.short.max() == 1 and options.time_unit not in ("s", "min"):
             raise DataError(
-                f"{name}: are times such as 23:59 minutes and seconds, or hours and minutes? Set data.time_unit to s or min."
+                f"{name}: are times such as 23:59 minutes and seconds, or hours and minutes? "
+                "Set data.time_unit to s or min."
             )
         if moments.short.max() == 2 or options.time_unit == "s":
             times, period = np.where(moments.short > 0, times / 60, times), 3600.0
@@ -163,7 +170,8 @@ def from_rate(
     rate = options.rate or preamble_rate(preamble)
     if rate is None:
         raise DataError(
-            f"{name}: no time column was found, and no sampling rate above the data. Set data.rate, or data.time_column."
+            f"{name}: no time column was found, and no sampling rate above the data. "
+            "Set data.rate, or data.time_column."
         )
     times = np.arange(rows) / rate
     fields = [

@@ -4,6 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -26,7 +27,7 @@ def find_sensors(channels: Sequence[str]) -> dict[str, list[str]]:
     return {name: [axes[axis] for axis in "xyz"] for name, axes in found.items() if len(axes) == 3}
 
 
-def unbroken(recording: Recording, valid: Array) -> list[tuple[int, int]]:
+def unbroken(recording: Recording, valid: Any) -> list[tuple[int, int]]:
     """Ranges of rows that are all ``valid`` and have no gap in time."""
     breaks = np.flatnonzero(np.diff(recording.times) > GAP_STEPS / recording.rate) + 1
     out = []

@@ -25,7 +25,8 @@ def as_padded(bags: Any) -> tuple[Array, Array]:
     faulty = (present & ~np.isfinite(bags).all(2)).any(1) | ~present.any(1)
     if faulty.any():
         raise ValueError(
-            f"Bag {faulty.argmax()} of X is empty, or has an instance with only some features missing or infinite."
+            f"Bag {faulty.argmax()} of X is empty, or has an instance with only some features missing "
+            "or infinite."
         )
     return bags, present
 

@@ -134,7 +134,8 @@ class ConcatenatedBags(_BagClassifier):
     def _joined(self, bags: Array, present: Array) -> Array:
         if bags.shape[1] != len(self.means_):
             raise ValueError(
-                f"The bags have {bags.shape[1]} instances, but the estimator was fitted on {len(self.means_)}."
+                f"The bags have {bags.shape[1]} instances, but the estimator was fitted on "
+                f"{len(self.means_)}."
             )
         return np.where(present[..., None], bags, self.means_).reshape(len(bags), -1)
 

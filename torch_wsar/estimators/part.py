@@ -38,7 +38,7 @@ class PART(ClassifierMixin, BaseEstimator):
         check_classification_targets(y)
         self.classes_, y = np.unique(y, return_inverse=True)
         weights = np.ones(len(y)) if sample_weight is None else np.asarray(sample_weight, float)
-        rules, left = [], weights > 0
+        rules, left = list[tuple[Array, Array]](), weights > 0
         while left.any():
             box = np.full((2, X.shape[1]), [[-np.inf], [np.inf]])
             if len(rules) < self.max_rules - 1:

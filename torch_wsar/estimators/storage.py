@@ -73,7 +73,8 @@ def from_bytes(content: bytes, trusted: Sequence[str] = ()) -> Any:
         raise ValueError("This is not a stored estimator, or it is cut short.") from None
     if unknown:
         raise ValueError(
-            f"The stored estimator needs {unknown}, which could run code. If you trust them, list them in `trusted`."
+            f"The stored estimator needs {unknown}, which could run code. "
+            "If you trust them, list them in `trusted`."
         )
     estimator = skops.io.loads(content, trusted=[*_TRUSTED, *trusted])
     for part in _parts(estimator, set()):

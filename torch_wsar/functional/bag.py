@@ -52,9 +52,9 @@ def _layers(arrays: Arrays, method: str) -> tuple[Scores, Layers, Array]:
     omega, frames = torch.from_numpy(shared).expand(len(lengths)), emissions.shape[1]
     rule = _rule(np.abs(shared).max(initial=0), frames, method, emissions.dtype == np.float64)
     if rule is None:
-        final = bag_rule(lengths, frames, labels, omega)
+        final = to_array(bag_rule(lengths, frames, labels, omega))
         slope = labels[:, None] - bag_rule(lengths, frames, torch.ones_like(labels), omega).exp()
-        return Scores(emissions, transitions, to_array(final)), count_layers(frames + 1), to_array(slope)
+        return Scores(emissions, transitions, final), count_layers(frames + 1), to_array(slope)
     table, final = map(to_array, bag_table(omega, labels, lengths, rule))
     # A positive frame's tilt, -s e^ω, is its own derivative.
     return (

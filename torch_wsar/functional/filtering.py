@@ -64,7 +64,8 @@ class CausalFilter:
         if self._mass is not None:
             if len(self._mass) != len(emissions):
                 raise ValueError(
-                    f"emissions has {len(emissions)} sequences, but this stream has {len(self._mass)}. Call reset() to start another."
+                    f"emissions has {len(emissions)} sequences, but this stream has "
+                    f"{len(self._mass)}. Call reset() to start another."
                 )
             _, scores, _, final = inputs.scores
             edges = inputs.layout[1]

@@ -227,7 +227,7 @@ class _Value(torch.autograd.Function):
         return value
 
     @staticmethod
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
         tensors, count = ctx.saved_tensors, len(ctx.program.arguments)
         inputs = Inputs(tensors[:count], *ctx.rest)
         return None, None, *ctx.program.pull_back(inputs, tensors[count:], upstream, ctx.needs_input_grad[2:])

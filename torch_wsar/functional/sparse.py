@@ -40,7 +40,8 @@ def _run(arrays: Arrays, gradients: bool, upstream: Array | None) -> tuple[Array
 
 
 def _run_ends(arrays: Arrays, gradients: bool, upstream: Array | None) -> tuple[Array, Sequence[Array]]:
-    scores = Scores(*arrays.scores[:3], arrays.scores[2])  # The final scores do not enter ``ends``.
+    emissions, transitions, initial = arrays.scores
+    scores = Scores(emissions, transitions, initial, initial)  # The final scores do not enter ``ends``.
     results, grads = chains.run_sparse(
         scores, graph_of(arrays), arrays.layout[0], arrays.threads, gradients=gradients, upstream=upstream
     )

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from torch_wsar.kernels.buffers import aligned, filled, padded
 from torch_wsar.kernels.jit import Array, inline, kernel, loop
 from torch_wsar.kernels.products import ROWS, multiply
 from torch_wsar.kernels.simd import (
@@ -17,7 +18,7 @@ from torch_wsar.kernels.simd import (
     store,
     zeros,
 )
-from torch_wsar.kernels.wide import LN2, NEVER, aligned, filled, from_log, padded, pow2, split
+from torch_wsar.kernels.wide import LN2, NEVER, from_log, pow2, split
 
 # Frames whose likelihoods are made together, just before use, while they fit the first cache.
 _CHUNK = 64

@@ -9,13 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torch_wsar.kernels.buffers import aligned, padded
 from torch_wsar.kernels.conjugate import Prior, log_marginal, plug_in
 from torch_wsar.kernels.draws import choose, uniform
 from torch_wsar.kernels.jit import Array, helper, kernel, loop
 from torch_wsar.kernels.products import multiply
 from torch_wsar.kernels.simd import at, store
 from torch_wsar.kernels.sparse import Graph, Results, Scores, run_lanes
-from torch_wsar.kernels.wide import NEVER, aligned, normalise, padded
+from torch_wsar.kernels.wide import NEVER, normalise
 
 #: Propose the cluster from the partition's prior, as the thesis does, or in proportion to how well it fits.
 BLIND, INFORMED = 0, 1

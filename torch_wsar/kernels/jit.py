@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 
 _log = logging.getLogger("torch_wsar")
+_njit: Any = numba.njit
 _titles: dict[Any, str] = {}
 
 # Numba notices a change to a function's own file only, but kernels inline one another.
@@ -26,17 +27,17 @@ _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wra
 
 def helper(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that only other compiled code calls."""
-    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+    return _njit(no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
 def loop(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a helper that makes no arrays, and so can skip Numba's atomic reference counts."""
-    return numba.njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function)
+    return _njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function)
 
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a small :func:`loop` into its callers."""
-    return numba.njit(no_cpython_wrapper=True, forceinline=True, _nrt=False, **_OPTIONS)(function)
+    return _njit(no_cpython_wrapper=True, forceinline=True, _nrt=False, **_OPTIONS)(function)
 
 
 def kernel(title: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -45,9 +46,9 @@ def kernel(title: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         function.__qualname__ += f"_{_SOURCES}"
         try:
-            compiled = numba.njit(cache=True, **_OPTIONS)(function)
+            compiled = _njit(cache=True, **_OPTIONS)(function)
         except RuntimeError:  # No folder is writable, so each process compiles for itself.
-            compiled = numba.njit(**_OPTIONS)(function)
+            compiled = _njit(**_OPTIONS)(function)
         _titles[compiled] = title
         return compiled
 

@@ -8,13 +8,12 @@ and each layer has a wide exponent of its own, because counts differ by thousand
 
 from typing import NamedTuple
 
-import numpy as np
-
+from torch_wsar.kernels.buffers import aligned, filled, padded
 from torch_wsar.kernels.dense import scaled_matrices
 from torch_wsar.kernels.jit import Array, helper, inline, kernel, loop
 from torch_wsar.kernels.products import ROWS, add_outer, multiply
 from torch_wsar.kernels.simd import WIDTH, at, fma, lane_sum, load, maximum, store, zeros
-from torch_wsar.kernels.wide import NEVER, aligned, filled, from_logs, normalise, padded, pow2, split, to_log
+from torch_wsar.kernels.wide import NEVER, from_logs, normalise, pow2, split, to_log
 
 
 class Scores(NamedTuple):

@@ -80,7 +80,7 @@ def _run_unrolled(
         square[:, pairs[:, 0], pairs[:, 1]] = grads.edges.reshape(batch, -1, len(pairs)).sum(1)
     visits = grads.initial.copy()
     targets = np.repeat(np.arange(len(graph.columns)), np.diff(graph.starts))
-    np.add.at(visits, (slice(None), targets), grads.edges[:, graph.order])
+    np.add.at(visits.T, targets, grads.edges[:, graph.order].T)
     tilts = (visits.reshape(batch, -1, 2, states)[:, :, 1].sum(2) * spec.slope).sum(1)
     final = grads.final.reshape(by_layer.shape).sum(2)
     return Outcome(

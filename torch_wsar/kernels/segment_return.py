@@ -2,13 +2,14 @@
 
 import numpy as np
 
+from torch_wsar.kernels.buffers import aligned, filled, padded
 from torch_wsar.kernels.draws import choose, uniform
 from torch_wsar.kernels.jit import Array, helper, inline, kernel, loop
 from torch_wsar.kernels.lattice import Lattice
 from torch_wsar.kernels.segment_tape import Scores, Tape, edge_term, forward, window_terms
 from torch_wsar.kernels.simd import WIDTH, at, load, store, zeros
 from torch_wsar.kernels.sparse import Graph
-from torch_wsar.kernels.wide import aligned, filled, normalise, padded, to_log
+from torch_wsar.kernels.wide import normalise, to_log
 
 
 @helper
@@ -122,14 +123,8 @@ def expect(
     tape = forward(scores, graph, limits, at_end, lattice)
     value, closing = _closing(tape, scores.final, len(lattice.age))
     if grads.emissions.size > 0:
-        size = len(tape.long_share)
-        work = (
-            filled(size, 0.0),
-            filled(size, 0.0),
-            filled(len(tape.opened[0]), 0.0),
-            filled(len(tape.durations[0]), 0.0),
-            filled(len(closing), 0.0),
-        )
+        rows = filled(3 * len(tape.long_share), 0.0).reshape(3, len(tape.long_share))
+        work = rows[0], rows[1], rows[2], filled(len(tape.durations[0]), 0.0), filled(len(closing), 0.0)
         _backward(tape, graph, limits, at_end, lattice, closing, work, grads)
     return float(value)
 

@@ -9,22 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torch_wsar.kernels.buffers import aligned, filled, padded
 from torch_wsar.kernels.jit import Array, helper, inline, loop
 from torch_wsar.kernels.lattice import Lattice
 from torch_wsar.kernels.simd import WIDTH, Lanes, at, fill, lane_max, lane_sum, load, maximum, store, zeros
 from torch_wsar.kernels.sparse import Graph
-from torch_wsar.kernels.wide import (
-    NEVER,
-    add,
-    aligned,
-    filled,
-    from_log,
-    from_logs,
-    padded,
-    pow2,
-    reciprocal,
-    split,
-)
+from torch_wsar.kernels.wide import NEVER, add, from_log, from_logs, pow2, reciprocal, split
 
 
 class Scores(NamedTuple):
@@ -137,24 +127,29 @@ def _report(
 
 @helper
 def forward(scores: Scores, graph: Graph, limits: Array, at_end: Array, lattice: Lattice) -> Tape:
-    frames, labels = scores.emissions.shape
+    labels = scores.emissions.shape[1]
     cells, types = lattice.below.shape
-    longest, size = padded(scores.durations.shape[1]), cells * labels
+    longest = padded(scores.durations.shape[1])
     reversed_table = filled(labels * longest, NEVER)
     for c in range(labels):
         for d in range(limits[c]):
             reversed_table[(c + 1) * longest - 1 - d] = scores.durations[c, d]
     boundaries = _boundaries(scores)
+    # One allocation, so that a long tape gets huge pages.
+    runs = labels * (cells + WIDTH)
+    rows = filled((12 + types) * runs, 0.0).reshape(12 + types, runs)
+    for i in range(runs):
+        rows[1, i] = NEVER
     tape = Tape(
         from_logs(scores.edges),
         from_logs(reversed_table),
-        (filled(labels * (cells + WIDTH), 1.0), filled(labels * (cells + WIDTH), NEVER)),
-        (aligned(size), aligned(size)),
-        (aligned(size), aligned(size)),
-        (aligned(size), aligned(size)),
-        filled(size, 0.0),
-        aligned(size),
-        aligned(types * size),
+        (rows[0], rows[1]),
+        (rows[2], rows[3]),
+        (rows[4], rows[5]),
+        (rows[6], rows[7]),
+        rows[8],
+        rows[9],
+        rows[12:].reshape(types * runs),
         boundaries[4],
         filled(2 * WIDTH, 0.0),
     )
@@ -170,8 +165,8 @@ def forward(scores: Scores, graph: Graph, limits: Array, at_end: Array, lattice:
         tape,
         boundaries,
         tables,
-        aligned(size),
-        aligned(size),
+        rows[10],
+        rows[11],
         aligned(labels),
     )
     return tape

@@ -45,7 +45,8 @@ def _lattice(match: Array, layout: Layout, b: int, labels: int) -> Lattice | Non
     types = low.shape[1]
     require(
         8 * sizes.sum() * (labels * (15 + types) + 3 + 2 * types),
-        f"Sequence {b}, with {len(low):,} frames, {labels:,} labels and up to {sizes.max():,.0f} match states a frame,",
+        f"Sequence {b}, with {len(low):,} frames, {labels:,} labels and up to {sizes.max():,.0f} "
+        "match states a frame,",
         "Set max_offset on its reports, use fewer frames",
     )
     starts = np.zeros(len(low) + 1, np.int64)

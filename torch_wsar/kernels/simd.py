@@ -147,7 +147,7 @@ def _reduction(combine: Callable[..., Any]) -> Callable[..., Any]:
 def address(context: Any, builder: Any, kind: Any, array: Any, index: Any, count: int) -> Any:
     """Emit a pointer to ``count`` elements at a flat index; NUMBA_BOUNDSCHECK=1 checks it."""
     view = context.make_array(kind)(context, builder, array)
-    if config.BOUNDSCHECK:
+    if getattr(config, "BOUNDSCHECK", False):
         last = builder.add(index, index.type(count - 1))
         before = builder.icmp_signed("<", index, index.type(0))
         with builder.if_then(builder.or_(before, builder.icmp_signed(">=", last, view.nitems))):

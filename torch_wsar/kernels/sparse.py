@@ -9,22 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torch_wsar.kernels.buffers import aligned, filled, padded
 from torch_wsar.kernels.draws import choose, uniform
 from torch_wsar.kernels.jit import Array, helper, kernel, loop
 from torch_wsar.kernels.simd import WIDTH, Lanes, at, fill, load, maximum, store, width, zeros
-from torch_wsar.kernels.wide import (
-    NEVER,
-    aligned,
-    filled,
-    from_log,
-    from_logs,
-    normalise,
-    padded,
-    pow2,
-    reciprocal,
-    split,
-    to_log,
-)
+from torch_wsar.kernels.wide import NEVER, from_log, from_logs, normalise, pow2, reciprocal, split, to_log
 
 
 class Graph(NamedTuple):

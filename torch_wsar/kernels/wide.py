@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 
+from torch_wsar.kernels.buffers import aligned
 from torch_wsar.kernels.jit import Array, helper, inline, loop
 from torch_wsar.kernels.simd import (
     VECTOR,
@@ -109,27 +110,6 @@ def add(a: float, a_exponent: float, b: float, b_exponent: float) -> tuple[float
     total = a * pow2(a_exponent - top) + part
     mantissa, exponent = split(total)
     return mantissa, exponent + top, part / maximum(total, TINY)
-
-
-@inline
-def padded(count: int) -> int:
-    return (count + WIDTH - 1) // WIDTH * WIDTH
-
-
-@helper
-def aligned(count: int) -> Array:
-    """Uninitialised floats that start on a cache line: a vector across two lines is slow."""
-    spare = np.empty(count + WIDTH)
-    skip = (-np.int64(spare.ctypes.data) // 8) % WIDTH
-    return spare[skip : skip + count]
-
-
-@helper
-def filled(count: int, value: float) -> Array:
-    out = aligned(count)
-    for i in range(count):
-        store(out, i, value)
-    return out
 
 
 @helper

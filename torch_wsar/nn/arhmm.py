@@ -25,14 +25,21 @@ class ARHMMMIL(nn.Module):
 
     Args:
         independent: Draw each frame's state afresh, which is the paper's MARMIL.
+        blur: See :class:`AutoregressiveEmissions`.
     """
 
     def __init__(
-        self, channels: int, states: int = 10, order: int = 3, omega: float = 0.0, independent: bool = False
+        self,
+        channels: int,
+        states: int = 10,
+        order: int = 3,
+        omega: float = 0.0,
+        independent: bool = False,
+        blur: float = 0.0,
     ) -> None:
         super().__init__()
         self.order, self.independent = order, independent
-        self.emissions = AutoregressiveEmissions(states, channels, order)
+        self.emissions = AutoregressiveEmissions(states, channels, order, blur=blur)
         self.initial_logits = nn.Parameter(torch.zeros(states))
         self.transition_logits = None if independent else nn.Parameter(4 * torch.eye(states))
         self.instance_logits = nn.Parameter(torch.randn(states))
@@ -51,7 +58,8 @@ class ARHMMMIL(nn.Module):
         lengths = check_lengths(lengths, x)
         if readable(lengths) and bool((lengths <= self.order).any()):
             raise ValueError(
-                f"lengths holds {int(lengths.min())}, but a model of order {self.order} needs at least {self.order + 1} frames."
+                f"lengths holds {int(lengths.min())}, but a model of order {self.order} needs at "
+                f"least {self.order + 1} frames."
             )
         return self.emissions(x, lengths)[:, self.order :], lengths - self.order
 

@@ -23,7 +23,8 @@ class FilterAugmentation(nn.Module):
         self.kept = [channel for channel in range(in_channels) if channel not in self.filtered]
         if not self.kept or len(self.kept) + len(self.filtered) != in_channels:
             raise ValueError(
-                f"filter_channels must be some, but not all, of 0 to {in_channels - 1}; it is {self.filtered}."
+                f"filter_channels must be some, but not all, of 0 to {in_channels - 1}; it is "
+                f"{self.filtered}."
             )
         self.out_channels = 2 * len(self.kept)
         self.filter = nn.Linear(len(self.filtered), 1).requires_grad_(False)

@@ -53,10 +53,12 @@ class BagHead(nn.Module):
         labels: Tensor | None = None,
         lengths: Tensor | None = None,
         proportions: Tensor | None = None,
+        omega: float | None = None,
     ) -> Structure:
         """A batch of ``batch * activities`` two-state chains, given the labels if there are any.
 
-        ``proportions`` (``[batch, activities]``) replaces the rule by the share of positive frames.
+        ``proportions`` (``[batch, activities]``) replaces the rule by the share of positive frames,
+        and ``omega`` replaces the head's own.
         """
         batch, frames, _ = scores.shape
         on = scores.transpose(1, 2).flatten(0, 1)
@@ -84,12 +86,19 @@ class BagHead(nn.Module):
             return Counts(emissions, transitions, sure, majority(lengths, frames, labels), lengths=lengths)
         if self.rule == "presence":
             return Presence(emissions, transitions, sure, labels, lengths=lengths)
-        return Bag(emissions, transitions, sure, self.omega, labels, lengths=lengths)
+        return Bag(
+            emissions, transitions, sure, self.omega if omega is None else omega, labels, lengths=lengths
+        )
 
     def score_labels(
-        self, scores: Tensor, labels: Tensor, lengths: Tensor | None = None, proportions: Tensor | None = None
+        self,
+        scores: Tensor,
+        labels: Tensor,
+        lengths: Tensor | None = None,
+        proportions: Tensor | None = None,
+        omega: float | None = None,
     ) -> Tensor:
-        given = self.structure(scores, labels, lengths, proportions).log_partition()
+        given = self.structure(scores, labels, lengths, proportions, omega).log_partition()
         return log_ratio(given, self.structure(scores, None, lengths).log_partition()).view(
             -1, self.activities
         )

@@ -49,7 +49,7 @@ class Grid(NamedTuple):
     times: Tensor  #: [batch, ticks]
     lengths: Tensor
     observed: Tensor  #: [batch, ticks] true where there is a frame.
-    index: Tensor  #: [batch, time] the tick of each frame.
+    ticks: Tensor  #: [batch, time] the tick of each frame.
 
 
 def on_grid(features: Tensor, frame_times: Tensor, step: float, lengths: Tensor | None = None) -> Grid:

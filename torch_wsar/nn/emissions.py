@@ -86,15 +86,24 @@ class AutoregressiveEmissions(Emissions):
         floor: The weight of a prior that adds this much to each state's scatter and a ridge to its
             regression. It keeps EM defined on constant or duplicated channels and unused states,
             and is meant for standardised data.
+        blur: Score a frame by its expected log density under white noise of this deviation. Without
+            it, an autoregression explains any still posture alike, as "the same as the last frame".
     """
 
     def __init__(
-        self, states: int, channels: int, order: int, covariance: str = "full", floor: float = 1e-2
+        self,
+        states: int,
+        channels: int,
+        order: int,
+        covariance: str = "full",
+        floor: float = 1e-2,
+        blur: float = 0.0,
     ) -> None:
         super().__init__()
         if covariance not in ("full", "diagonal"):
             raise ValueError(f"covariance must be 'full' or 'diagonal', not {covariance!r}.")
         self.states, self.channels, self.order, self.floor = states, channels, order, floor
+        self.blur = blur
         #: Rows are the intercept and then the channels of lag 1, lag 2 and so on.
         self.coefficients = nn.Parameter(
             torch.cat([torch.randn(states, 1, channels), torch.zeros(states, order * channels, channels)], 1)
@@ -130,6 +139,7 @@ class AutoregressiveEmissions(Emissions):
                 2, (self.channels, self.states)
             )
         scores = self.log_diagonal.sum(1) - 0.5 * (residuals.square().sum(2) + self.channels * _LOG_TWO_PI)
+        scores = scores - 0.5 * self.blur**2 * whiten[:, 1:].square().sum((1, 2))
         return (
             nn.functional.pad(scores[:, self.order :], (0, 0, min(self.order, x.shape[1]), 0))
             if self.order
@@ -153,7 +163,12 @@ class AutoregressiveEmissions(Emissions):
     @torch.no_grad()
     def update(self, statistics: Tensor) -> None:
         inputs = self.coefficients.shape[1]
-        moments = statistics + self.floor * torch.eye(statistics.shape[1], device=statistics.device)
+        noise = (
+            self.blur**2
+            * statistics[:, 0, :1]
+            * (torch.arange(statistics.shape[1], device=statistics.device) > 0)
+        )
+        moments = statistics + torch.diag_embed(self.floor + noise)
         coefficients = torch.linalg.solve(moments[:, :inputs, :inputs], moments[:, :inputs, inputs:])
         scatter = moments[:, inputs:, inputs:] - moments[:, inputs:, :inputs] @ coefficients
         covariances = (scatter + scatter.mT) / (2 * moments[:, :1, :1])

@@ -26,10 +26,14 @@ class _Block(nn.Module):
         super().__init__()
         self.norm, self.dropout = nn.LayerNorm(width), dropout
         # Two-dimensional, because only that has a fast path for channels stored last, as they are here.
-        self.mix = nn.Conv2d(width, width, (1, 3), padding=(0, dilation * (1 + causal)), dilation=(1, dilation))
+        self.mix = nn.Conv2d(
+            width, width, (1, 3), padding=(0, dilation * (1 + causal)), dilation=(1, dilation)
+        )
 
     def forward(self, x: Tensor, mask: Tensor | float) -> Tensor:
-        out = self.mix((self.norm(x) * mask).transpose(1, 2)[:, :, None])[:, :, 0].transpose(1, 2)[:, : x.shape[1]]
+        out = self.mix((self.norm(x) * mask).transpose(1, 2)[:, :, None])[:, :, 0].transpose(1, 2)[
+            :, : x.shape[1]
+        ]
         kept = nn.functional.dropout(x.new_ones(x.shape[0], 1, x.shape[2]), self.dropout, self.training)
         return torch.addcmul(x, out.relu(), kept)
 

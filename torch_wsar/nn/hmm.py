@@ -30,7 +30,8 @@ class HMM(nn.Module):
         topology = topology or flat_topology(emissions.states)
         if topology.transitions.shape != (emissions.states,) * 2:
             raise ValueError(
-                f"The topology has {len(topology.transitions)} states, but the emissions have {emissions.states}."
+                f"The topology has {len(topology.transitions)} states, but the emissions have "
+                f"{emissions.states}."
             )
         if (
             not (topology.transitions.sum(1) > 0).all()

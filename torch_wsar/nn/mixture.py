@@ -56,7 +56,8 @@ class CyclicMixture(nn.Module):
         )
         if self.emissions.states != columns or states < 2:
             raise ValueError(
-                f"{classes} cycles of {states} states (at least 2) and a rest need {columns} emissions, not {self.emissions.states}."
+                f"{classes} cycles of {states} states (at least 2) and a rest need {columns} "
+                f"emissions, not {self.emissions.states}."
             )
         self.classes, self.states = classes, states
         self.advance_logits = nn.Parameter(

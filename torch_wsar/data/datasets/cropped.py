@@ -11,7 +11,10 @@ _SHORTEST_REST = 5.0
 
 
 def read_cropped_sets(root: str, rest: bool = False) -> Corpus:
-    """A ``sets`` data set with ``truth.csv``. ``rest`` adds a class as large as the largest, from before the sets."""
+    """A ``sets`` data set with ``truth.csv``.
+
+    ``rest`` adds a class as large as the largest, from before the sets.
+    """
     corpus = read_dataset(root)
     if any(problem.fatal for problem in corpus.problems):
         return corpus

@@ -30,7 +30,8 @@ def read_sar(root: str, position: str = "belt", participant: int | None = None) 
         layout, blocks = open_table(entry, None, [])
         if layout.width != len(_POSITIONS) * _STRIDE:
             raise DataError(
-                f"{entry.name}: it has {layout.width} columns, but the publisher's has {len(_POSITIONS) * _STRIDE}."
+                f"{entry.name}: it has {layout.width} columns, but the publisher's has "
+                f"{len(_POSITIONS) * _STRIDE}."
             )
         table = pl.concat(list(blocks)).filter(pl.nth(layout.width - 1).str.strip_chars() != "")
         decimal = decimal_mark(entry.name, table[:, first], None, layout.separator)

@@ -30,7 +30,8 @@ def read_watch(root: str | None = None) -> Corpus:
         package = find_spec("seglearn")  # Found, not imported.
         if package is None or package.origin is None:
             raise DataError(
-                "The watch data comes with seglearn: run `pip install seglearn`, or choose another experiment."
+                "The watch data comes with seglearn: run `pip install seglearn`, or choose another "
+                "experiment."
             )
         root = str(Path(package.origin).parent / "data" / "watch_dataset.npy")
     content = Path(root).read_bytes()
@@ -39,7 +40,7 @@ def read_watch(root: str | None = None) -> Corpus:
             f"{root}: it is not the file that seglearn 1.2.5 ships. It is a pickle, so no other is opened."
         )
     data = np.load(io.BytesIO(content), allow_pickle=True).item()
-    recordings, groups, labels = {}, {}, []
+    recordings, groups, labels = {}, dict[str, str](), []
     for values, exercise, subject in sorted(
         zip(data["X"], data["y"], data["subject"], strict=True), key=lambda row: row[2]
     ):

@@ -1,0 +1,3 @@
+_target_: torch_wsar.data.datasets.read_cropped_sets
+root: ???
+rest: false

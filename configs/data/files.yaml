@@ -1,0 +1,8 @@
+defaults:
+  - /reading@_here_
+  - _self_
+
+_target_: torch_wsar.data.read_dataset
+root: ???  # A folder or zip with recordings/ and labels.csv.
+channels: null  # The channels to use; all by default.
+cache: null  # A folder for parsed recordings, which are then read lazily.

@@ -1,0 +1,4 @@
+_target_: torch_wsar.nn.RecurrentEncoder
+width: 48
+layers: 1
+bidirectional: true

@@ -1,0 +1,13 @@
+# @package _global_
+defaults:
+  - override /data: dsads
+  - override /model: sensor_attention
+  - override /learner: forest
+
+name: har_mil
+folds: 4
+shuffled_folds: 10
+trainer:
+  batch_frames: 128
+  epochs: 18
+  learning_rate: 0.005

@@ -1,0 +1,8 @@
+# @package _global_
+defaults:
+  - override /data: files
+  - override /model: sets
+
+name: sets
+trainer:
+  epochs: 14

@@ -1,0 +1,6 @@
+# @package _global_
+defaults:
+  - override /data: steps
+  - override /model: steps
+
+name: steps

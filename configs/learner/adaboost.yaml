@@ -1,0 +1,2 @@
+name: adaboost
+n_estimators: 10

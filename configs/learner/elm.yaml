@@ -1,0 +1,2 @@
+name: elm
+hidden: 500

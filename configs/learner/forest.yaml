@@ -1,0 +1,2 @@
+name: forest
+n_estimators: 100

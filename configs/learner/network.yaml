@@ -1,0 +1,2 @@
+name: network
+max_iter: 100

@@ -1,0 +1,2 @@
+name: part
+min_gain: 0.002

@@ -1,0 +1,2 @@
+name: tree
+min_samples_leaf: 2

@@ -1,0 +1,11 @@
+_target_: torch_wsar.tasks.ARHMMTask
+max_rate: 50
+states: 16
+order: 3
+independent: false
+blur: 0.1
+iterations: 5
+restarts: 2
+beta: 0.9
+zeta: 0.9
+max_bags: 300

@@ -1,0 +1,5 @@
+defaults:
+  - bags
+  - _self_
+
+pooling: attention

@@ -1,0 +1,3 @@
+_target_: torch_wsar.tasks.ForestTask
+max_rate: 15
+window: 4.0

@@ -1,0 +1,19 @@
+_target_: torch_wsar.tasks.ReportsTask
+# Times are in seconds. null lets the spacing of the labels decide.
+max_rate: 50
+frame_rate: null
+context: 16
+crop: 480
+noise: normal  # student, early, late, or outward (starts early and ends late)
+noise_scale: null
+learn_bias: false
+max_offset: null
+miss: true
+spurious: 0.0
+durations: free  # or quadratic
+longest: null
+cap: 3
+open_ends: true
+frame_weight: null
+tolerance: null
+augment: {rotation: 0, gain: 0.15, stretch: 0.08, offset: 0.1}

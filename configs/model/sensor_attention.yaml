@@ -1,0 +1,12 @@
+_target_: torch_wsar.tasks.SensorNetworkTask
+max_rate: 50
+sensors: null  # Found from channel names; or acc+gyro; or {acc: [ax, ay, az], ...}.
+window: 1.0
+overlap: 0.5
+ignore_stuck: true
+width: 96
+pooling: attention  # mean, geometric, max, minimax or midpoint
+sensor_dropout: 0.3
+dropout: 0.1
+copies: 8
+augment: {rotation: 25, gain: 0.15}

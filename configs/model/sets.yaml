@@ -1,0 +1,8 @@
+_target_: torch_wsar.tasks.SetsTask
+max_rate: 50  # Faster recordings are resampled to this.
+frame_rate: 6.25
+states: 4
+use_repetitions: true
+crop: 128
+workout: null
+augment: {rotation: 6, gain: 0.2, stretch: 0.15, offset: 0.05, mirror: []}

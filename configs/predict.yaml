@@ -1,0 +1,11 @@
+defaults:
+  - reading@data  # data.rate, data.timezone and the other reading options.
+  - _self_
+
+checkpoint: ???  # A model.ckpt.
+input: ???  # A recording, or a folder or zip of them.
+output: outputs/predict/${now:%Y-%m-%d_%H-%M-%S}
+labels: null  # Weak labels to condition on.
+workout: null  # For sets: whether a recording can hold several. By default, if it is long.
+trust: false  # Allow a checkpoint that names classes from outside the library.
+overwrite: false

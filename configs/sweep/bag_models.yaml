@@ -1,0 +1,8 @@
+# @package _global_
+# experiment=hapt_majority: the paper's comparison, and the neural model.
+refit: false
+hydra:
+  mode: MULTIRUN
+  sweeper:
+    params:
+      model: majority,arhmm,marmil,mi_svm

@@ -1,0 +1,18 @@
+epochs: 10
+steps_per_epoch: 50
+batch_frames: 2000  # Over all ranks.
+learning_rate: 0.02
+structure_learning_rate: 0.03  # For transitions, durations and noise.
+weight_decay: 0.05
+clip: 1.0
+validation: 0.0  # The share of training groups kept back for early stopping.
+patience: 3
+workers: 0
+worker_start: null  # fork or spawn
+threads: null
+progress: true
+tensorboard: false
+lightning:  # Passed to Lightning's Trainer.
+  accelerator: cpu
+  devices: 1
+  precision: 32-true

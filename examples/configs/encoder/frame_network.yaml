@@ -1,0 +1,2 @@
+_target_: own_encoder.FrameNetwork
+width: 24

@@ -1,0 +1,19 @@
+"""Your own encoder, from a Hydra config. With this folder on PYTHONPATH:
+
+wsar-train --config-dir examples/configs encoder=frame_network
+wsar-predict checkpoint=... input=... trust=true
+"""
+
+from torch import Tensor, nn
+
+
+class FrameNetwork(nn.Module):
+    """It is given the number of input features, and must state ``out_channels``."""
+
+    def __init__(self, in_channels: int, width: int) -> None:
+        super().__init__()
+        self.out_channels = width
+        self.layers = nn.Sequential(nn.Linear(in_channels, width), nn.GELU(), nn.Linear(width, width))
+
+    def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
+        return self.layers(x)

@@ -1,0 +1,141 @@
+import importlib
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import polars as pl
+import pytest
+from hydra.core.global_hydra import GlobalHydra
+
+from tests import installed
+from tests.examples import QUICK
+from torch_wsar.cli.program import CONFIGS, read_config
+from torch_wsar.tasks.building import resolve
+
+
+def command(name, *arguments):
+    """Run a command in this process, and return its exit message or code."""
+    before, sys.argv = sys.argv, [name, *map(str, arguments)]
+    try:
+        importlib.import_module(f"torch_wsar.cli.{name}").main()
+    except SystemExit as stop:
+        return stop.code
+    finally:
+        sys.argv = before
+        GlobalHydra.instance().clear()
+    return 0
+
+
+@pytest.mark.parametrize("name", [path.stem for path in sorted((CONFIGS / "experiment").iterdir())])
+def test_every_experiment_composes(name):
+    config = read_config("train", [f"experiment={name}", "data.root=somewhere"])
+    assert all(callable(resolve(config[group]["_target_"], True)) for group in ("data", "model", "encoder"))
+
+
+def test_predict_writes_its_files_once(trained, roots, tmp_path):
+    source = shutil.copy(roots["sets"] / "recordings" / "set00.csv", tmp_path / "Zoë's set (1), left.csv")
+    arguments = (
+        f"checkpoint={trained('sets')[0] / 'model.ckpt'}",
+        f"input={source}",
+        f"output={tmp_path / 'out [a]'}",
+    )
+    assert command("predict", *arguments) == 0
+    assert {"segments.csv", "frames.csv", "report.html"} <= {
+        path.name for path in (tmp_path / "out [a]").iterdir()
+    }
+    assert "overwrite=true" in command("predict", *arguments)
+    assert command("predict", *arguments, "overwrite=true") == 0
+
+
+def test_check(roots, tmp_path, capsys):
+    assert command("check", f"data.root={roots['bags']}") == 0
+    assert "3 recordings" in capsys.readouterr().out
+    root = shutil.copytree(roots["bags"], tmp_path / "data")
+    (root / "recordings" / "day1.csv").unlink()
+    assert command("check", f"data.root={root}") == 1
+    assert "labels.csv, row 14: there is no recording 'day1'" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["train", "experiment=bag"], "Could not find 'experiment/bag'"),
+        (["train", "experiment=bags"], "data.root is needed"),
+        (["train", "flods=5"], "flods"),
+        (["train", "experiment=bags", "data.root=nowhere"], "no such folder"),
+        (["train", "experiment=bags", "data.root={sets}"], "experiment=sets"),
+        (["train", "experiment=bags", "data.root={bags}", "supervision=strong"], "weak or naive or full"),
+        (["train", "experiment=bags", "data.root={bags}", "trainer.epochs=many"], "trainer.epochs"),
+        (["predict", "checkpoint=nowhere", "input=x"], "no such checkpoint"),
+        (["check", "data.root={bags}", "data.timezone=Mars"], "Europe/Berlin"),
+    ],
+)
+def test_a_mistake_ends_with_a_short_message(roots, tmp_path, monkeypatch, arguments, message):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("WSAR_DEBUG", raising=False)
+    result = command(*(argument.format(**roots) for argument in arguments))
+    assert message in result
+    assert len(result) < 700
+
+
+@pytest.mark.parametrize(
+    "engine",
+    [
+        ["hydra/launcher=joblib", "hydra.launcher.n_jobs=2"],
+        ["hydra/launcher=submitit_local"],
+        ["trainer=ddp"],
+    ],
+    ids=lambda engine: engine[0],
+)
+def test_a_sweep_ends_with_one_table(roots, tmp_path, engine, monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    options = [
+        *QUICK[2:],
+        "trainer.epochs=1",
+        "trainer.steps_per_epoch=2",
+        "experiment=bags",
+        f"data.root={roots['bags']}",
+        "output=sweep",
+    ]
+    subprocess.run(
+        [sys.executable, Path(__file__).parents[2] / "train.py", "-m", "model.omega=1,3", *options, *engine],
+        cwd=tmp_path,
+        check=True,
+    )
+    summary = pl.read_csv(tmp_path / "sweep" / "summary.csv")
+    assert (summary["model.omega"].to_list(), summary["training_loss"].n_unique()) == ([1, 3], 2)
+    assert sorted(path.parent.name for path in tmp_path.rglob("model.ckpt")) == ["0", "1"]
+    assert "overwrite=true" in command("train", "-m", "seed=1,2", f"output={tmp_path / 'sweep'}")
+
+
+def test_the_slurm_config_composes(capsys):
+    assert command("train", "hydra/launcher=slurm", "--cfg", "hydra") == 0
+    assert "SlurmLauncher" in capsys.readouterr().out
+
+
+def test_optuna_search(roots, tmp_path):
+    options = [
+        *QUICK[2:],
+        "trainer.epochs=1",
+        "trainer.steps_per_epoch=2",
+        "experiment=bags",
+        f"data.root={roots['bags']}",
+    ]
+    assert (
+        command(
+            "search",
+            *options,
+            "search.trials=2",
+            "+search.space.model.omega={choices:[1,4]}",
+            f"output={tmp_path}",
+        )
+        == 0
+    )
+    summary = pl.read_csv(tmp_path / "summary.csv")
+    assert summary["trainer.learning_rate"].n_unique() == summary["validation_loss"].n_unique() == 2
+
+
+def test_the_wheel_works_from_an_empty_folder(tmp_path):
+    installed.check("wheel", tmp_path, borrow=True)

@@ -1,0 +1,82 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+from torch_wsar.data import DataError
+from torch_wsar.nn import ConvEncoder
+from torch_wsar.tasks import load_task, predict
+from torch_wsar.tasks.checkpoint import FORMAT_VERSION, save_task
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+SMALL = FIXTURES / "format_1" / "bags.ckpt"
+
+
+class OwnEncoder(ConvEncoder):
+    pass
+
+
+def edited(tmp_path, change):
+    stored = torch.load(SMALL, weights_only=True)
+    change(stored)
+    torch.save(stored, tmp_path / "model.ckpt")
+    return tmp_path / "model.ckpt"
+
+
+@pytest.mark.parametrize(
+    "path", sorted(FIXTURES.glob("format_*/*.ckpt")), ids=lambda path: f"{path.parent.name}/{path.stem}"
+)
+def test_stored_checkpoints_still_predict_the_same(path):
+    frames = predict(path, FIXTURES / "recording.csv").frames.drop("recording", "time")
+    np.testing.assert_allclose(
+        frames.mean().row(0), json.loads(path.with_name("expected.json").read_text())[path.stem], atol=2e-3
+    )
+
+
+def test_the_present_format_has_fixtures():
+    assert (FIXTURES / f"format_{FORMAT_VERSION}" / "expected.json").exists()
+
+
+@pytest.mark.parametrize(
+    "target",
+    [
+        "builtins.print",
+        "torch_wsar.nn.encoders.torch.load",
+        "torch_wsar.nn.encoders.Tensor",
+        "torch_wsar.nn_other.Thing",
+        "${oc.env:HOME}",
+    ],
+)
+def test_a_stored_config_cannot_choose_code(tmp_path, target):
+    for change in (
+        lambda own: own["config"]["encoder"].update(_target_=target),
+        lambda own: own["config"]["model"].update(omega={"_target_": target}),
+    ):
+        with pytest.raises(ValueError, match=r"trust=true|cannot be imported"):
+            load_task(edited(tmp_path, change))
+
+
+def test_an_own_encoder_loads_when_trusted(tmp_path):
+    path = edited(tmp_path, lambda own: own["config"]["encoder"].update(_target_=f"{__name__}.OwnEncoder"))
+    with pytest.raises(ValueError, match="trust=true"):
+        load_task(path)
+    assert isinstance(load_task(path, trust=True).encoder, OwnEncoder)
+
+
+def test_damaged_newer_and_pickled_checkpoints(tmp_path):
+    with pytest.raises(DataError, match="Upgrade"):
+        load_task(edited(tmp_path, lambda own: own.update(format_version=FORMAT_VERSION + 1)))
+    with pytest.raises(DataError, match="more than tensors"):
+        load_task(edited(tmp_path, lambda own: own.update(extra=OwnEncoder(1))))
+    (tmp_path / "model.ckpt").write_bytes(SMALL.read_bytes()[:-100])
+    with pytest.raises(DataError, match="cut short"):
+        load_task(tmp_path)
+
+
+def test_saved_compiled_loads_eager(tmp_path):
+    task = load_task(SMALL)
+    task.encoder = torch.compile(task.encoder)
+    save_task(task, torch.load(SMALL)["config"], tmp_path / "model.ckpt")
+    torch.testing.assert_close(list(load_task(tmp_path).parameters()), list(task.parameters()))

@@ -1,0 +1,227 @@
+"""Each task learns its simulated data set, and predicts from its checkpoint alone."""
+
+import json
+import shutil
+
+import numpy as np
+import polars as pl
+import pytest
+import torch
+
+from tests import examples
+from torch_wsar.data import DataError, datasets, read_recording
+from torch_wsar.tasks import load_task, predict
+
+
+def test_sets_are_named_located_and_counted(trained, roots):
+    folder, metrics = trained("sets")
+    assert json.loads((folder / "metrics.json").read_text()) == metrics
+    assert (
+        metrics["accuracy"],
+        metrics["reps_mae"],
+        metrics["workout_accuracy"],
+        metrics["workout_reps_within_1"],
+    ) == (1, 0, 1, 1)
+    assert metrics["segment_iou"] > 0.9
+    tables = predict(folder / "model.ckpt", roots["sets"] / "recordings" / "set00.csv")
+    assert tables.segments.columns == ["recording", "start", "end", "label", "confidence", "repetitions"]
+    assert tables.frames.columns == ["recording", "time", "curl", "press"]
+    assert (
+        tables.repetitions.height
+        == tables.counts.sort("probability")["repetitions"][-1]
+        == tables.segments["repetitions"][0]
+    )
+    assert (tables.repetitions["end"] - tables.repetitions["start"]).median() == pytest.approx(2, abs=0.2)
+
+
+def test_the_count_follows_the_signal(tmp_path):
+    """Every real set has 20 repetitions, so half of one must give about 10."""
+    examples.run(tmp_path, "experiment=watch", "develop=true", "trainer.steps_per_epoch=50")
+    task, halves = load_task(tmp_path), []
+    for recording in list(datasets.read_watch().split(0, 5)[1].recordings.values())[::2]:
+        halves.append(predict(task, recording.between(0, recording.end / 2)).segments["repetitions"][0])
+    assert np.mean(np.abs(np.array(halves) - 10) <= 1) >= 0.85
+
+
+@pytest.mark.parametrize(
+    "options", [("model.use_repetitions=false",), ("supervision=full", "encoder=recurrent")]
+)
+def test_sets_in_other_ways(trained, options):
+    metrics = trained("sets", *options)[1]
+    assert (metrics["accuracy"], metrics["reps_within_1"]) == (1, 1)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        (),
+        ("supervision=full",),
+        ("supervision=naive",),
+        ("model=attention",),
+        ("model=arhmm", "model.states=4", "model.iterations=4", "trainer.validation=0.5"),
+        ("model=marmil", "model.iterations=4", "+tune.grid.states=[1,4]", "model.order=1"),
+        ("model=mi_svm",),
+    ],
+    ids=" ".join,
+)
+def test_bags(trained, roots, options):
+    folder, metrics = trained("bags", *options)
+    assert metrics["frame_auc"] > 0.93
+    assert metrics["bag_auc"] > 0.85
+    assert predict(folder, roots["bags"]).frames["recording"].n_unique() == 3
+    if "model=marmil" in options:
+        assert torch.load(folder / "model.ckpt")["config"]["model"]["states"] == 4
+
+
+def test_a_bags_label_overrules_the_signal(trained, roots, tmp_path):
+    (tmp_path / "labels.csv").write_text(
+        "recording,start,end,label,proportion\nday0,0,20,,\nday0,20,28,press,100%\n"
+    )
+    plain, given = (
+        predict(trained("bags")[0], roots["bags"] / "recordings" / "day0.csv", labels).frames
+        for labels in (None, tmp_path / "labels.csv")
+    )
+    assert (
+        given.filter(pl.col("time") < 20)["curl"].sum()
+        < 0.9 * plain.filter(pl.col("time") < 20)["curl"].sum()
+    )
+    early = pl.col("time").is_between(20, 27)
+    assert given.filter(early)["press"].mean() > plain.filter(early)["press"].mean() + 0.05
+
+
+@pytest.mark.parametrize("supervision", ["weak", "naive", "full"])
+def test_reports_of_spans_and_events_at_once(trained, supervision):
+    metrics = trained("reports", f"supervision={supervision}")[1]
+    assert (
+        min(
+            metrics["event_f1"],
+            metrics["frame_f1"],
+            metrics["frame_f1_given_reports"],
+            metrics["bout_accuracy"],
+        )
+        > 0.85
+    )
+
+
+def test_reported_times_are_corrected(trained, roots):
+    boundaries = predict(
+        trained("reports", "supervision=weak")[0], roots["reports"], roots["reports"] / "labels.csv"
+    ).boundaries
+    starts = boundaries.filter(kind="start").sort("recording", "time")
+    true = pl.read_csv(roots["reports"] / "truth.csv").filter(label="press")["start"]
+    assert (starts["time"] - true).abs().mean() < 0.7 * (starts["reported"] - true).abs().mean()
+    assert (boundaries["low"] <= boundaries["high"]).all()
+
+
+def test_unexplainable_reports_are_named(trained, roots, tmp_path):
+    root = shutil.copytree(roots["reports"], tmp_path / "data")
+    with (root / "labels.csv").open("a") as stream:
+        stream.write("day1,179,press,end\n")
+    with pytest.raises(DataError, match=r"row \d+: recording 'day1' has two ends of 'press' in a row"):
+        examples.run(tmp_path, "experiment=reports", f"data.root={root}", "model.miss=false")
+    for rows, message in (
+        ("day0,999,press,end\n", "outside recording 'day0'"),
+        ("day0,50,curl,event\n" * 40, "day0: no segmentation explains the event"),
+    ):
+        (root / "labels.csv").write_text("recording,time,label,kind\n" + rows)
+        with pytest.raises(DataError, match=message):
+            predict(trained("reports", "supervision=weak")[0], root, root / "labels.csv")
+
+
+def test_impossible_examples_are_counted_and_skipped(roots, tmp_path, caplog):
+    root = shutil.copytree(roots["reports"], tmp_path / "data")
+    with (root / "labels.csv").open("a") as stream:
+        stream.write("day1,90,press,end\n" * 300)
+    metrics = examples.run(tmp_path, "experiment=reports", f"data.root={root}", "trainer.steps_per_epoch=4")
+    assert metrics["impossible_examples"] > 0
+    assert np.isfinite(metrics["training_loss"])
+    assert caplog.text.count("Some examples are skipped") == 1
+
+
+def test_weak_training_never_reads_the_truth(trained, roots, tmp_path):
+    root = shutil.copytree(roots["bags"], tmp_path / "data", ignore=shutil.ignore_patterns("truth.csv"))
+    examples.run(tmp_path, "experiment=bags", f"data.root={root}")
+    torch.testing.assert_close(
+        *(list(load_task(folder).parameters()) for folder in (tmp_path, trained("bags")[0])), rtol=0, atol=0
+    )
+
+
+@pytest.mark.parametrize("model", ["sensor_attention", "mi_wrapper", "simple_mi", "concatenate"])
+def test_bags_of_sensors(roots, tmp_path, model):
+    options = [
+        "experiment=har_mil",
+        "data=cropped_sets",
+        f"data.root={roots['sets']}",
+        f"model={model}",
+        "learner=tree",
+    ]
+    metrics = examples.run(
+        tmp_path, *options, "folds=2", "shuffled_folds=2", "trainer.batch_frames=32", "trainer.epochs=1"
+    )
+    assert min(metrics["accuracy_shuffled"], metrics["accuracy_by_subject"]) > 0.9
+    if model in ("sensor_attention", "mi_wrapper"):
+        assert min(metrics["accuracy_without_acc"], metrics["accuracy_stuck_gyro"]) > 0.9
+    segments = predict(
+        tmp_path, read_recording(roots["sets"] / "recordings" / "set01.csv").between(7, 13)
+    ).segments
+    assert segments["label"].to_list() == ["press"]
+
+
+@pytest.mark.parametrize("model", ["mixture", "mixture_gibbs", "forest"])
+def test_segmented_classification_with_rest(roots, tmp_path, model):
+    assert (
+        examples.run(
+            tmp_path, "experiment=classify", f"data.root={roots['sets']}", "data.rest=true", f"model={model}"
+        )["accuracy"]
+        == 1
+    )
+    assert load_task(tmp_path).schema.labels == ["curl", "press", "rest"]
+
+
+def test_unlabelled_recordings_are_clustered(roots, tmp_path):
+    examples.run(
+        tmp_path,
+        "experiment=cluster",
+        "data=files",
+        f"data.root={roots['sets'] / 'recordings'}",
+        "model.runs=2",
+    )
+    assert predict(tmp_path, roots["sets"]).segments["label"].to_list() == ["cluster 1", "cluster 2"] * 6
+
+
+@pytest.mark.parametrize(
+    ("name", "ours", "theirs"),
+    [
+        ("trick_coin", "state_accuracy_gibbs", "state_accuracy_em"),
+        ("segment_synthetic", "frame_accuracy", "frame_accuracy_flat"),
+        ("cluster_synthetic", "ami", "ami_flat"),
+    ],
+)
+def test_studies(tmp_path, name, ours, theirs):
+    metrics = examples.run(
+        tmp_path, f"experiment={name}", "study.runs=1" if "cluster" in name else "study.runs=3"
+    )
+    assert metrics[ours] > max(0.7, metrics[theirs])
+
+
+def test_prediction_matches_channels_rate_and_clock(trained, roots, tmp_path, caplog):
+    folder, path = trained("bags")[0], roots["bags"] / "recordings" / "day0.csv"
+    table = pl.read_csv(path)
+    fine = np.arange(0, table["time"][-1], 0.02)
+    columns = {
+        f"{name.upper()} (g)": np.interp(fine, table["time"], table[name])
+        for name in reversed(examples.CHANNELS)
+    }
+    other = pl.DataFrame(
+        {"battery": fine % 3, **columns, "Epoch": (1.7e12 + 1000 * fine).round().astype(int)}
+    )
+    other.write_csv(tmp_path / "day0.csv")
+    ours, theirs = predict(folder, path).segments, predict(folder, tmp_path / "day0.csv").segments
+    np.testing.assert_allclose((theirs["start"] - 1.7e12) / 1000, ours["start"], atol=0.5)
+    assert "units" not in caplog.text
+    other.with_columns(pl.col("^ACC.*$") * 9.81).write_csv(tmp_path / "day0.csv")
+    predict(folder, tmp_path / "day0.csv")
+    assert "g against m/s²" in caplog.text
+    other.drop("ACC_X (g)").write_csv(tmp_path / "day0.csv")
+    with pytest.raises(DataError, match="no channel 'acc_x'"):
+        predict(folder, tmp_path / "day0.csv")

@@ -1,0 +1,113 @@
+import pytest
+import torch
+from torch.testing import assert_close
+
+from tests import examples
+from torch_wsar.tasks import Task, load_task
+
+
+@pytest.fixture
+def bags(roots):
+    return ["experiment=bags", f"data.root={roots['bags']}", "trainer.steps_per_epoch=4"]
+
+
+def assert_same_model(one, other, tolerance=0.0):
+    assert_close(
+        *(dict(load_task(folder).named_parameters()) for folder in (one, other)),
+        rtol=tolerance,
+        atol=tolerance,
+    )
+
+
+def test_a_killed_run_resumes_to_the_same_result(bags, tmp_path, monkeypatch):
+    options = [*bags, "folds=3", "refit=false", "trainer.epochs=3", "trainer.validation=0.5"]
+    whole, step, steps = examples.run(tmp_path / "whole", *options), Task.training_step, []
+
+    def dying(self, batch, index):
+        steps.append(index)
+        if len(steps) == 12 + 6:  # In the second epoch of the second fold.
+            raise RuntimeError("killed")
+        return step(self, batch, index)
+
+    monkeypatch.setattr(Task, "training_step", dying)
+    with pytest.raises(RuntimeError, match="killed"):
+        examples.run(tmp_path / "broken", *options)
+    with pytest.raises(FileExistsError, match="resume=true"):
+        examples.run(tmp_path / "broken", *options)
+    with pytest.raises(ValueError, match="seed was 0"):
+        examples.run(tmp_path / "broken", *options, "resume=true", "seed=1")
+    assert examples.run(tmp_path / "broken", *options, "resume=true") == whole
+    assert len(steps) == 18 + 8 + 12
+    assert_same_model(tmp_path / "whole", tmp_path / "broken")
+
+
+def test_early_stopping_keeps_the_best_epoch(bags, tmp_path):
+    options = [
+        "trainer.validation=0.5",
+        "trainer.patience=1",
+        "trainer.epochs=50",
+        "trainer.learning_rate=1",
+        "trainer.tensorboard=true",
+    ]
+    metrics, history = examples.run(tmp_path, *bags, *options), load_task(tmp_path).history["validation_loss"]
+    assert len(history) < 50
+    assert metrics["validation_loss"] == history[-2] <= history[-1]
+    assert list(tmp_path.glob("tensorboard/fold_1/events.*"))
+
+
+@pytest.mark.parametrize("start", ["fork", "spawn"])
+def test_workers_and_the_cache_change_nothing(bags, tmp_path, start):
+    examples.run(tmp_path / "plain", *bags, "model.max_rate=10")
+    examples.run(
+        tmp_path / "lazy",
+        *bags,
+        "model.max_rate=10",
+        "trainer.workers=1",
+        f"trainer.worker_start={start}",
+        f"data.cache={tmp_path / 'cache'}",
+    )
+    assert len(list(tmp_path.glob("cache/*/values.npy"))) == 6
+    assert_same_model(tmp_path / "plain", tmp_path / "lazy")
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        ("encoder.dropout=0", "trainer.learning_rate=0.002"),
+        ("model=arhmm", "model.states=3", "model.iterations=3"),
+    ],
+    ids=["gradient", "em"],
+)
+def test_two_processes_match_one(bags, tmp_path, model, monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
+    monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
+    # Nine bags a batch would be rounded up to ten for two ranks, so ask for an even number.
+    options = [*bags, *model, "trainer.validation=0.5", "trainer.batch_frames=300"]
+    one, two = (
+        examples.run(tmp_path / "one", *options),
+        examples.run(tmp_path / "two", *options, "trainer=ddp"),
+    )
+    assert two == pytest.approx(one, rel=2e-3, abs=2e-3)
+    assert_same_model(tmp_path / "one", tmp_path / "two", 2e-3)
+    assert sorted(path.name for path in (tmp_path / "two").iterdir()) == sorted(
+        path.name for path in (tmp_path / "one").iterdir()
+    )
+
+
+def test_folds_take_every_kth_group_and_an_earlier_run_is_kept(bags, tmp_path):
+    examples.run(tmp_path, *bags, "folds=0")
+    before = (tmp_path / "model.ckpt").read_bytes()
+    with pytest.raises(FileExistsError, match="overwrite=true"):
+        examples.run(tmp_path, *bags)
+    assert (tmp_path / "model.ckpt").read_bytes() == before
+    with pytest.raises(ValueError, match="3 group"):
+        examples.run(tmp_path / "other", *bags, "folds=4")
+    assert set(torch.load(tmp_path / "model.ckpt", weights_only=True)) >= {
+        "format_version",
+        "config",
+        "labels",
+        "channels",
+        "rate",
+        "mean",
+        "std",
+    }

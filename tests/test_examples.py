@@ -1,0 +1,80 @@
+"""The examples, and every Python block in the manual, run and do what they say."""
+
+import re
+import runpy
+import shlex
+from pathlib import Path
+
+import pytest
+
+from tests.cli.test_commands import command
+from tests.examples import QUICK
+from torch_wsar.tasks import predict
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+@pytest.mark.parametrize(
+    ("name", "result", "low", "high"),
+    [
+        ("plain_loop", "accuracy", 0.95, 1),
+        ("lightning_module", "accuracy", 0.95, 1),
+        ("streaming", "repetitions", 12, 12),
+    ],
+)
+def test_example(name, result, low, high, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert low <= runpy.run_path(str(ROOT / "examples" / f"{name}.py"))[result] <= high
+
+
+def test_own_encoder(roots, tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    options = [
+        "encoder=frame_network",
+        "experiment=bags",
+        f"data.root={roots['bags']}",
+        f"output={tmp_path}",
+        *QUICK,
+    ]
+    assert command("train", "--config-dir", ROOT / "examples" / "configs", *options) == 0
+    assert set(predict(tmp_path, roots["bags"], trust=True).segments["label"]) == {"curl", "press"}
+
+
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if blocks(page, "python") and page.stem != "tutorial"],
+    ids=lambda page: page.name,
+)
+def test_python_in_the_manual(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec("\n".join(blocks(page, "python")), {"__name__": "manual"})
+
+
+def test_the_tutorial(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page = ROOT / "docs" / "tutorial.md"
+    runpy.run_path(str(ROOT / "examples" / "tutorial_data.py"), run_name="__main__")
+    lines = [
+        shlex.split(line)
+        for block in blocks(page, "sh")
+        for line in block.splitlines()
+        if line.startswith("wsar-")
+    ]
+    assert len(lines) >= 7
+    for name, *arguments in lines:
+        assert command(name.removeprefix("wsar-"), *arguments, *QUICK * (name == "wsar-train")) == 0, (
+            arguments
+        )
+    exec("\n".join(blocks(page, "python")), {})
+
+
+def test_the_manual_names_every_export():
+    text = (ROOT / "docs" / "api.md").read_text()
+    for package in ("functional", "nn", "fit", "data", "data.datasets", "estimators", "metrics", "tasks"):
+        names = __import__(f"torch_wsar.{package}", fromlist=["__all__"]).__all__
+        assert [name for name in names if not re.search(rf"`{name}\b", text)] == []

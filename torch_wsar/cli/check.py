@@ -1,0 +1,25 @@
+"""``wsar-check``."""
+
+import sys
+
+from torch_wsar.cli.program import read_config, short_errors
+
+
+def main() -> None:
+    with short_errors():
+        data = read_config("check", sys.argv[1:])["data"]
+        from hydra.utils import get_method
+
+        from torch_wsar.data import check_corpus, describe_corpus
+
+        corpus = get_method(data.pop("_target_"))(**data)
+        problems = check_corpus(corpus)
+        print(
+            describe_corpus(corpus),
+            "",
+            *(f"{'Error' if problem.fatal else 'Warning'}: {problem}" for problem in problems),
+            sep="\n",
+        )
+        errors = sum(problem.fatal for problem in problems)
+        print(f"{errors} errors and {len(problems) - errors} warnings.")
+        sys.exit(1 if errors else 0)

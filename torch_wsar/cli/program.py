@@ -1,0 +1,97 @@
+"""What the commands share: where the configs are, how arguments are read, and how mistakes end."""
+
+import logging
+import os
+import re
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from hydra import compose, initialize_config_dir
+from hydra.errors import HydraException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
+
+# An installed wheel carries the configs inside the package; a checkout has them beside it.
+CONFIGS = next(
+    path
+    for path in (Path(__file__).parents[1] / "configs", Path(__file__).parents[2] / "configs")
+    if path.is_dir()
+)
+_PATHS = ("data.root", "data.cache", "output", "input", "checkpoint", "labels")
+_MISTAKES = (ValueError, OSError, MemoryError, HydraException, OmegaConfBaseException, ModuleNotFoundError)
+
+
+def quote_paths(arguments: Sequence[str]) -> list[str]:
+    """Hydra's grammar would stumble on a path with spaces, brackets or accents."""
+    sweeping, out = bool({"-m", "--multirun"} & set(arguments)), []
+    for argument in arguments:
+        key, _, value = argument.partition("=")
+        if key in _PATHS and value not in ("", "null") and value[0] not in "'\"":
+            parts = value.split(",") if sweeping and key == "data.root" else [value]
+            escaped = (
+                re.sub(r"(\\*)('|$)", lambda found: 2 * found[1] + "\\'" * bool(found[2]), part)
+                for part in parts
+            )
+            argument = f"{key}=" + ",".join(f"'{part}'" for part in escaped)
+        out.append(argument)
+    return out
+
+
+def plain(config: DictConfig) -> dict[str, Any]:
+    try:
+        container: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    except MissingMandatoryValue as error:
+        raise ValueError(f"{error.full_key} is needed: add {error.full_key}=... to the command.") from None
+    return dict(container)
+
+
+def read_config(name: str, arguments: Sequence[str]) -> dict[str, Any]:
+    if {"-h", "--help"} & set(arguments):
+        print(f"Give any of these as key=value.\n\n{(CONFIGS / f'{name}.yaml').read_text()}")
+        raise SystemExit(0)
+    with initialize_config_dir(str(CONFIGS), version_base="1.3"):
+        return plain(compose(name, quote_paths(arguments)))
+
+
+def start_logging() -> None:
+    log = logging.getLogger("torch_wsar")
+    if not log.handlers:
+        log.addHandler(logging.StreamHandler())
+        log.setLevel(logging.INFO)
+    for name in ("pytorch_lightning", "lightning_fabric"):
+        logging.getLogger(name).setLevel(logging.WARNING)
+
+
+@contextmanager
+def short_errors() -> Iterator[None]:
+    """End a user's mistake with its message and exit code 1. WSAR_DEBUG=1 shows the traceback."""
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises, where it would print a traceback.
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    start_logging()
+    try:
+        yield
+    except KeyboardInterrupt:
+        sys.exit("Interrupted.")
+    except _MISTAKES as error:
+        if os.environ.get("WSAR_DEBUG"):
+            raise
+        lines = str(error).partition("Config search path:")[0].strip().splitlines()
+        sys.exit(
+            "Error: "
+            + "\n".join(line for line in lines if not line.lstrip().startswith(("full_key:", "object_type=")))
+        )
+
+
+def claim_output(folder: Path, overwrite: bool, ours: Sequence[str]) -> None:
+    """Refuse a folder that holds earlier results, unless they are to be replaced."""
+    earlier = [name for name in ours if (folder / name).exists()]
+    if earlier and not overwrite:
+        raise FileExistsError(
+            f"{folder} already holds {earlier[0]}. Choose another output, or pass overwrite=true."
+        )
+    folder.mkdir(parents=True, exist_ok=True)

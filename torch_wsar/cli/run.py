@@ -1,0 +1,135 @@
+"""One training run, from a resolved config to the files in its folder."""
+
+import json
+import shutil
+from pathlib import Path
+from typing import Any
+
+import torch
+from omegaconf import OmegaConf
+
+from torch_wsar.cli.outputs import TABLE_FILES, show, write_tables
+from torch_wsar.cli.program import claim_output, start_logging
+from torch_wsar.data import Corpus
+from torch_wsar.data.writing import write_atomically
+from torch_wsar.report.reports import write_study_report, write_training_report
+from torch_wsar.tasks.building import options_of, resolve
+from torch_wsar.tasks.checkpoint import save_task
+from torch_wsar.tasks.cross_validation import cross_validate, is_first_rank, prepare
+from torch_wsar.tasks.predictions import tabulate
+
+_RESULTS = ("model.ckpt", "metrics.json", "report.html", *TABLE_FILES)
+_MAY_CHANGE = (
+    "output",
+    "resume",
+    "overwrite",
+    "trainer.progress",
+    "trainer.workers",
+    "trainer.threads",
+    "trainer.tensorboard",
+)
+_COUNTS = [f"trainer.{key}" for key in ("epochs", "steps_per_epoch", "batch_frames", "patience")]
+_AMOUNTS = [
+    "seed",
+    *(
+        f"trainer.{key}"
+        for key in (
+            "learning_rate",
+            "structure_learning_rate",
+            "weight_decay",
+            "clip",
+            "validation",
+            "workers",
+        )
+    ),
+]
+
+
+def read_corpus(data: dict[str, Any]) -> Corpus:
+    corpus: Corpus = resolve(data["_target_"], trust=True)(**options_of(data))
+    return corpus
+
+
+def _flat(config: Any, prefix: str = "") -> dict[str, Any]:
+    if not isinstance(config, dict):
+        return {prefix[:-1]: config}
+    return {
+        path: value for key, own in config.items() for path, value in _flat(own, f"{prefix}{key}.").items()
+    }
+
+
+def _check_folder(config: dict[str, Any], folder: Path) -> None:
+    if not config["resume"]:
+        # A run that stopped before its first epoch left only its config, which is nothing to protect.
+        if any((folder / "resume").glob("*/*.ckpt")) and not config["overwrite"]:
+            raise FileExistsError(
+                f"{folder} holds an unfinished run. Pass resume=true to go on with it, or overwrite=true."
+            )
+        claim_output(folder, config["overwrite"], _RESULTS)
+    elif (folder / "config.yaml").exists():
+        before, now = _flat(OmegaConf.to_container(OmegaConf.load(folder / "config.yaml"))), _flat(config)
+        changed = [
+            f"{key} was {before.get(key)!r}"
+            for key in now | before
+            if before.get(key) != now.get(key) and key not in _MAY_CHANGE
+        ]
+        if changed:
+            raise ValueError(
+                f"The run in {folder} cannot be resumed with other settings: {'; '.join(changed[:5])}."
+            )
+
+
+def _check_numbers(config: dict[str, Any]) -> None:
+    for key, value in _flat(config).items():
+        if key in _COUNTS and not (isinstance(value, int) and value > 0):
+            raise ValueError(f"{key} is {value!r}, but must be a whole number above zero.")
+        if key in _AMOUNTS and not (isinstance(value, int | float) and value >= 0):
+            raise ValueError(f"{key} is {value!r}, but must be a number, and not negative.")
+
+
+def train(config: dict[str, Any], folder: Path) -> dict[str, float]:
+    start_logging()
+    _check_numbers(config)
+    writing = is_first_rank()
+    if config["trainer"]["threads"]:
+        torch.set_num_threads(config["trainer"]["threads"])
+    if writing:
+        _check_folder(config, folder)
+    if config["resume"] and (folder / "metrics.json").exists() and not (folder / "resume").exists():
+        print(f"The run in {folder} has already finished.")
+        return dict(json.loads((folder / "metrics.json").read_text()))
+    if config["study"]:
+        study = resolve(config["study"]["_target_"], trust=True)(
+            **options_of(config["study"]), seed=config["seed"], progress=config["trainer"]["progress"]
+        )
+        write_atomically(folder / "config.yaml", OmegaConf.to_yaml(config))
+        write_study_report(folder / "report.html", config["name"], study)
+        return _finish(study.metrics, folder)
+    corpus = prepare(config, read_corpus(config["data"]))
+    if writing:
+        if not (config["resume"] and (folder / "config.yaml").exists()):
+            shutil.rmtree(folder / "resume", ignore_errors=True)
+        (folder / "resume").mkdir(parents=True, exist_ok=True)
+        write_atomically(folder / "config.yaml", OmegaConf.to_yaml(config))
+    outcome = cross_validate(config, corpus, folder / "resume")
+    if not writing:
+        return {}
+    save_task(outcome.task, outcome.config, folder / "model.ckpt")
+    tables = tabulate(outcome.predictions)
+    write_tables(folder, tables, frames=False)
+    write_training_report(folder / "report.html", config["name"], outcome, tables)
+    if corpus.kind in ("sets", "unlabelled") and not outcome.task.independent_labels:
+        show(tables.segments, 200)
+    return _finish(outcome.metrics, folder)
+
+
+def _finish(metrics: dict[str, float], folder: Path) -> dict[str, float]:
+    write_atomically(folder / "metrics.json", json.dumps(metrics, indent=2) + "\n")
+    shutil.rmtree(folder / "resume", ignore_errors=True)
+    print(
+        "",
+        *(f"{name}: {value:.4g}" for name, value in metrics.items() if "/" not in name),
+        f"Results are in {folder}",
+        sep="\n",
+    )
+    return metrics

@@ -1,0 +1,75 @@
+"""End a sweep with one table of its runs."""
+
+import json
+import sys
+from pathlib import Path
+from typing import Any
+
+from hydra.experimental.callback import Callback
+from omegaconf import DictConfig
+
+from torch_wsar.cli.program import claim_output
+
+_SUMMARY = ("summary.csv", "multirun.yaml")
+
+
+def note_settings(folder: Path, settings: dict[str, str]) -> None:
+    from torch_wsar.data.writing import write_atomically
+
+    write_atomically(folder / "settings.json", json.dumps(settings))
+
+
+def summarise(folder: Path) -> None:
+    """Write and print ``summary.csv``, and plot it in ``report.html``."""
+    import polars as pl
+
+    from torch_wsar.cli.outputs import show
+    from torch_wsar.data.writing import write_table
+    from torch_wsar.report.reports import write_sweep_report
+
+    runs = sorted(
+        (path.parent for path in folder.glob("*/settings.json") if path.parent.name.isdecimal()),
+        key=lambda path: int(path.name),
+    )
+    if not runs:
+        return
+    settings, results = (
+        [json.loads((run / name).read_text()) for run in runs] for name in ("settings.json", "metrics.json")
+    )
+    varied = [
+        key
+        for key in dict.fromkeys(key for own in settings for key in own)
+        if len({own.get(key) for own in settings}) > 1
+    ]
+    metrics = [name for name in dict.fromkeys(name for own in results for name in own) if "/" not in name]
+    columns = {"run": [run.name for run in runs]} | {
+        key: [own.get(key, "") for own in settings] for key in varied
+    }
+    table = pl.DataFrame(columns).with_columns(
+        pl.Series(name, [own.get(name) for own in results], pl.Float64) for name in metrics
+    )
+    write_table(folder / "summary.csv", table)
+    write_sweep_report(
+        folder / "report.html", table, varied, [name for name in metrics if name != "training_loss"]
+    )
+    show(table, 100)
+    print(f"The summary is in {folder}")
+
+
+def claim_sweep(folder: Path, overwrite: bool, resume: bool) -> None:
+    claim_output(folder, overwrite or resume, (*_SUMMARY, "report.html"))
+    for stale in folder.glob("*/settings.json"):
+        stale.unlink()
+
+
+class Summary(Callback):
+    """Hydra calls this around a multirun, in the process that launched it."""
+
+    def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
+        try:
+            claim_sweep(Path(config.hydra.sweep.dir), config.overwrite, config.resume)
+        except OSError as error:  # Hydra would turn any other exception into a warning, and go on.
+            sys.exit(f"Error: {error}")
+
+    def on_multirun_end(self, config: DictConfig, **_: Any) -> None:
+        summarise(Path(config.hydra.sweep.dir))

@@ -1,0 +1,93 @@
+"""One HTML file with no script and no outside link. Everything that goes in is escaped here."""
+
+import io
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from html import escape
+from itertools import islice
+
+import matplotlib
+from matplotlib.figure import Figure
+
+#: Plots stop being added at this size, which leaves room for the tables under 5 MB.
+_MOST_BYTES = 3_500_000
+_MOST_ROWS, _MOST_CHARACTERS = 300, 200
+_STYLE = """
+body{font:15px/1.45 system-ui,sans-serif;color:#1c2330;max-width:1100px;margin:2rem auto;padding:0 1rem}
+h1{font-size:1.6rem}h2{font-size:1.2rem;margin-top:2.2rem;border-bottom:1px solid #d8dce3}
+h3{font-size:1rem;margin:1.4rem 0 0}
+table{border-collapse:collapse;font-variant-numeric:tabular-nums}
+th,td{padding:.15rem .9rem .15rem 0;text-align:left}
+th{border-bottom:1px solid #99a1b0}.scroll{max-height:26rem;overflow:auto}p{color:#4a5466}
+svg{max-width:100%;height:auto}figure{display:inline-block;margin:.4rem 0;vertical-align:top}
+"""
+#: Names are drawn as they are: a dollar sign is not mathematics, and the browser finds the glyphs.
+PLOT_STYLE = {
+    "svg.fonttype": "none",
+    "text.parse_math": False,
+    "font.size": 9,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+}
+
+
+def _cell(value: object) -> str:
+    text = (
+        ""
+        if value is None
+        else f"{value:.4g}"
+        if isinstance(value, float) and abs(value) < 1
+        else f"{value:.3f}".rstrip("0").rstrip(".")
+        if isinstance(value, float)
+        else str(value)
+    )
+    return escape(text[:_MOST_CHARACTERS])
+
+
+class Page:
+    def __init__(self, title: str) -> None:
+        self.title, self.parts = title, [f"<h1>{escape(title)}</h1>"]
+
+    @property
+    def is_full(self) -> bool:
+        return sum(map(len, self.parts)) > _MOST_BYTES
+
+    def heading(self, text: str, level: int = 2) -> None:
+        self.parts.append(f"<h{level}>{escape(text)}</h{level}>")
+
+    def text(self, text: str) -> None:
+        self.parts.append(f"<p>{escape(text)}</p>")
+
+    def table(self, titles: Sequence[str], rows: Iterable[Sequence[object]], count: int = 0) -> None:
+        """``count`` is the number of rows, if there may be more than are shown."""
+        body = "".join(
+            "<tr>" + "".join(f"<td>{_cell(value)}</td>" for value in row) + "</tr>"
+            for row in islice(rows, _MOST_ROWS)
+        )
+        head = "".join(f"<th>{_cell(title)}</th>" for title in titles)
+        self.parts.append(
+            f'<div class="scroll"><table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table></div>'
+        )
+        if count > _MOST_ROWS:
+            self.text(f"These are the first {_MOST_ROWS} of {count:,} rows.")
+
+    def figure(self, draw: Callable[[], Figure]) -> None:
+        """The SVG writer escapes the plot's text."""
+        stream = io.StringIO()
+        with matplotlib.rc_context(PLOT_STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
+            warnings.filterwarnings("ignore", "Glyph .* missing|constrained_layout")
+            draw().savefig(
+                stream, format="svg", dpi=110, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type"))
+            )
+        self.parts.append(f"<figure>{stream.getvalue()[stream.getvalue().index('<svg') :]}</figure>")
+
+    def html(self) -> str:
+        policy = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+        head = (
+            '<meta charset="utf-8"><meta http-equiv="Content-Security-Policy" '
+            f'content="{policy}"><meta name="viewport" content="width=device-width">'
+        )
+        return (
+            "<!doctype html><html "
+            f'lang="en"><head>{head}<title>{escape(self.title)}</title><style>{_STYLE}</style></head><body>{"".join(self.parts)}</body></html>\n'
+        )

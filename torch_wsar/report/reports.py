@@ -1,0 +1,126 @@
+"""Put together the report of a prediction, a training run, a study or a sweep."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from functools import partial
+from pathlib import Path
+
+import polars as pl
+import torch
+
+from torch_wsar.data.writing import write_atomically
+from torch_wsar.report.page import Page
+from torch_wsar.report.plots import bars_plot, colour, confusion_plot, curves_plot
+from torch_wsar.report.timeline import timeline_plot
+from torch_wsar.tasks.base import Curves
+from torch_wsar.tasks.cross_validation import Outcome
+from torch_wsar.tasks.predictions import Prediction, Tables
+from torch_wsar.tasks.studies import Study
+
+_MOST_RECORDINGS = 14
+_KEY = (
+    "Under each signal, an activity's row shows the weak labels (grey, above), the posterior from 0 "
+    "to 1 (shaded), "
+    "and the segments (solid, below). Repetitions and events are marked on the signal."
+)
+
+
+def _add_table(page: Page, title: str, table: pl.DataFrame) -> None:
+    if table.height:
+        page.heading(title)
+        page.table(table.columns, table.iter_rows(), table.height)
+
+
+def _add_predictions(page: Page, predictions: Sequence[Prediction], tables: Tables) -> None:
+    labels, seconds = predictions[0].labels, Counter[str]()
+    for segment in (segment for prediction in predictions for segment in prediction.segments):
+        seconds[segment.label] += segment.end - segment.start  # type: ignore[assignment]
+    page.heading("Time in each activity")
+    minutes = {name: seconds[name] / 60 for name in labels[:60]}
+    page.figure(partial(bars_plot, "", "minutes", minutes, [colour(c) for c in range(len(minutes))]))
+    page.heading("Recordings")
+    page.text(_KEY)
+    shown = 0
+    for prediction in predictions[:: -(-len(predictions) // _MOST_RECORDINGS)]:
+        if page.is_full:
+            break
+        recording, counted = (
+            prediction.recording,
+            [own for own in prediction.segments if own.repetitions is not None],
+        )
+        page.heading(
+            recording.name
+            + (f": {counted[0].label}, {counted[0].repetitions} repetitions" if len(counted) == 1 else ""),
+            3,
+        )
+        page.figure(partial(timeline_plot, prediction, float(recording.times[0]), recording.end))
+        if len(prediction.repetitions) > 150:  # Too many to draw, so some are shown close up.
+            laps = sorted(prediction.repetitions)[len(prediction.repetitions) // 2 :][:30]
+            page.figure(partial(timeline_plot, prediction, laps[0].start - 1, laps[-1].end + 1))
+        shown += 1
+    if shown < len(predictions):
+        page.text(f"These are {shown} of {len(predictions)} recordings.")
+    _add_table(page, "Segments", tables.segments)
+    _add_table(page, "Corrected boundaries", tables.boundaries)
+
+
+def write_prediction_report(path: Path, predictions: Sequence[Prediction], tables: Tables) -> None:
+    page = Page("Predictions")
+    _add_predictions(page, predictions, tables)
+    write_atomically(path, page.html())
+
+
+def _add_results(page: Page, metrics: Mapping[str, float], curves: Sequence[Curves]) -> None:
+    page.heading("Metrics")
+    page.table(("metric", "value"), metrics.items(), len(metrics))
+    for own in curves[:24]:
+        page.figure(partial(curves_plot, own))
+
+
+def write_training_report(path: Path, name: str, outcome: Outcome, tables: Tables) -> None:
+    page, history = Page(f"Training: {name}"), outcome.task.history
+    page.text(
+        "Scored on groups that the model had not seen."
+        if outcome.tested
+        else "No group was held out: the recordings shown were trained on."
+    )
+    with torch.no_grad():
+        curves = [
+            Curves(
+                "Training", "epoch", {name: (range(1, len(own) + 1), own) for name, own in history.items()}
+            )
+        ] * bool(history)
+        _add_results(page, outcome.metrics, curves + outcome.task.learned())
+    if outcome.confusion:
+        page.figure(partial(confusion_plot, outcome.confusion))
+    _add_predictions(page, outcome.predictions, tables)
+    write_atomically(path, page.html())
+
+
+def write_study_report(path: Path, name: str, study: Study) -> None:
+    page = Page(f"Study: {name}")
+    _add_results(page, *study)
+    write_atomically(path, page.html())
+
+
+def write_sweep_report(
+    path: Path, table: pl.DataFrame, varied: Sequence[str], metrics: Sequence[str]
+) -> None:
+    """The last setting that varied runs along the x axis, and each mix of the others is a line."""
+    page = Page("Sweep")
+    page.table(table.columns, table.iter_rows(), table.height)
+    for metric in metrics[:10] if varied else ():
+        rows = table.drop_nulls(metric).to_dicts()
+        lines: dict[str, dict[str, float]] = {}
+        for row in rows:
+            lines.setdefault(", ".join(f"{key}={row[key]}" for key in varied[:-1]) or metric, {})[
+                row[varied[-1]]
+            ] = row[metric]
+        ticks = list(dict.fromkeys(row[varied[-1]] for row in rows))
+        curves = Curves(
+            metric,
+            varied[-1],
+            {name: ([ticks.index(tick) for tick in own], list(own.values())) for name, own in lines.items()},
+        )
+        page.figure(partial(curves_plot, curves, ticks))
+    write_atomically(path, page.html())

@@ -1,0 +1,26 @@
+"""A task whose model is a scikit-learn estimator."""
+
+from typing import Any
+
+import torch
+
+from torch_wsar.estimators.storage import from_bytes, to_bytes
+from torch_wsar.tasks.base import Task
+
+
+class EstimatorTask(Task):
+    """Keeps ``estimator`` in the state dict, as a tensor of skops's bytes."""
+
+    stepwise = False
+    conditions = False
+    estimator: Any = None
+
+    def get_extra_state(self) -> dict[str, Any]:
+        return {
+            **super().get_extra_state(),
+            "estimator": torch.frombuffer(bytearray(to_bytes(self.estimator)), dtype=torch.uint8),
+        }
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        super().set_extra_state(state)
+        self.estimator = from_bytes(state["estimator"].numpy().tobytes())

@@ -1,0 +1,134 @@
+"""What a model says about a recording, and the tables that are made of it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+
+from torch_wsar.data import Clock, Label, Recording, Span
+from torch_wsar.data.corpus import runs
+from torch_wsar.kernels.jit import Array
+
+
+class Segment(NamedTuple):
+    start: float
+    end: float
+    label: str
+    confidence: float
+    repetitions: int | None = None
+    counts: dict[int, float] | None = None  #: The probability of each likely number of repetitions.
+
+
+class Correction(NamedTuple):
+    """Where a reported boundary really was: the posterior's median, and its 5% and 95% points."""
+
+    report: Label
+    time: float
+    low: float
+    high: float
+
+
+@dataclass
+class Prediction:
+    recording: Recording  #: At the model's rate.
+    labels: list[str]
+    times: Array  #: [frames] when each frame begins.
+    step: float  #: How long each lasts.
+    probabilities: Array  #: [frames, labels]; NaN where there is no data.
+    segments: list[Segment] = field(default_factory=list)
+    repetitions: list[Span] = field(default_factory=list)  #: Or events, which end as they start.
+    corrections: list[Correction] = field(default_factory=list)
+    given: Sequence[Label] = ()  #: The weak labels, to be drawn beside it.
+
+    def add_runs(self, column: int, mask: Array) -> None:
+        """A segment for each run of frames in ``mask`` that have data."""
+        own = self.probabilities[:, column]
+        totals = np.concatenate([[0], np.nancumsum(own, dtype=float)])
+        for first, last in runs(mask & np.isfinite(own)).tolist():
+            confidence = float(totals[last] - totals[first]) / (last - first)
+            self.segments.append(
+                Segment(
+                    float(self.times[first]),
+                    float(self.times[last - 1] + self.step),
+                    self.labels[column],
+                    confidence,
+                )
+            )
+
+
+class Tables(NamedTuple):
+    """Polars tables, with times on each recording's own clock."""
+
+    segments: pl.DataFrame  #: recording, start, end, label, confidence, repetitions
+    frames: pl.DataFrame  #: recording, time, and a probability for each label
+    repetitions: pl.DataFrame  #: recording, label, start, end
+    counts: pl.DataFrame  #: recording, start, label, repetitions, probability
+    boundaries: pl.DataFrame  #: recording, label, kind, reported, time, low, high
+
+
+def _table(
+    name: str, clock: Clock, rows: Sequence[Sequence[object]], columns: dict[str, Any]
+) -> pl.DataFrame:
+    """A column of type None holds times."""
+    cells = list(zip(*rows, strict=True)) or [()] * len(columns)
+    series = {
+        title: pl.Series(own, dtype=kind) if kind else clock.format(np.array(own))
+        for (title, kind), own in zip(columns.items(), cells, strict=True)
+    }
+    return pl.DataFrame({"recording": pl.Series([name] * len(rows), dtype=pl.String), **series})
+
+
+def _tables(prediction: Prediction) -> Tables:
+    name, clock, segments = (
+        prediction.recording.name,
+        prediction.recording.clock,
+        sorted(prediction.segments, key=lambda segment: segment[:3]),
+    )
+    kept = np.isfinite(prediction.probabilities).all(1)
+    frames = pl.DataFrame({"time": clock.format(prediction.times[kept])}).select(
+        pl.lit(name, pl.Categorical).alias("recording"), "time"
+    )
+    for label, own in zip(prediction.labels, prediction.probabilities.T, strict=True):
+        title = f"{label} (label)" if label in ("recording", "time") else label
+        frames = frames.with_columns(pl.Series(title, own[kept].clip(0, 1), pl.Float32))
+    counts = [
+        (segment.start, segment.label, *pair)
+        for segment in segments
+        for pair in (segment.counts or {}).items()
+    ]
+    return Tables(
+        _table(
+            name,
+            clock,
+            [(*own[:3], round(own.confidence, 4), own.repetitions) for own in segments],
+            {"start": None, "end": None, "label": str, "confidence": float, "repetitions": int},
+        ),
+        frames,
+        _table(
+            name,
+            clock,
+            [(span.label, span.start, span.end) for span in sorted(prediction.repetitions)],
+            {"label": str, "start": None, "end": None},
+        ),
+        _table(name, clock, counts, {"start": None, "label": str, "repetitions": int, "probability": float}),
+        _table(
+            name,
+            clock,
+            [
+                (own.report.names[0], own.report.kind, own.report.start, *own[1:])
+                for own in prediction.corrections
+            ],
+            {"label": str, "kind": str, "reported": None, "time": None, "low": None, "high": None},
+        ),
+    )
+
+
+def tabulate(predictions: Sequence[Prediction]) -> Tables:
+    return Tables(
+        *(
+            pl.concat(list(parts), how="vertical_relaxed")
+            for parts in zip(*map(_tables, predictions), strict=True)
+        )
+    )

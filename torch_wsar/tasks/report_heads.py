@@ -1,0 +1,94 @@
+"""The head for one reported activity, with defaults that follow from the labels' own spacing."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from torch_wsar.nn import (
+    ExponentialNoise,
+    FreeDurations,
+    NestedSegments,
+    Noise,
+    NormalNoise,
+    QuadraticDurations,
+    Reporter,
+    SemiCRF,
+    StudentNoise,
+)
+
+_NOISES = ("normal", "student", "early", "late", "outward")
+#: Frames in the usual wait between events, and in the usual span.
+_FRAMES_PER_EVENT, _FRAMES_PER_SPAN = 8, 60
+_LONGEST_TABLE = 720
+
+
+def usual_frame_rate(activities: Mapping[str, Mapping[str, Any]]) -> float:
+    return float(
+        max(
+            (_FRAMES_PER_EVENT if "event" in own["kinds"] else _FRAMES_PER_SPAN) / own["usual"]
+            for own in activities.values()
+        )
+    )
+
+
+@dataclass(frozen=True)
+class HeadOptions:
+    """Times are in seconds; None lets the labels decide. docs/reports.md describes each."""
+
+    noise: str = "normal"
+    noise_scale: float | None = None
+    learn_bias: bool = False
+    max_offset: float | None = None
+    miss: bool = True
+    spurious: float = 0.0
+    durations: str = "free"
+    longest: float | None = None
+    cap: int = 3
+    open_ends: bool = True
+
+    def __post_init__(self) -> None:
+        if self.noise not in _NOISES:
+            raise ValueError(f"model.noise must be one of {', '.join(_NOISES)}, not {self.noise!r}.")
+        if self.durations not in ("free", "quadratic"):
+            raise ValueError(f"model.durations must be free or quadratic, not {self.durations!r}.")
+
+    def _noise(self, kind: str, scale: float, step: float) -> Noise:
+        if self.noise in ("normal", "student"):
+            return (NormalNoise if self.noise == "normal" else StudentNoise)(
+                scale, step, learn_bias=self.learn_bias
+            )
+        return ExponentialNoise(
+            scale, step, self.noise if self.noise != "outward" else "early" if kind == "start" else "late"
+        )
+
+    def _scale(self, measured: Mapping[str, Any], step: float) -> float:
+        return self.noise_scale or max(
+            step, measured["usual"] * (0.3 if "event" in measured["kinds"] else 0.1)
+        )
+
+    def reach(self, measured: Mapping[str, Any], step: float) -> float:
+        """The seconds within which a report can be matched."""
+        return self.max_offset or self._scale(measured, step) * (4 if "event" in measured["kinds"] else 10)
+
+    def build(self, features: int, measured: Mapping[str, Any], step: float) -> SemiCRF | NestedSegments:
+        events, scale, reach = (
+            "event" in measured["kinds"],
+            self._scale(measured, step),
+            self.reach(measured, step),
+        )
+        reporters = {
+            kind: Reporter(self._noise(kind, scale, step), 0.8 if self.miss else 1.0, self.spurious, reach)
+            for kind in measured["kinds"]
+        }
+        seconds = self.longest or (
+            3.5 * measured["usual"] if events else min(1.25 * measured["longest"], _LONGEST_TABLE * step)
+        )
+        # A wait of ``longest`` itself already ends a bout.
+        table = (FreeDurations if self.durations == "free" else QuadraticDurations)(
+            max(2, round(seconds / step) - events)
+        )
+        return (
+            NestedSegments(features, table, **reporters, cap=self.cap)
+            if events
+            else SemiCRF(features, table, **reporters, open_ends=self.open_ends)
+        )

@@ -1,0 +1,105 @@
+"""One recording's reports as positions among its rows, and what is worked out from them."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from torch_wsar.data import Corpus, DataError, Label, Recording, Span
+from torch_wsar.kernels.jit import Array
+
+#: For each activity and kind of report, sorted fractional rows.
+Marks = dict[tuple[str, str], Array]
+
+
+def to_rows(recording: Recording, times: Iterable[float]) -> Array:
+    wanted = np.fromiter(times, float)
+    before = (np.searchsorted(recording.times, wanted, "right") - 1).clip(0)
+    # Inside a gap that was shortened, a time has no row of its own, and takes the gap's last.
+    return np.asarray(before + np.minimum((wanted - recording.times[before]) * recording.rate, 1))
+
+
+def marks_of(recording: Recording, labels: Sequence[Label]) -> Marks:
+    keys = {(label.names[0], label.kind) for label in labels if label.names}
+    return {
+        key: np.sort(
+            to_rows(recording, (label.start for label in labels if (*label.names, label.kind) == key))
+        )
+        for key in keys
+    }
+
+
+def true_marks(recording: Recording, truth: Sequence[Span]) -> Marks:
+    """The reports of someone who is never wrong. The activity "" marks what is unknown."""
+    pairs = [
+        (span, "event" if span.start == span.end else kind)
+        for span in truth
+        for kind in ("start", "end")[: 1 + (span.start < span.end)]
+    ]
+    return marks_of(
+        recording,
+        [
+            Label("", (span.label,), span.end if kind == "end" else span.start, kind=kind)
+            for span, kind in pairs
+        ],
+    )
+
+
+def pair_up(starts: Array, ends: Array) -> Array:
+    """``[spans, 2]`` taking the reports at their word; ±inf where the recording cuts one off.
+
+    Equal numbers of starts and ends are paired in order, and overlaps merged. Otherwise a start
+    opens a span and the next end closes it.
+    """
+    if len(starts) == len(ends) and (starts <= ends).all():
+        apart = starts[1:] > ends[:-1]
+        return np.stack([starts[np.r_[True, apart][: len(starts)]], ends[np.r_[apart, True][: len(ends)]]], 1)
+    spans, opened = [], -np.inf if len(ends) and (not len(starts) or ends[0] < starts[0]) else None
+    for time, is_start in sorted([*((time, True) for time in starts), *((time, False) for time in ends)]):
+        if is_start:
+            opened = time
+        elif opened is not None:
+            spans.append((opened, time))
+            opened = None
+    return np.array(spans + [(opened, np.inf)] * (opened is not None), float).reshape(-1, 2)
+
+
+def clear_cut(
+    marks: Marks, reach: Mapping[str, float], wanted: int, slack: int, rows: int, stride: int
+) -> int:
+    """A row near ``wanted``, on a frame's edge, at which few reports could belong to the other side."""
+    if not 0 < wanted < rows:
+        return int(np.clip(wanted, 0, rows))
+    shifts = stride * np.arange(-(slack // stride), slack // stride + 1)
+    options = wanted + shifts[(wanted + shifts > 0) & (wanted + shifts < rows)]
+    cost = 1e-3 * np.abs(options - wanted) / max(slack, 1)
+    for (activity, kind), places in marks.items():
+        if len(places) and activity in reach:
+            after = np.searchsorted(places, options)
+            distance = np.minimum(
+                np.abs(options - places[(after - 1).clip(0)]),
+                np.abs(options - places[after.clip(max=len(places) - 1)]),
+            )
+            cost += (0.01 if kind == "event" else 1.0) * np.maximum(0, 1 - distance / reach[activity])
+    return int(options[cost.argmin()])
+
+
+def measure_activity(corpus: Corpus, activity: str, rate: float) -> dict[str, Any]:
+    """The kinds of report that it has, and the usual and longest seconds between events or of a span."""
+    marks = [marks_of(corpus.recordings[name], labels) for name, labels in corpus.labels_of.items()]
+    kinds = [kind for kind in ("event", "start", "end") if any((activity, kind) in own for own in marks)]
+    if not kinds:
+        raise DataError(
+            f"No training group has a report of {activity!r}. Label it in more groups, or use folds=0."
+        )
+    lists = [[own.get((activity, kind), np.zeros(0)) for kind in ("event", "start", "end")] for own in marks]
+    if "event" in kinds:
+        lengths = np.concatenate([np.diff(events) for events, _, _ in lists])
+    elif len(kinds) == 2:
+        lengths = np.concatenate([np.diff(pair_up(starts, ends))[:, 0] for _, starts, ends in lists])
+    else:
+        lengths = np.concatenate([np.diff(np.concatenate(own)) / 2 for own in lists])
+    lengths = lengths[np.isfinite(lengths) & (lengths > 0)]
+    if not len(lengths):
+        lengths = np.array([len(recording.times) / 4 for recording in corpus.recordings.values()])
+    return {"kinds": kinds, "usual": float(np.median(lengths) / rate), "longest": float(lengths.max() / rate)}
