@@ -9,5 +9,5 @@ folds: 4
 shuffled_folds: 10
 trainer:
   batch_frames: 128
-  epochs: 18
+  epochs: 8
   learning_rate: 0.005

@@ -5,4 +5,4 @@ defaults:
 
 name: sets
 trainer:
-  epochs: 14
+  epochs: 22

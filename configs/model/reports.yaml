@@ -16,4 +16,5 @@ cap: 3
 open_ends: true
 frame_weight: null
 tolerance: null
+picking: count  # or matches
 augment: {rotation: 0, gain: 0.15, stretch: 0.08, offset: 0.1}

@@ -6,7 +6,8 @@ overlap: 0.5
 ignore_stuck: true
 width: 96
 pooling: attention  # mean, geometric, max, minimax or midpoint
-sensor_dropout: 0.3
-dropout: 0.1
+sensor_dropout: 0.4
+dropout: 0.2
+trees: 40
 copies: 8
-augment: {rotation: 25, gain: 0.15}
+augment: {rotation: 30, gain: 0.15}

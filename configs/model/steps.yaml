@@ -4,3 +4,4 @@ defaults:
 
 longest: 2.0
 tolerance: 0.2
+picking: matches

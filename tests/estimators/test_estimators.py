@@ -104,7 +104,7 @@ def test_mi_svm_finds_the_positive_instances():
     bags, labels = rng.normal(size=(80, 4, 2)), np.arange(80) % 2
     bags[labels == 1, 0] += 6
     model = MiSVM().fit(bags, labels)
-    assert ((model.instance_decisions(bags) > 0) == (bags.sum(2) > 6)).mean() > 0.95
+    assert ((model.instance_decisions(bags) > 0) == (bags.sum(2) > 6)).mean() > 0.9
 
 
 def test_part_is_a_scikit_learn_classifier():

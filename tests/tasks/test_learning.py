@@ -11,6 +11,7 @@ import torch
 from tests import examples
 from torch_wsar.data import DataError, datasets, read_recording
 from torch_wsar.tasks import load_task, predict
+from torch_wsar.tasks.event_picking import pick_by_count, pick_by_matches
 
 
 def test_sets_are_named_located_and_counted(trained, roots):
@@ -83,7 +84,7 @@ def test_a_bags_label_overrules_the_signal(trained, roots, tmp_path):
     )
     assert (
         given.filter(pl.col("time") < 20)["curl"].sum()
-        < 0.9 * plain.filter(pl.col("time") < 20)["curl"].sum()
+        < 0.01 * plain.filter(pl.col("time") < 20)["curl"].sum()
     )
     early = pl.col("time").is_between(20, 27)
     assert given.filter(early)["press"].mean() > plain.filter(early)["press"].mean() + 0.05
@@ -225,3 +226,11 @@ def test_prediction_matches_channels_rate_and_clock(trained, roots, tmp_path, ca
     other.drop("ACC_X (g)").write_csv(tmp_path / "day0.csv")
     with pytest.raises(DataError, match="no channel 'acc_x'"):
         predict(folder, tmp_path / "day0.csv")
+
+
+def test_the_two_ways_of_picking_events():
+    sharp, flat = np.zeros(70), np.full(70, 0.1)
+    sharp[[10, 20, 60]] = 0.9
+    assert pick_by_count(sharp, 2).tolist() == pick_by_matches(sharp, 3).tolist() == [10, 20, 60]
+    assert len(pick_by_count(flat + 0.01 * np.sin(np.arange(70)), 2)) == 7
+    assert len(pick_by_matches(flat, 3)) == 10

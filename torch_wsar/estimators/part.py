@@ -38,6 +38,8 @@ class PART(ClassifierMixin, BaseEstimator):
         check_classification_targets(y)
         self.classes_, y = np.unique(y, return_inverse=True)
         weights = np.ones(len(y)) if sample_weight is None else np.asarray(sample_weight, float)
+        if weights.shape != y.shape or not (weights > 0).any():
+            raise ValueError("sample_weight needs one weight for each row, and they must not all be zero.")
         rules, left = list[tuple[Array, Array]](), weights > 0
         while left.any():
             box = np.full((2, X.shape[1]), [[-np.inf], [np.inf]])

@@ -27,6 +27,28 @@ _VARIANCE_FLOOR = 1e-3
 _MISCOUNT = 0.1
 # Once fitted, a frame this many nats below the set's usual fit is as likely to be rest.
 _OFF_TEMPLATE = 2.0
+# The first and last half-laps may be this many times the usual length.
+_SLACK = 1.5
+
+
+def _trim_pauses(phases: Tensor, states: int) -> Tensor:
+    """Cut the set's outer half-laps to the usual length.
+
+    Still rest looks just like the pause between laps.
+    """
+    middles = 1 + ((phases[:-1] == states // 2 - 1) & (phases[1:] == states // 2)).nonzero()[:, 0]
+    wraps = 1 + ((phases[:-1] == states - 1) & (phases[1:] == 0)).nonzero()[:, 0]
+    wraps = wraps[(wraps > middles[0]) & (wraps < middles[-1])] if len(middles) > 2 else wraps[:0]
+    if not len(wraps):
+        return phases
+    frame, before, after = (
+        torch.arange(len(phases)),
+        (middles[1:] - wraps).median(),
+        (wraps - middles[:-1]).median(),
+    )
+    return phases.masked_fill(
+        (frame < middles[0] - _SLACK * before) | (frame > middles[-1] + _SLACK * after), -1
+    )
 
 
 class AdaptedCycle(NamedTuple):
@@ -54,7 +76,7 @@ class AdaptedCycle(NamedTuple):
         path = Repetitions(
             *self._chain(), torch.tensor([repetitions]), **set_ends(self.states, self.scores.device)
         ).best_path()[0]
-        return path.masked_fill(path >= self.states, -1)
+        return _trim_pauses(path.masked_fill(path >= self.states, -1), self.states)
 
     def repeats(self, repetitions: int = -1) -> Repeats:
         return find_repeats(self.phases(repetitions), self.states)

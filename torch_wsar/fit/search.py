@@ -56,13 +56,20 @@ class SearchingSampler(GibbsSampler):
         self._found(slot, members[0])
         self._gather(members, [slot])
 
-    def _split(self, slot: int) -> None:
-        members, empty = self._members(slot), np.flatnonzero(self._state.sizes == 0)
-        if len(members) > 1 and len(empty):
-            self._clear(slot)
-            self._found(slot, members[0])
-            self._found(empty[0], members[1])
-            self._gather(members, [slot, empty[0]])
+    def _split(self, slot: int, pieces: int = 2) -> None:
+        members = self._members(slot)
+        slots = [slot, *np.flatnonzero(self._state.sizes == 0)][: min(pieces, len(members))]
+        if len(slots) < 2:
+            return
+        self._clear(slot)
+        for own, founder in zip(slots, members, strict=False):
+            self._found(own, founder)
+        # The founders count as a whole cluster at first. Alone they would hardly differ from the prior.
+        extra = self._state.statistics[slots] * (len(members) / len(slots))
+        self._state.statistics[slots] += extra
+        self._run(members[len(slots) :], np.array(slots), ACCEPTING)
+        self._state.statistics[slots] -= extra
+        self._gather(members, slots)
 
     def _dissolve(self, slot: int, into: list[int]) -> None:
         """Hand a cluster's sequences to one other cluster (a merge), or to whichever fit them."""
@@ -81,6 +88,10 @@ class SearchingSampler(GibbsSampler):
         move()
         if self.log_joint() < value:
             self._state = before
+
+    def scatter(self) -> None:
+        """Start from too many clusters, since they are easier to merge than to split."""
+        self._split(self._used()[0], round(1.5 * len(self._state.clusters) ** 0.5))
 
     def search(self) -> None:
         """One round of moves on every cluster."""
@@ -131,6 +142,8 @@ def fit_gibbs(
         for own_seed in np.random.SeedSequence(seed).generate_state(chains).tolist():
             sampler = SearchingSampler(sequences, topology, emissions, partition, own_seed)
             best = sampler.log_joint(), sampler._copy_state()
+            if rounds:
+                sampler.scatter()
             for step in range(rounds + sweeps):
                 sampler.search() if step < rounds else sampler.sweep(informed)
                 if (value := sampler.log_joint()) > best[0]:

@@ -1,5 +1,6 @@
 """Learn frame labels from bag labels, with one encoder for all activities."""
 
+import copy
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -174,6 +175,9 @@ class BagsTask(BagTask, NeuralTask):
             chances[first:last] = self.head.frame_probabilities(scores[None, low:high])[
                 0, first - low : last - low
             ]
+        obeying = copy.copy(self.head)
+        if isinstance(obeying, BagHead) and obeying.rule == "softmax" and obeying.omega > 0:
+            obeying.rule = "presence"  # The soft rule would let a sure signal outvote the user.
         for bag in self.bags(recording, labels):
             frames, flags, shares = (
                 self._frames(bag),
@@ -181,7 +185,7 @@ class BagsTask(BagTask, NeuralTask):
                 self._shares(bag.target),
             )
             own = scores[None, frames]
-            chances[frames] = self.head.frame_probabilities(own, flags)[0]
+            chances[frames] = obeying.frame_probabilities(own, flags)[0]
             if np.isfinite(shares).any():
                 pooled, _, size = self._counted(own, torch.tensor([own.shape[1]]))
                 shared = self.head.frame_probabilities(

@@ -41,12 +41,12 @@ class ClusterTask(Task):
         self,
         schema: Schema,
         seconds: float = 20.0,
-        states: int = 4,
+        states: int = 2,
         rectify: bool = True,
         cyclic: bool = True,
         stiffness: float = 5000.0,
         runs: int = 10,
-        rounds: int = 30,
+        rounds: int = 20,
         sweeps: int = 10,
         prior: Any = None,
         partition: Any = None,
@@ -64,7 +64,7 @@ class ClusterTask(Task):
         )
         self.rectify = rectify
         self.prior, self.partition = (
-            GaussianPrior(len(schema.channels), **prior or {"covariance": "full", "weight": 0.1}),
+            GaussianPrior(len(schema.channels), **prior or {"covariance": "full", "weight": 0.06}),
             Partition(**partition or {}),
         )
         sizes = schema.settings.get("sizes", [])

@@ -6,8 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
-from scipy.ndimage import convolve1d
-from scipy.signal import find_peaks
 
 from torch_wsar.data import DataError, Label, Recording, Span
 from torch_wsar.data.corpus import bouts
@@ -16,6 +14,7 @@ from torch_wsar.kernels.jit import Array
 from torch_wsar.metrics import EventF1
 from torch_wsar.nn import NestedSegments
 from torch_wsar.tasks.base import log
+from torch_wsar.tasks.event_picking import pick_by_count, pick_by_matches
 from torch_wsar.tasks.neural import pieces
 from torch_wsar.tasks.predictions import Correction, Prediction, Segment
 from torch_wsar.tasks.report_times import clear_cut, marks_of, pair_up, to_rows
@@ -27,16 +26,6 @@ if TYPE_CHECKING:
 _CONDITIONS = {"_given_starts": ("start",), "_given_ends": ("end",), "_given_reports": ("start", "end")}
 # For the naive model, a report forces its boundary. So small a chance leaves all others free.
 _FORCED = 1e-3
-
-
-def pick_events(chances: Array, reach: int) -> Array:
-    """The frames of the highest peaks, smoothed over ``reach``: as many as the posterior expects events.
-
-    More of them would raise F1 wherever timing is unsure, but would make the count wrong.
-    """
-    smooth = convolve1d(chances, 1.0 - np.abs(np.arange(-reach, reach + 1)) / (reach + 1), mode="constant")
-    peaks = find_peaks(np.pad(smooth, 1), distance=reach + 1)[0] - 1
-    return np.sort(peaks[np.argsort(-smooth[peaks], kind="stable")[: round(float(chances.sum(dtype=float)))]])
 
 
 class Decoder:
@@ -52,13 +41,10 @@ class Decoder:
             [head.linear.out_features for head in task.heads], 1
         )
 
-    def _time(self, frames: Any, kind: str) -> Any:
-        """When a boundary of this kind falls, if its (fractional) frame is known."""
-        whole = np.clip(frames, 0, len(self.times) - 1).astype(int)
-        return (
-            self.times[whole]
-            + (frames - whole) * self.task.frame_seconds
-            - self.task.report_times(np.zeros(()), kind)
+    def _time(self, frames: Array, kind: str) -> Array:
+        """When a boundary of this kind falls, if its frame is known."""
+        return np.asarray(
+            self.times[frames.clip(0, len(self.times) - 1)] - self.task.report_times(np.zeros(()), kind)
         )
 
     def _structure(self, a: int, low: int, high: int, reports: dict[str, list[Label]]) -> Any:
@@ -180,14 +166,19 @@ class Decoder:
             chances[:, a], starts, corrections = self._decode(a, labels, own, kinds is None)
             prediction.corrections += sorted(corrections, key=lambda correction: correction.time)
             if isinstance(head, NestedSegments):
-                frames = pick_events(
-                    starts * self.observed,
-                    max(1, round(0.25 * task.schema.settings[name]["usual"] / task.frame_seconds)),
-                )
+                if task.picking == "matches":
+                    frames = pick_by_matches(
+                        starts * self.observed, int(task.tolerances[name] / task.frame_seconds + 1e-6)
+                    )
+                else:
+                    frames = pick_by_count(
+                        starts * self.observed,
+                        max(1, round(0.25 * task.schema.settings[name]["usual"] / task.frame_seconds)),
+                    )
                 for bout in bouts(frames, head.durations.longest + 1):
                     times, inside = (
                         self._time(bout, "event").tolist(),
-                        chances[round(bout[0]) : round(bout[-1]), a],
+                        chances[bout[0] : bout[-1], a],
                     )
                     prediction.segments.append(
                         Segment(
@@ -232,7 +223,7 @@ class Decoder:
             found = np.array([span.start for span in plain.repetitions if span.label == name])
             yield Evidence(
                 f"{prefix}event_f1/{name}",
-                partial(EventF1, task.tolerance or 0.4 * task.schema.settings[name]["usual"]),
+                partial(EventF1, task.tolerances[name]),
                 (found, np.array(true)),
             )
             truth += [
@@ -242,6 +233,8 @@ class Decoder:
                     (head.durations.longest + 1) * task.frame_seconds - 0.01 * task.frame_seconds,
                 )
             ]
+            if true:
+                yield mean_of(f"{prefix}event_count_ratio/{name}", len(found) / len(true))
             bouted.append(a)
         known = {kind for head in task.heads for kind in head.reporters}
         conditions = {

@@ -37,6 +37,8 @@ class ReportsTask(NeuralTask):
     Args:
         crop: Frames in a training example, when a recording has more.
         tolerance: The seconds within which an event counts as found; 0.4 of the usual wait by default.
+        picking: Whether the events listed aim at the right ``count``, or at the most ``matches``
+            within ``tolerance``.
         frame_weight: None trains the encoder through the likelihood. With few reports that fits
             the boundaries it has seen and grows far too sure. Given a number, the encoder instead
             learns each frame's posterior given the reports, as in EM, and a frame's log-odds count
@@ -56,6 +58,7 @@ class ReportsTask(NeuralTask):
         frame_rate: float | None = None,
         crop: int = 720,
         tolerance: float | None = None,
+        picking: str = "count",
         frame_weight: float | None = None,
         **options: Any,
     ) -> None:
@@ -63,7 +66,10 @@ class ReportsTask(NeuralTask):
             **{own.name: options.pop(own.name) for own in fields(HeadOptions) if own.name in options}
         )
         super().__init__(schema, frame_rate=frame_rate or usual_frame_rate(schema.settings), **options)
-        self.crop, self.tolerance, self.certain = crop, tolerance, not settings.miss
+        if picking not in ("count", "matches"):
+            raise ValueError(f"model.picking must be count or matches, not {picking!r}.")
+        self.crop, self.picking, self.certain = crop, picking, not settings.miss
+        self.tolerances = {name: tolerance or 0.4 * own["usual"] for name, own in schema.settings.items()}
         self.frame_weight = frame_weight
         self.heads: Any = nn.ModuleList(
             settings.build(self.features, schema.settings[name], self.frame_seconds) for name in schema.labels

@@ -8,31 +8,35 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
+from sklearn.ensemble import ExtraTreesClassifier
 from torch import Tensor
 
 from torch_wsar.data import Corpus, Recording
 from torch_wsar.data.features import SIGNALS, STATISTICS
+from torch_wsar.estimators import MIWrapper
 from torch_wsar.kernels.jit import Array
 from torch_wsar.nn import SensorBagClassifier
 from torch_wsar.tasks.augment import Augment
 from torch_wsar.tasks.base import Batch, Example
+from torch_wsar.tasks.estimator_task import EstimatorTask
 from torch_wsar.tasks.schema import Schema
 from torch_wsar.tasks.sensors import SensorTask
 
-# The share of draws that take the recording as it is, beyond its share as one of the copies.
-_UNALTERED = 0.15
 # Altered recordings are kept between folds, and with them their features.
 _COPIES: "WeakKeyDictionary[Recording, dict[Any, Recording]]" = WeakKeyDictionary()
 
 
-class SensorNetworkTask(SensorTask):
+class SensorNetworkTask(SensorTask, EstimatorTask):
     """A :class:`SensorBagClassifier`, whose options these are.
 
     Args:
         copies: How many times each training recording is also used with the device turned and
             the movement scaled, by ``augment``.
+        trees: The size of an :class:`MIWrapper` forest whose probabilities multiply the network's.
+            It learns the recordings as they are, so it is sure of known wearers and defers on new ones.
     """
 
+    stepwise = True
     scaling: Tensor
 
     def __init__(
@@ -43,11 +47,13 @@ class SensorNetworkTask(SensorTask):
         sensor_dropout: float = 0.3,
         dropout: float = 0.2,
         copies: int = 0,
+        trees: int = 0,
         augment: Mapping[str, Any] | None = None,
         **options: Any,
     ) -> None:
         super().__init__(schema, **options)
         features, self.copies, self.augment = len(SIGNALS) * len(STATISTICS), copies, Augment(**augment or {})
+        self.trees = trees
         self.network = SensorBagClassifier(
             len(self.sensors), features, len(schema.labels), width, pooling, sensor_dropout, dropout
         )
@@ -80,6 +86,11 @@ class SensorNetworkTask(SensorTask):
     def begin(self, examples: Sequence[Example]) -> None:
         """Sizes span orders of magnitude, so each feature is put through an arcsinh and then standardised."""
         bags = torch.from_numpy(np.stack([example.target[0][0] for example in examples]))
+        if self.trees:
+            forest = ExtraTreesClassifier(self.trees, random_state=self.optimisation.seed)
+            self.estimator = MIWrapper(forest, "geometric").fit(
+                bags.numpy(), [example.target[1] for example in examples]
+            )
         self.scaling[0] = (0.1 * bags.abs().nanmedian(0).values).nan_to_num(1.0).clamp_min(1e-6)
         squashed = (bags / self.scaling[0]).asinh()
         self.scaling[1] = squashed.nanmean(0).nan_to_num()
@@ -88,7 +99,7 @@ class SensorNetworkTask(SensorTask):
     def draw(self, example: Example, rng: np.random.Generator | None) -> dict[str, Array]:
         bags, label = example.target
         return {
-            "bag": bags[0 if rng is None or rng.random() < _UNALTERED else rng.integers(len(bags))],
+            "bag": bags[0 if rng is None else rng.integers(len(bags))],
             "label": np.array(label),
             "length": np.array(1),
         }
@@ -102,4 +113,9 @@ class SensorNetworkTask(SensorTask):
 
     @torch.no_grad()
     def classify(self, bags: Array) -> Array:
-        return np.asarray(self(torch.from_numpy(bags).float()).softmax(1).numpy())
+        logits = self(torch.from_numpy(bags).float())
+        if self.trees:
+            logits[:, self.estimator.classes_] += torch.from_numpy(
+                np.log(self.estimator.predict_proba(bags))
+            ).float()
+        return np.asarray(logits.softmax(1).numpy())
