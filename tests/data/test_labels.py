@@ -112,3 +112,10 @@ def test_a_recording_is_cut_between_its_groups(root):
     }
     train, test = corpus.split(0, 2)
     assert (train.sorted_groups, test.sorted_groups, len(test.labels)) == (["tue"], ["mon"], 1)
+
+
+@pytest.mark.parametrize(("name", "encoding"), [("ходьба", "cp1251"), ("ウォーキング", "cp932")])
+def test_a_doubtful_code_page_is_asked_for(root, name, encoding):
+    content = CLEAN.replace("café", name).encode(encoding)
+    assert "data.encoding" in str(check_corpus(read(root, content, **OPTIONS))[0])
+    assert name in read(root, content, encoding=encoding, **OPTIONS).names

@@ -90,6 +90,7 @@ ABSOLUTE = {
         f"epoch {unit}": table([int(EPOCH) * unit + i * unit // 20 for i in range(ROWS)], "")
         for unit in (10**3, 10**6, 10**9)
     },
+    "misnamed epoch": table(EPOCH + SECONDS, "epoch (ms),x,y,z"),
     "epoch s": table(EPOCH + SECONDS),
     **{
         form: table(dates(form))
@@ -210,6 +211,8 @@ def test_gaps_disorder_and_missing_cells_are_reported(tmp_path):
         (CLEAN.replace(f",{VALUES[30, 1]},", ",oops,"), "row 32: 'oops' in 'y'"),
         (CLEAN.replace("\n1.5,", "\nsoon,"), "row 32: 'soon' is not a time"),
         (gzip.compress(CLEAN.encode())[:-20], "cut short"),
+        (CLEAN.replace(",-", ",-(").replace("(0", "0"), "is not a number"),
+        ("Made at 40 Hz\nSerial 0\nBattery 4.2 Mode 12\nMemory at 0\n", "no row|not a number"),
         (b"PAR1 and no more", "Parquet"),
         ("0," * 5000 + "0\n", "limit"),
         ("x" * (3 << 20), "longer than"),

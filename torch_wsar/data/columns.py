@@ -70,7 +70,10 @@ def _kind(cells: pl.Series) -> str:
         for cell in cells.str.strip_chars(' \t"').gather_every(1 + len(cells) // 40)
         if not is_missing(cell)
     ]
-    if 2 * sum(map(is_number, present)) >= len(present):
+    # Numbers in a form that cannot be read, such as (1.5), must be an error and not a dropped column.
+    if sum(map(is_number, present)) >= 0.5 * len(present) or all(
+        re.fullmatch(r"[-+()\d., ]+", cell) and not is_moment(cell) for cell in present
+    ):
         return "number"
     return "moment" if 2 * sum(map(is_moment, present)) > len(present) else "text"
 

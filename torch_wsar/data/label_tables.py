@@ -52,7 +52,7 @@ def _find_header(name: str, lines: list[str]) -> tuple[int, str]:
 
 
 def read_label_table(entry: Entry, encoding: str | None, notes: list[Problem]) -> LabelTable:
-    frames, texts = open_content(entry, encoding, notes)
+    frames, texts = open_content(entry, encoding, notes, names_matter=True)
     if frames is not None:
         frame = pl.concat(list(frames)).select(pl.all().cast(pl.String))
         titles, line, separator = frame.columns, 0, ""

@@ -120,7 +120,8 @@ def read_entry(entry: Entry, options: ReadOptions) -> Recording:
         f"{title} {unit}".strip()
         for title, unit in zip(layout.names or layout.units, layout.units, strict=True)
     ]
-    if not len(values):
+    # Lines of a preamble with no table under it split at their spaces into ragged rows.
+    if not len(values) or (layout.separator == " " and not columns.time and np.isnan(values).mean() > 0.3):
         raise DataError(f"{name}: it has no rows of data.")
     if not columns.time:
         times, clock = timeline.from_rate(name, len(values), layout.preamble, options, notes)

@@ -48,7 +48,7 @@ def parquet_frames(name: str, content: bytes) -> Iterator[pl.DataFrame]:
 
 
 def open_content(
-    entry: Entry, encoding: str | None, notes: list[Problem]
+    entry: Entry, encoding: str | None, notes: list[Problem], names_matter: bool = False
 ) -> tuple[Iterator[pl.DataFrame] | None, Iterator[str]]:
     """Frames if the content is Parquet, and otherwise text."""
     blocks = entry.blocks()
@@ -57,7 +57,7 @@ def open_content(
         raise DataError(f"{entry.name}: the file is empty.")
     if head.startswith(b"PAR1"):
         return parquet_frames(entry.name, b"".join([head, *blocks])), iter(())
-    return None, text_blocks(entry.name, itertools.chain([head], blocks), encoding, notes)
+    return None, text_blocks(entry.name, itertools.chain([head], blocks), encoding, notes, names_matter)
 
 
 def open_table(entry: Entry, encoding: str | None, notes: list[Problem]) -> Table:

@@ -14,6 +14,7 @@ import polars as pl
 from torch_wsar.data.problems import MAX_LINE, DataError, Problem
 from torch_wsar.data.sources import check_archive
 
+_ENOUGH_TO_GUESS = 1000
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -31,7 +32,7 @@ def _as_western(error: UnicodeError) -> tuple[str, int]:
 codecs.register_error("wsar_western", _as_western)
 
 
-def _encoding(name: str, head: bytes, given: str | None, notes: list[Problem]) -> str:
+def _encoding(name: str, head: bytes, given: str | None, notes: list[Problem], names_matter: bool) -> str:
     for mark, encoding in _MARKS:
         if head.startswith(mark):
             return encoding
@@ -53,7 +54,15 @@ def _encoding(name: str, head: bytes, given: str | None, notes: list[Problem]) -
     runs = re.findall(rb"[\x80-\xff]+", head[: 1 << 20])
     valid = sum(len(run.decode("utf-8", "ignore").encode()) == len(run) for run in runs)
     encoding = "utf-8" if 2 * valid >= len(runs) else "cp1252"
-    if encoding == "cp1252" and sum(map(len, runs)) > 2 * len(runs):
+    high = b"".join(runs)
+    if encoding == "cp1252" and (
+        len(high) > 2 * len(runs) or 2 * sum(byte < 0xA0 for byte in high) > len(high) > 4
+    ):
+        if names_matter and len(high) < _ENOUGH_TO_GUESS:
+            raise DataError(
+                f"{name}: it is in a code page that cannot be told from so little text. "
+                "Set data.encoding (such as cp1251 or gbk), or save it as UTF-8."
+            )
         guess = charset_normalizer.from_bytes(head[: 1 << 20]).best()
         encoding = guess.encoding if guess else encoding
     shown = "UTF-8 with stray cp1252 letters" if encoding == "utf-8" else encoding
@@ -90,16 +99,16 @@ def _sheet(name: str, content: bytes, notes: list[Problem]) -> str:
 
 
 def text_blocks(
-    name: str, blocks: Iterator[bytes], encoding: str | None, notes: list[Problem]
+    name: str, blocks: Iterator[bytes], encoding: str | None, notes: list[Problem], names_matter: bool = False
 ) -> Iterator[str]:
-    """Blocks of whole lines."""
+    """Blocks of whole lines. If ``names_matter``, a doubtful code page is refused, not guessed."""
     head = next(blocks, b"")
     if head.startswith(b"PK\x03\x04"):
         yield _sheet(name, b"".join([head, *blocks]), notes)
         return
     if head.startswith(b"\xd0\xcf\x11\xe0"):
         raise DataError(f"{name}: it is an old or encrypted Excel file. Save it as xlsx or CSV.")
-    chosen = _encoding(name, head, encoding, notes)
+    chosen = _encoding(name, head, encoding, notes, names_matter)
     decoder = codecs.getincrementaldecoder(chosen)(
         "wsar_western" if chosen in ("utf-8", "cp1252") and not encoding else "strict"
     )

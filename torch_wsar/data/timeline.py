@@ -82,6 +82,8 @@ def from_numbers(
     steps = np.abs(np.diff(sample))
     middle, step = float(np.median(sample)), float(np.median(steps[steps > 0])) if steps.any() else 0.0
     unit = SECONDS_IN[options.time_unit] if options.time_unit else declared_unit(title) or epoch_unit(middle)
+    if not options.time_unit and {"epoch", "unix"} & set(words(title)):
+        unit = epoch_unit(middle) or unit  # An epoch value's size is surer than its name.
     if unit is None and rate:
         unit = next((unit for unit in SECONDS_IN.values() if abs(step * unit * rate - 1) < 0.3), None)
     if unit is None and SERIAL_EPOCH < middle < 73050 and (0 < step < 1e-4 or abs(step * 1440 - 1) < 0.01):

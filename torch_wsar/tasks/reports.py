@@ -27,6 +27,7 @@ from torch_wsar.tasks.scoring import Evidence
 _NONE = np.zeros(0)
 # The log-likelihood is given for this many frames, so that crops of any length weigh alike.
 _PER_FRAMES = 100
+_NOISE_HELD = 0.5
 
 
 class ReportsTask(NeuralTask):
@@ -213,6 +214,14 @@ class ReportsTask(NeuralTask):
                 ).sum(1)
             values.append(value)
         return torch.stack(values, 1) * _PER_FRAMES / self.crop
+
+    def on_before_optimizer_step(self, optimizer: Any) -> None:
+        """Hold the noise of events at first. Until the waits between them are learned, it would
+        shrink to nothing, and the model would take every report at its word.
+        """
+        for head in self.heads if self.global_step < _NOISE_HELD * self.optimisation.steps else ():
+            for reporter in head.reporters.values() if isinstance(head, NestedSegments) else ():
+                reporter.noise.log_scale.grad = None
 
     def log_prior(self) -> Tensor:
         return (
