@@ -29,8 +29,8 @@ def public_data():
     """A public data set or export by name, from the folder that WSAR_DATA names."""
 
     def find(name):
-        path = Path(os.environ.get("WSAR_DATA", Path(__file__).parents[2] / "shared" / "data")) / name
-        if not path.exists():
+        path = Path(os.environ.get("WSAR_DATA", "")) / name
+        if "WSAR_DATA" not in os.environ or not path.exists():
             pytest.skip(f"{name} is not distributed with the project; set WSAR_DATA to its folder")
         return path
 

@@ -110,6 +110,24 @@ def test_a_sweep_ends_with_one_table(roots, tmp_path, engine, monkeypatch):
     assert "overwrite=true" in command("train", "-m", "seed=1,2", f"output={tmp_path / 'sweep'}")
 
 
+@pytest.mark.parametrize("name", [path.stem for path in sorted((CONFIGS / "sweep").iterdir())])
+def test_every_ready_sweep_composes(name, tmp_path, monkeypatch):
+    runs, experiment = [], {"bag": "hapt_majority", "noi": "sleep"}.get(name[:3], "har_mil")
+    monkeypatch.setattr(
+        "torch_wsar.cli.run.train",
+        lambda config, folder: (
+            runs.append(config) or (folder / "metrics.json").write_text('{"accuracy": 0.5}')
+        ),
+    )
+    assert (
+        command(
+            "train", f"experiment={experiment}", f"sweep={name}", "data.root=somewhere", f"output={tmp_path}"
+        )
+        == 0
+    )
+    assert len({str(config) for config in runs}) == pl.read_csv(tmp_path / "summary.csv").height >= 3
+
+
 def test_the_slurm_config_composes(capsys):
     assert command("train", "hydra/launcher=slurm", "--cfg", "hydra") == 0
     assert "SlurmLauncher" in capsys.readouterr().out

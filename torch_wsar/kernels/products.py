@@ -65,17 +65,15 @@ def multiply(out: Any, left: Any, right: Any, rows: int, depth: int, columns: in
 
     ``out`` and ``right`` are ``(array, offset, row stride)``; ``left`` adds its column stride.
     """
-    for r in range(0, rows, ROWS):
-        tile = (left[0], left[1] + r * left[2], left[2], left[3])
-        c = 0
-        while c < columns:
+    for c in range(0, columns, 2 * WIDTH):  # Outermost, so that these columns stay in the first cache.
+        source = (right[0], right[1] + c, right[2], WIDTH)
+        for r in range(0, rows, ROWS):
+            tile = (left[0], left[1] + r * left[2], left[2], left[3])
             target = (out[0], out[1] + r * out[2] + c, out[2], WIDTH)
-            source = (right[0], right[1] + c, right[2], WIDTH)
             if c + 2 * WIDTH <= columns:
                 _double(target, tile, source, depth)
             else:
                 _single(target, tile, source, depth)
-            c += 2 * WIDTH
 
 
 @inline

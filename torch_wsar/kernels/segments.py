@@ -61,14 +61,19 @@ def _each(
     batch, frames, labels = scores.emissions.shape
     graph = make_graph(layout.edges, np.arange(labels))
     scores = scores._replace(edges=np.ascontiguousarray(scores.edges[:, graph.order]))
+    if (masked := scores.emissions < _IMPOSSIBLE).any():
+        scores = scores._replace(emissions=np.where(masked, -np.inf, scores.emissions))
+    # Without reports a lattice depends on the length alone.
+    plain: dict[int, Lattice | None] = {}
 
     def run(first: int, last: int) -> None:
         for b in range(first, last):
-            one = _sequence(scores, b, layout.lengths[b])
-            lattice = _lattice(one.match, layout, b, labels)
+            one, length = _sequence(scores, b, layout.lengths[b]), int(layout.lengths[b])
+            lattice = plain.get(length) or _lattice(one.match, layout, b, labels)
+            if not len(layout.at_end):
+                plain[length] = lattice
             if lattice is not None:
-                emissions = np.where(one.emissions < _IMPOSSIBLE, -np.inf, one.emissions)
-                visit(b, one._replace(emissions=emissions), graph, lattice)
+                visit(b, one, graph, lattice)
 
     spread(run, batch, threads, 20.0 * batch * frames * (labels * (scores.durations.shape[2] + 50)))
     return graph

@@ -14,12 +14,16 @@ class EstimatorTask(Task):
     stepwise = False
     conditions = False
     estimator: Any = None
+    _stored: tuple[Any, Any] | None = None
 
     def get_extra_state(self) -> dict[str, Any]:
-        return {
-            **super().get_extra_state(),
-            "estimator": torch.frombuffer(bytearray(to_bytes(self.estimator)), dtype=torch.uint8),
-        }
+        # A forest takes seconds to write, and a state dict is taken every epoch.
+        if self._stored is None or self._stored[0] is not self.estimator:
+            self._stored = (
+                self.estimator,
+                torch.frombuffer(bytearray(to_bytes(self.estimator)), dtype=torch.uint8),
+            )
+        return {**super().get_extra_state(), "estimator": self._stored[1]}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         super().set_extra_state(state)
