@@ -21,10 +21,8 @@ def rows() -> Iterator[Row]:
     x = torch.stack([3 * positive + torch.randn_like(positive), 4 * positive + torch.randn_like(positive)], 2)
     reported = events + torch.randn(events.shape, dtype=torch.float64)
     reports = {"event": reported, "start": reported[:, :1], "end": reported[:, -1:]}
-    times, screen = (
-        torch.arange(_FRAMES).double().expand(_SESSIONS, -1),
-        nn.FilterAugmentation(2, [1]).fit(x.flatten(0, 1), positive.flatten()),
-    )
+    times = torch.arange(_FRAMES).double().expand(_SESSIONS, -1)
+    screen = nn.FilterAugmentation(2, [1]).fit(x.flatten(0, 1), positive.flatten())
     allowed, first = screen.allowed(x), None
     scores = torch.stack([3 * x[..., 0] - 4.5, 0 * positive], 2)
     settings = [

@@ -28,10 +28,8 @@ def rows() -> Iterator[Row]:
     for name, call in _CALLS.items():
         with tempfile.TemporaryDirectory() as cache:
             for state, target in (("cold", 20), ("warm", 2)):
-                command, variables = (
-                    [sys.executable, "-c", _PROGRAM.format(call)],
-                    {**os.environ, "NUMBA_CACHE_DIR": cache},
-                )
+                command = [sys.executable, "-c", _PROGRAM.format(call)]
+                variables = {**os.environ, "NUMBA_CACHE_DIR": cache}
                 seconds = float(
                     subprocess.run(command, env=variables, capture_output=True, check=True).stdout
                 )

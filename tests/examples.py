@@ -43,12 +43,10 @@ def write(root, recordings, labels, truth):
 def sets(root):
     rng, recordings, labels, truth = np.random.default_rng(0), {}, [], []
     for i in range(12):
-        name, move, count, start = (
-            f"set{i:02d}",
-            list(MOVES)[i % 2],
-            int(rng.integers(5, 10)),
-            rng.uniform(3, 6),
-        )
+        name = f"set{i:02d}"
+        move = list(MOVES)[i % 2]
+        count = int(rng.integers(5, 10))
+        start = rng.uniform(3, 6)
         recordings[name] = signal(rng, start + 2 * count + 4, [(start, start + 2 * count, move)])
         labels.append({"recording": name, "group": f"day{i // 4}", "label": move, "repetitions": count})
         truth.append((name, start, start + 2 * count, move))

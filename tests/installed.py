@@ -19,10 +19,8 @@ def check(source, folder, borrow=False):
     environment, empty = folder / "environment", folder / "empty"
     venv.create(environment, with_pip=not borrow)
     empty.mkdir()
-    python, variables = (
-        environment / "bin" / "python",
-        {key: value for key, value in os.environ.items() if key != "PYTHONPATH"},
-    )
+    python = environment / "bin" / "python"
+    variables = {key: value for key, value in os.environ.items() if key != "PYTHONPATH"}
 
     def run(*command):
         return subprocess.run(

@@ -15,12 +15,10 @@ from torch_wsar.functional.quadrature import nodes
 @pytest.mark.parametrize("forbidden", [False, True])
 @pytest.mark.parametrize("scale", [0.1, 1e4])
 def test_counts_match_enumeration(forbidden, scale):
-    emissions, transitions, logits, initial = (
-        scale * random(2, 4, 2),
-        random(2, 2),
-        scale * random(2),
-        random(2),
-    )
+    emissions = scale * random(2, 4, 2)
+    transitions = random(2, 2)
+    logits = scale * random(2)
+    initial = random(2)
     transitions[0, 1] -= math.inf if forbidden else 0
     row = F.count_log_partition(emissions, transitions, logits, initial=initial, lengths=torch.tensor([4, 2]))
     for b, length in enumerate((4, 2)):
@@ -90,21 +88,17 @@ def test_linear_and_quadratic_programs_agree(omega):
 
 @pytest.mark.parametrize("method", ["linear", "quadratic"])
 def test_posteriors_given_the_label(method):
-    emissions, transitions, logits, omega = (
-        random(1, 3, 2),
-        random(2, 2),
-        random(2),
-        torch.tensor(1.5).double(),
-    )
+    emissions = random(1, 3, 2)
+    transitions = random(2, 2)
+    logits = random(2)
+    omega = torch.tensor(1.5).double()
     labellings = list(
         enumeration.signed(
             emissions[0], transitions, logits.expand(3, 2), torch.zeros(2), enumeration.bag_score(omega, 1)
         )
     )
-    chances, signs = (
-        torch.stack([one.score for one in labellings]).softmax(0),
-        torch.tensor([one.extra for one in labellings]),
-    )
+    chances = torch.stack([one.score for one in labellings]).softmax(0)
+    signs = torch.tensor([one.extra for one in labellings])
     bag = F.Bag(emissions, transitions, logits, omega, torch.ones(1), method=method)
     assert_close(bag.posterior().instances[0], chances @ signs.double())
     assert_close(bag.count_marginals()[0], signs.sum(1).bincount(chances))

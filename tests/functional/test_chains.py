@@ -40,10 +40,8 @@ def test_a_path_far_behind_is_not_lost():
 
 def test_states_can_share_a_column():
     emissions, columns, edges, scores = random(2, 9, 2), torch.tensor([0, 1, 1]), F.cycle_edges(3), random(6)
-    tied, plain = (
-        F.SparseChain(emissions, edges, scores, columns=columns),
-        F.SparseChain(emissions[..., columns], edges, scores),
-    )
+    tied = F.SparseChain(emissions, edges, scores, columns=columns)
+    plain = F.SparseChain(emissions[..., columns], edges, scores)
     assert_close(tied.log_partition(), plain.log_partition())
     assert_close(tied.marginals()[..., 1], plain.marginals()[..., 1:].sum(2))
     assert_close(

@@ -43,12 +43,10 @@ def by_path(labellings):
 
 def check_against_enumeration(case, scores, lengths, backend="auto"):
     structure = case.build(**scores, lengths=torch.tensor(lengths), backend=backend)
-    value, marginals, entropy, best = (
-        structure.log_partition(),
-        structure.marginals(),
-        structure.entropy(),
-        structure.best_path(),
-    )
+    value = structure.log_partition()
+    marginals = structure.marginals()
+    entropy = structure.entropy()
+    best = structure.best_path()
     log_prob = structure.log_prob(best)
     total = 0 * scores["initial"].nan_to_num(neginf=0).sum()
     for b, length in enumerate(lengths):

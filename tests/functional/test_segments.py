@@ -37,10 +37,8 @@ def test_long_tables_match_portable_path(longest):
 def test_a_tail_is_a_table_that_goes_on():
     emissions, transitions, durations, tail = random(2, 60, 2), random(2, 2), random(2, 5), 1 + random(2)
     table = torch.cat([durations, durations[:, -1:] + tail[:, None] * torch.arange(1, 56)], 1)
-    short, long = (
-        F.Segments(emissions, transitions, durations, tail=tail),
-        F.Segments(emissions, transitions, table),
-    )
+    short = F.Segments(emissions, transitions, durations, tail=tail)
+    long = F.Segments(emissions, transitions, table)
     assert_close(short.posterior(), long.posterior())
     assert_close(short.best_segmentation(), long.best_segmentation())
 
@@ -74,10 +72,8 @@ def test_boundaries_matches_and_joint_map(case):
     "noise", [Normal(0.0, 1.0), StudentT(3.0), Exponential(1.0), Uniform(-2.0, 1.0), Gamma(2.0, 1.0)], ids=str
 )
 def test_a_band_is_a_truncated_density(noise):
-    scores, times = (
-        (random(2, 80, 2), random(2, 2), random(2, 12)),
-        1.7e9 + 2 + 70 * torch.rand(2, 9).double(),
-    )
+    scores = (random(2, 80, 2), random(2, 2), random(2, 12))
+    times = 1.7e9 + 2 + 70 * torch.rand(2, 9).double()
     frame_times, prob = 1.7e9 + torch.arange(80).double().expand(2, -1), torch.tensor([0.3, 0.9])
     reports = [
         F.Reports(times, noise, prob, max_offset=6.0),

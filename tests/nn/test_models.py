@@ -55,10 +55,8 @@ def test_repeats_round_a_partial_lap():
 
 
 def test_rest_cycle_rest_locates_and_counts():
-    model, path = (
-        nn.RestCycleRest(nn.GaussianEmissions(6, 1)),
-        torch.tensor([0] * 7 + [1, 1, 2, 3, 4] * 3 + [5] * 4),
-    )
+    model = nn.RestCycleRest(nn.GaussianEmissions(6, 1))
+    path = torch.tensor([0] * 7 + [1, 1, 2, 3, 4] * 3 + [5] * 4)
     model.emissions.assign(10 * torch.arange(6.0).view(6, 1, 1), torch.ones(6, 1, 1))
     x = model.emissions.sample(path[None])
     assert model.repeats(x) == [(7, 22, [(7, 12), (12, 17), (17, 22)])]
@@ -167,10 +165,8 @@ def test_noise_and_miss_rate_are_recovered(noise, draw, bias):
     x, times = _reported(rng, lambda n: draw(rng, n), 0.25)
     head = nn.SemiCRF(1, nn.QuadraticDurations(16), nn.Reporter(noise, 0.5, max_offset=20.0))
     head.linear.weight.data += 1
-    optimiser, frame_times = (
-        torch.optim.Adam(head.parameters(), 0.1, betas=(0.8, 0.9)),
-        torch.arange(x.shape[1]).double()[None],
-    )
+    optimiser = torch.optim.Adam(head.parameters(), 0.1, betas=(0.8, 0.9))
+    frame_times = torch.arange(x.shape[1]).double()[None]
     for step in range(90):
         optimiser.param_groups[0]["lr"] = 0.1 * (1 - step / 90)
         optimiser.zero_grad()
@@ -193,10 +189,8 @@ def test_filter_augments_and_prunes():
 
 
 def test_poolings_skip_what_is_absent():
-    bag, present = (
-        torch.tensor([[[1.0, -2.0], [4.0, -8.0], [math.nan, math.nan]]]),
-        torch.tensor([[True, True, False]]),
-    )
+    bag = torch.tensor([[[1.0, -2.0], [4.0, -8.0], [math.nan, math.nan]]])
+    present = torch.tensor([[True, True, False]])
     expected = {
         "mean": [2.5, -5],
         "geometric": [2, -4],

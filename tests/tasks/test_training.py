@@ -83,10 +83,8 @@ def test_two_processes_match_one(bags, tmp_path, model, monkeypatch):
     monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
     # Nine bags a batch would be rounded up to ten for two ranks, so ask for an even number.
     options = [*bags, *model, "trainer.validation=0.5", "trainer.batch_frames=300"]
-    one, two = (
-        examples.run(tmp_path / "one", *options),
-        examples.run(tmp_path / "two", *options, "trainer=ddp"),
-    )
+    one = examples.run(tmp_path / "one", *options)
+    two = examples.run(tmp_path / "two", *options, "trainer=ddp")
     assert two == pytest.approx(one, rel=2e-3, abs=2e-3)
     assert_same_model(tmp_path / "one", tmp_path / "two", 2e-3)
     assert sorted(path.name for path in (tmp_path / "two").iterdir()) == sorted(

@@ -15,10 +15,8 @@ def main() -> None:
         from torch_wsar.tasks.inference import run_task
         from torch_wsar.tasks.predictions import tabulate
 
-        task, folder = (
-            load_task(Path(config["checkpoint"]).expanduser(), config["trust"]),
-            Path(config["output"]).expanduser(),
-        )
+        task = load_task(Path(config["checkpoint"]).expanduser(), config["trust"])
+        folder = Path(config["output"]).expanduser()
         claim_output(folder, config["overwrite"], (*TABLE_FILES, "report.html"))
         predictions = run_task(task, config["input"], config["labels"], config["workout"], **config["data"])
         tables = tabulate(predictions)

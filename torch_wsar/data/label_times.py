@@ -32,10 +32,8 @@ class LabelTimes:
         """``[columns, rows]`` seconds; NaN where a problem was noted."""
         cells = (rows + self.table.cells.height * np.arange(self.columns)[:, None]).ravel()
         moments, numbers = Moments(*(part[cells] for part in self.moments)), self.numbers[cells]
-        times, why = (
-            np.full(len(cells), np.nan),
-            np.full(len(cells), "is not a time that can be read", object),
-        )
+        times = np.full(len(cells), np.nan)
+        why = np.full(len(cells), "is not a time that can be read", object)
         numeric, dated = np.isfinite(numbers), np.isfinite(self.wall[cells])
         undated = np.isfinite(moments.seconds) & (moments.dates == 0)
         if numeric.any():

@@ -42,10 +42,8 @@ def _sample(recording: Recording, origin: float, first: int, last: int, rate: fl
     fine = np.arange((first - margin) * factor, (last + margin) * factor) / (rate * factor)
     wanted = np.arange(first, last) / rate
     rows = slice(*np.searchsorted(recording.times, [origin + fine[0] - reach, origin + fine[-1] + reach]))
-    times, out = (
-        recording.times[rows] - origin,
-        np.full((last - first, len(recording.channels)), np.nan, np.float32),
-    )
+    times = recording.times[rows] - origin
+    out = np.full((last - first, len(recording.channels)), np.nan, np.float32)
     slack = 0.5 / recording.rate
     for c, values in enumerate(recording.values[rows].T):
         known = np.isfinite(values)

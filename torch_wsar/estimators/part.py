@@ -26,12 +26,10 @@ class PART(ClassifierMixin, BaseEstimator):
         max_rules: int = 200,
         random_state: int | None = None,
     ) -> None:
-        self.min_samples_leaf, self.min_gain, self.max_rules, self.random_state = (
-            min_samples_leaf,
-            min_gain,
-            max_rules,
-            random_state,
-        )
+        self.min_samples_leaf = min_samples_leaf
+        self.min_gain = min_gain
+        self.max_rules = max_rules
+        self.random_state = random_state
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         X, y = validate_data(self, X, y, dtype=np.float32)

@@ -41,11 +41,9 @@ def _trim_pauses(phases: Tensor, states: int) -> Tensor:
     wraps = wraps[(wraps > middles[0]) & (wraps < middles[-1])] if len(middles) > 2 else wraps[:0]
     if not len(wraps):
         return phases
-    frame, before, after = (
-        torch.arange(len(phases)),
-        (middles[1:] - wraps).median(),
-        (wraps - middles[:-1]).median(),
-    )
+    frame = torch.arange(len(phases))
+    before = (middles[1:] - wraps).median()
+    after = (wraps - middles[:-1]).median()
     return phases.masked_fill(
         (frame < middles[0] - _SLACK * before) | (frame > middles[-1] + _SLACK * after), -1
     )

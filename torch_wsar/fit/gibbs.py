@@ -63,10 +63,8 @@ class GibbsSampler:
 
     def _run(self, order: Array, slots: Array, mode: int) -> int:
         finite = self.partition.clusters is not None or mode >= gibbs.ACCEPTING
-        seed, weights = (
-            int(self._rng.integers(2**62)),
-            (float(self.partition.concentration), float(self.partition.discount)),
-        )
+        seed = int(self._rng.integers(2**62))
+        weights = (float(self.partition.concentration), float(self.partition.discount))
         return int(
             gibbs.sweep(
                 order, slots, mode, *weights, finite, seed, self._data, self._prior, self._graph, self._state

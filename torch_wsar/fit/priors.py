@@ -70,10 +70,8 @@ class GaussianPrior:
                 f"Each sequence must be [time, {self.channels}] and finite, but one has shape "
                 f"{list(x.shape)}."
             )
-        blocks, (i, j) = (
-            x.double().numpy(force=True).reshape(len(x), -1, self._size),
-            np.tril_indices(self._size),
-        )
+        blocks = x.double().numpy(force=True).reshape(len(x), -1, self._size)
+        (i, j) = np.tril_indices(self._size)
         parts = [np.ones_like(blocks[..., :1]), blocks, blocks[..., i] * blocks[..., j]]
         return self.weight * np.concatenate(parts, 2).reshape(len(x), -1)
 

@@ -73,10 +73,8 @@ class SearchingSampler(GibbsSampler):
 
     def _dissolve(self, slot: int, into: list[int]) -> None:
         """Hand a cluster's sequences to one other cluster (a merge), or to whichever fit them."""
-        members, into = (
-            self._members(slot),
-            [other for other in into if other != slot and self._state.sizes[other]],
-        )
+        members = self._members(slot)
+        into = [other for other in into if other != slot and self._state.sizes[other]]
         if into:
             self._clear(slot)
             self._run(members, np.array(into), ACCEPTING)

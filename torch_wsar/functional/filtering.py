@@ -39,12 +39,10 @@ class CausalFilter:
         columns: Tensor | None = None,
         initial: Tensor | None = None,
     ) -> None:
-        self._transitions, self._edges, self._columns, self._initial = (
-            transitions.detach(),
-            edges,
-            columns,
-            initial,
-        )
+        self._transitions = transitions.detach()
+        self._edges = edges
+        self._columns = columns
+        self._initial = initial
         self.reset()
 
     def reset(self) -> None:

@@ -49,10 +49,8 @@ def kernel_layout(arrays: Arrays) -> Layout:
     require_within("edges", edges, 0, labels - 1)
     for k, kind in enumerate(types):
         require_within(f"reports[{k}].counts", counts[:, k].copy(), 0, kind.most)
-    at_end, bounds = (
-        np.array([kind.at_end for kind in types], bool),
-        np.cumsum([0, *(kind.columns for kind in types)]),
-    )
+    at_end = np.array([kind.at_end for kind in types], bool)
+    bounds = np.cumsum([0, *(kind.columns for kind in types)])
     return Layout(lengths, edges, np.array(limits), at_end, bounds, first, counts)
 
 

@@ -144,7 +144,13 @@ class Segments(Structure):
 
 
 def segment_log_partition(
-    emissions: Tensor, transitions: Tensor, durations: Tensor, **options: Any
+    emissions: Tensor,
+    transitions: Tensor,
+    durations: Tensor,
+    *,
+    initial: Tensor | None = None,
+    lengths: Tensor | None = None,
+    **options: Any,
 ) -> Tensor:
     """Sum over all segmentations, in O(time * (labels * longest + edges)).
 
@@ -167,4 +173,6 @@ def segment_log_partition(
     Returns:
         ``[batch]``. Its gradient in ``emissions`` is the posterior over labels.
     """
-    return Segments(emissions, transitions, durations, **options).log_partition()
+    return Segments(
+        emissions, transitions, durations, initial=initial, lengths=lengths, **options
+    ).log_partition()

@@ -64,10 +64,8 @@ class Timestamps(Segments):
         scores = SegmentScores(*self._inputs.scores)._replace(
             hit=safe_log(prob), miss=safe_log(1 - prob), match=match.to(emissions.dtype)
         )
-        first, counts = (
-            torch.stack([band.first for band in self._bands], 1),
-            torch.stack([band.counts for band in self._bands], 1),
-        )
+        first = torch.stack([band.first for band in self._bands], 1)
+        counts = torch.stack([band.counts for band in self._bands], 1)
         self._inputs = Inputs(tuple(scores), (*self._inputs.layout[:2], first, counts), sizes)
 
     def _prob(self, name: str, report: Reports, emissions: Tensor) -> Tensor:
@@ -131,6 +129,9 @@ def timestamp_log_partition(
     durations: Tensor,
     frame_times: Tensor,
     reports: Sequence[Reports],
+    *,
+    initial: Tensor | None = None,
+    lengths: Tensor | None = None,
     **options: Any,
 ) -> Tensor:
     """Sum over segmentations and the order-keeping ways in which they explain reported times.
@@ -147,4 +148,6 @@ def timestamp_log_partition(
         ``[batch]``; ``-inf`` where no segmentation explains the reports. The other arguments are
         those of :func:`segment_log_partition`.
     """
-    return Timestamps(emissions, transitions, durations, frame_times, reports, **options).log_partition()
+    return Timestamps(
+        emissions, transitions, durations, frame_times, reports, initial=initial, lengths=lengths, **options
+    ).log_partition()

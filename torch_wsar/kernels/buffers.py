@@ -1,6 +1,7 @@
 """Working arrays, laid out for vectors."""
 
 import sys
+from typing import Any
 
 import numpy as np
 from numba import types
@@ -9,7 +10,7 @@ from torch_wsar.kernels.jit import Array, helper, inline
 from torch_wsar.kernels.simd import WIDTH, store
 
 _LINUX, _LARGE, _HUGE_PAGES = sys.platform == "linux", 4 << 20, 14
-_madvise = types.ExternalFunction("madvise", types.intc(types.intp, types.intp, types.intc))
+_madvise: Any = types.ExternalFunction("madvise", types.intc(types.intp, types.intp, types.intc))
 
 
 @inline

@@ -81,11 +81,9 @@ def _propose(
     frames, stride = len(path), padded(states)
     natural, chain = np.empty((states, width)), np.empty((states + 1, states))
     plug_in(state.statistics[c], state.counts[c], prior, natural, chain)
-    weights, scores, edges = (
-        np.zeros((width, stride)),
-        aligned(padded(frames) * stride),
-        np.empty((1, len(graph.order))),
-    )
+    weights = np.zeros((width, stride))
+    scores = aligned(padded(frames) * stride)
+    edges = np.empty((1, len(graph.order)))
     for k in range(states):
         for f in range(width):
             weights[f, k] = natural[k, f]

@@ -207,10 +207,8 @@ def _retreat(
             negatives = positives = tilted = zero
             for c in range(0, reach, WIDTH):
                 f0, f1 = load(tape, factors + c, zero), load(tape, factors + stride + c, zero)
-                f2, f3 = (
-                    load(tape, factors + 2 * stride + c, zero),
-                    load(tape, factors + 3 * stride + c, zero),
-                )
+                f2 = load(tape, factors + 2 * stride + c, zero)
+                f3 = load(tape, factors + 3 * stride + c, zero)
                 i = j * stride + c
                 beta = load(message, i, zero)
                 own, below = beta * load(tape, slot + i, zero), beta * load(tape, slot + i - shift, zero)

@@ -64,10 +64,8 @@ def _backward(
         for cell in range(low, high):
             for c in range(labels):
                 i, frame, limit = cell * labels + c, t * labels + c, at(limits, c)
-                newest, shortest = (
-                    c * (cells + WIDTH) + WIDTH + at(lattice.position, cell),
-                    (c + 1) * longest - 1,
-                )
+                newest = c * (cells + WIDTH) + WIDTH + at(lattice.position, cell)
+                shortest = (c + 1) * longest - 1
                 weight = at(flow, i)
                 if weight > 0.0:
                     store(grads.ends, frame, at(grads.ends, frame) + weight)

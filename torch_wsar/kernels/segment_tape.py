@@ -108,10 +108,8 @@ def _report(
     values, powers = tape.closed
     cells, types = lattice.below.shape
     for cell in range(at(lattice.starts, t + 1) - 1, at(lattice.starts, t) - 1, -1):
-        below, column = (
-            at(lattice.below, cell * types + k),
-            t * columns + at(lattice.column, cell * types + k),
-        )
+        below = at(lattice.below, cell * types + k)
+        column = t * columns + at(lattice.column, cell * types + k)
         for c in range(labels):
             i, j, r = cell * labels + c, below * labels + c, k * labels + c
             value, power, share = at(values, i) * at(miss[0], r), at(powers, i) + at(miss[1], r), 0.0
@@ -230,10 +228,8 @@ def _sweep(
         for cell in range(low, high):
             for c in range(labels):
                 i, frame, limit = cell * labels + c, t * labels + c, at(limits, c)
-                newest, shortest = (
-                    c * (cells + WIDTH) + WIDTH + at(lattice.position, cell),
-                    (c + 1) * longest - 1,
-                )
+                newest = c * (cells + WIDTH) + WIDTH + at(lattice.position, cell)
+                shortest = (c + 1) * longest - 1
                 count = min(at(window, frame), at(lattice.age, cell) + 1)
                 beyond, top = 0.0, NEVER
                 if count > limit and at(tail[1], c) > NEVER:

@@ -32,10 +32,8 @@ def _team(process: int) -> Callable[[Callable[[], None], int], None]:
         except (OSError, AttributeError):
             pass
         else:
-            parallel.argtypes, parallel.restype = (
-                (_CALLBACK, ctypes.py_object, ctypes.c_uint, ctypes.c_uint),
-                None,
-            )
+            parallel.argtypes = (_CALLBACK, ctypes.py_object, ctypes.c_uint, ctypes.c_uint)
+            parallel.restype = None
             return lambda function, threads: parallel(_call, function, threads, 0)
     pool = ThreadPoolExecutor(thread_name_prefix="torch_wsar")
 

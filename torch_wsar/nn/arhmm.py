@@ -116,10 +116,8 @@ class ARHMMMIL(nn.Module):
 
     @torch.no_grad()
     def sample(self, bags: int, frames: int, generator: torch.Generator | None = None) -> BagSample:
-        counted, blank = (
-            frames - self.order,
-            self.initial_logits.new_zeros(1, frames - self.order, self.emissions.states),
-        )
+        counted = frames - self.order
+        blank = self.initial_logits.new_zeros(1, frames - self.order, self.emissions.states)
         states = Chain(blank, self.transitions(), initial=self.initial()).sample(bags, generator)[:, 0]
         instances = torch.bernoulli(self.instance_logits.sigmoid()[states], generator=generator).long()
         rule = bag_rule(torch.tensor([counted]), counted, torch.ones(1), self.omega)[0].exp()

@@ -70,10 +70,8 @@ class BagHead(nn.Module):
         lengths = lengths.repeat_interleave(self.activities)
         if labels is None:
             return Chain(emissions, transitions, lengths=lengths)
-        labels, sure = (
-            labels.flatten(),
-            torch.where(torch.arange(2, device=scores.device) == 1, math.inf, NEVER),
-        )
+        labels = labels.flatten()
+        sure = torch.where(torch.arange(2, device=scores.device) == 1, math.inf, NEVER)
         if proportions is not None:
             return Counts(
                 emissions,

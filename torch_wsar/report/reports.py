@@ -44,10 +44,8 @@ def _add_predictions(page: Page, predictions: Sequence[Prediction], tables: Tabl
     for prediction in predictions[:: -(-len(predictions) // _MOST_RECORDINGS)]:
         if page.is_full:
             break
-        recording, counted = (
-            prediction.recording,
-            [own for own in prediction.segments if own.repetitions is not None],
-        )
+        recording = prediction.recording
+        counted = [own for own in prediction.segments if own.repetitions is not None]
         page.heading(
             recording.name
             + (f": {counted[0].label}, {counted[0].repetitions} repetitions" if len(counted) == 1 else ""),

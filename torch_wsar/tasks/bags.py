@@ -85,10 +85,8 @@ class BagsTask(BagTask, NeuralTask):
 
     def draw(self, example: Example, rng: np.random.Generator | None) -> dict[str, Array]:
         speed = self.augment.speed(rng)
-        frames, flags = (
-            max(1, round((example.last - example.first) / speed / self.stride)),
-            self.flags(example.target),
-        )
+        frames = max(1, round((example.last - example.first) / speed / self.stride))
+        flags = self.flags(example.target)
         drawn = self.signal(example.recording, example.first, frames, speed, rng) | {
             "labels": flags,
             "shares": self._shares(example.target),
@@ -119,10 +117,8 @@ class BagsTask(BagTask, NeuralTask):
         lengths, shares = batch["length"], batch["shares"]
         scores = torch.where(observed[..., None], self.head.scores(features), _UNSEEN)
         if self.supervision != "weak":
-            own, counted = (
-                scores[..., : self.head.activities],
-                (frame_mask(lengths, scores.shape[1]) & observed)[..., None],
-            )
+            own = scores[..., : self.head.activities]
+            counted = (frame_mask(lengths, scores.shape[1]) & observed)[..., None]
             wanted = (
                 (batch["frames"] if self.supervision == "full" else batch["labels"][:, None])
                 .to(own.dtype)
@@ -158,10 +154,8 @@ class BagsTask(BagTask, NeuralTask):
 
     def bag_logits(self, recording: Recording, bags: Sequence[Example]) -> Array:
         parts = [scores[self._frames(bag)].double() for scores in self._scores(recording)[:1] for bag in bags]
-        scores, lengths = (
-            torch.nn.utils.rnn.pad_sequence(parts, batch_first=True),
-            torch.tensor([len(part) for part in parts]),
-        )
+        scores = torch.nn.utils.rnn.pad_sequence(parts, batch_first=True)
+        lengths = torch.tensor([len(part) for part in parts])
         yes, no = (
             self.head.score_labels(scores, torch.full((len(bags), self.head.activities), label), lengths)
             for label in (1, 0)
@@ -179,11 +173,9 @@ class BagsTask(BagTask, NeuralTask):
         if isinstance(obeying, BagHead) and obeying.rule == "softmax" and obeying.omega > 0:
             obeying.rule = "presence"  # The soft rule would let a sure signal outvote the user.
         for bag in self.bags(recording, labels):
-            frames, flags, shares = (
-                self._frames(bag),
-                torch.from_numpy(self.flags(bag.target))[None],
-                self._shares(bag.target),
-            )
+            frames = self._frames(bag)
+            flags = torch.from_numpy(self.flags(bag.target))[None]
+            shares = self._shares(bag.target)
             own = scores[None, frames]
             chances[frames] = obeying.frame_probabilities(own, flags)[0]
             if np.isfinite(shares).any():

@@ -59,10 +59,8 @@ class BagTask(Task):
                 logits = np.nan_to_num(
                     self.bag_logits(prediction.recording, bags).astype(np.float64), posinf=1e9, neginf=-1e9
                 )
-                chances, true = (
-                    0.5 + np.arctan(logits) / np.pi,
-                    np.stack([self.flags(bag.target) for bag in bags]),
-                )
+                chances = 0.5 + np.arctan(logits) / np.pi
+                true = np.stack([self.flags(bag.target) for bag in bags])
                 for column, label in enumerate(self.schema.labels):
                     yield Evidence(f"bag_auc/{label}", BinaryAUROC, (chances[:, column], true[:, column]))
             if corpus.truth:

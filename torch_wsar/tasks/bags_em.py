@@ -47,12 +47,10 @@ class ARHMMTask(BagTask):
     ) -> None:
         super().__init__(schema, **base)
         self.automatic_optimization = False
-        self.iterations, self.restarts, self.max_bags, self.shortest = (
-            iterations,
-            restarts,
-            max_bags,
-            order + 1,
-        )
+        self.iterations = iterations
+        self.restarts = restarts
+        self.max_bags = max_bags
+        self.shortest = order + 1
         self.em, self._totals = BagEM(beta, zeta), dict[int, list[Tensor]]()
         self.models: Any = nn.ModuleList(
             ARHMMMIL(len(schema.channels), states, order, independent=independent, blur=blur)
@@ -69,10 +67,8 @@ class ARHMMTask(BagTask):
             for bag in super().examples(corpus)
             if np.isfinite(bag.recording.values[bag.first : bag.last]).all()
         ]
-        flags, rng = (
-            np.array([self.flags(bag.target) for bag in bags]).reshape(len(bags), len(self.models)),
-            np.random.default_rng(self.optimisation.seed),
-        )
+        flags = np.array([self.flags(bag.target) for bag in bags]).reshape(len(bags), len(self.models))
+        rng = np.random.default_rng(self.optimisation.seed)
         for column in flags.T if self.max_bags else ():
             for label in (0, 1):
                 column[rng.permutation(np.flatnonzero(column == label))[self.max_bags :]] = -1

@@ -50,11 +50,9 @@ class MiSVMTask(BagTask, EstimatorTask):
         ]
 
     def fit_directly(self, corpus: Corpus, progress: bool) -> None:
-        examples, rng, self.estimator = (
-            self.examples(corpus),
-            np.random.default_rng(self.optimisation.seed),
-            [],
-        )
+        examples = self.examples(corpus)
+        rng = np.random.default_rng(self.optimisation.seed)
+        self.estimator = []
         bags = [self._instances(*bag[:3]) for bag in examples]
         for name in tqdm(self.schema.labels, "mi-SVM", disable=not progress, leave=False):
             flags = np.array([name in bag.target.names for bag in examples])

@@ -181,10 +181,8 @@ class Task(pl.LightningModule):
     def configure_optimizers(self) -> Any:
         settings, groups = self.optimisation, defaultdict(list)
         for name, parameter in self.named_parameters():
-            weight, last = (
-                parameter.dim() > 1 and "weight" in name,
-                name.startswith("head") or "classify" in name,
-            )
+            weight = parameter.dim() > 1 and "weight" in name
+            last = name.startswith("head") or "classify" in name
             structural = name.startswith("head") and not name.endswith("bias")
             groups[
                 ("output" if last else "hidden") if weight else "structure" if structural else "other"

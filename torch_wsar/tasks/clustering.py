@@ -53,20 +53,16 @@ class ClusterTask(Task):
         **base: Any,
     ) -> None:
         super().__init__(schema, **base)
-        self.rows, self.runs, self.rounds, self.sweeps = (
-            max(1, round(seconds * schema.rate)),
-            runs,
-            rounds,
-            sweeps,
-        )
+        self.rows = max(1, round(seconds * schema.rate))
+        self.runs = runs
+        self.rounds = rounds
+        self.sweeps = sweeps
         self.topology = (
             cyclic_topology(states, stiffness, stiffness) if cyclic else flat_topology(states, stiffness)
         )
         self.rectify = rectify
-        self.prior, self.partition = (
-            GaussianPrior(len(schema.channels), **prior or {"covariance": "full", "weight": 0.06}),
-            Partition(**partition or {}),
-        )
+        self.prior = GaussianPrior(len(schema.channels), **prior or {"covariance": "full", "weight": 0.06})
+        self.partition = Partition(**partition or {})
         sizes = schema.settings.get("sizes", [])
         self.models = nn.ModuleList(
             HMM(GaussianEmissions(states, len(schema.channels), self.prior.covariance), self.topology)
@@ -80,10 +76,8 @@ class ClusterTask(Task):
         return x[max(0, (len(x) - self.rows) // 2) :][: self.rows]
 
     def fit_directly(self, corpus: Corpus, progress: bool) -> None:
-        sequences, seed = (
-            [self._excerpt(recording) for recording in corpus.recordings.values()],
-            self.optimisation.seed * self.runs,
-        )
+        sequences = [self._excerpt(recording) for recording in corpus.recordings.values()]
+        seed = self.optimisation.seed * self.runs
         samplers = [
             fit_gibbs(
                 sequences,

@@ -110,11 +110,9 @@ def _test(task: Task, corpus: Corpus) -> tuple[list[Prediction], list[Evidence]]
 
 def cross_validate(config: Config, corpus: Corpus, folder: Path) -> Outcome:
     """Run on a prepared corpus, keeping what is needed to resume in ``folder``."""
-    kind, labels, shuffled = (
-        resolve(config["model"]["_target_"], trust=True),
-        corpus.names,
-        config["shuffled_folds"],
-    )
+    kind = resolve(config["model"]["_target_"], trust=True)
+    labels = corpus.names
+    shuffled = config["shuffled_folds"]
     if shuffled and (shuffled < 2 or not kind.independent_labels):
         raise ValueError(
             "shuffled_folds must be 0; or at least 2, for a model that classifies single windows."

@@ -41,12 +41,10 @@ class _Batches:
         self, count: int, size: int, steps: int | None, seed: int, trainer: pl.Trainer | None
     ) -> None:
         self.rank, self.ranks = (trainer.global_rank, trainer.world_size) if trainer else (0, 1)
-        self.count, self.size, self.steps, self.seed = (
-            count,
-            math.ceil(size / self.ranks) * self.ranks,
-            steps,
-            seed,
-        )
+        self.count = count
+        self.size = math.ceil(size / self.ranks) * self.ranks
+        self.steps = steps
+        self.seed = seed
         self.sampler, self.epoch = (
             self,
             trainer.current_epoch if trainer else 0,
@@ -104,13 +102,11 @@ class WeakDataModule(pl.LightningDataModule):
         super().__init__()
         if not 0 <= validation <= 0.5:
             raise ValueError(f"trainer.validation must be between 0 and 0.5, not {validation}.")
-        self.task, self.steps, self.workers, self.worker_start, self.seed = (
-            task,
-            steps_per_epoch,
-            workers,
-            worker_start,
-            seed,
-        )
+        self.task = task
+        self.steps = steps_per_epoch
+        self.workers = workers
+        self.worker_start = worker_start
+        self.seed = seed
         held = None
         if validation and len(corpus.sorted_groups) > 1:
             every = min(round(1 / validation), len(corpus.sorted_groups))

@@ -70,11 +70,9 @@ class NeuralTask(Task):
         super().__init__(schema, **base)
         if not frame_rate > 0:
             raise ValueError(f"model.frame_rate must be positive, not {frame_rate}.")
-        self.stride, self.context, self.augment = (
-            max(1, round(schema.rate / frame_rate)),
-            context,
-            Augment(**augment or {}),
-        )
+        self.stride = max(1, round(schema.rate / frame_rate))
+        self.context = context
+        self.augment = Augment(**augment or {})
         self.frame_seconds = self.stride / schema.rate
         inputs = to_frames(torch.zeros(1, self.stride, len(schema.channels)), self.stride)[0].shape[2]
         self.encoder = encoder(inputs)
@@ -99,10 +97,8 @@ class NeuralTask(Task):
     def encode(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """Features and the mask of frames with data, without the context."""
         frames, observed = to_frames(batch["x"], self.stride)
-        features, inner = (
-            self.encoder(frames, batch["length"] + 2 * self.context),
-            slice(self.context, frames.shape[1] - self.context),
-        )
+        features = self.encoder(frames, batch["length"] + 2 * self.context)
+        inner = slice(self.context, frames.shape[1] - self.context)
         if features.shape[:2] != frames.shape[:2]:
             raise ValueError(
                 f"The encoder turned {list(frames.shape)} into {list(features.shape)}, but must keep "

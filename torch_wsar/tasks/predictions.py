@@ -81,11 +81,9 @@ def _table(
 
 
 def _tables(prediction: Prediction) -> Tables:
-    name, clock, segments = (
-        prediction.recording.name,
-        prediction.recording.clock,
-        sorted(prediction.segments, key=lambda segment: segment[:3]),
-    )
+    name = prediction.recording.name
+    clock = prediction.recording.clock
+    segments = sorted(prediction.segments, key=lambda segment: segment[:3])
     kept = np.isfinite(prediction.probabilities).all(1)
     frames = pl.DataFrame({"time": clock.format(prediction.times[kept])}).select(
         pl.lit(name, pl.Categorical).alias("recording"), "time"

@@ -97,11 +97,9 @@ class Decoder:
             0, len(self.times) - 1
         )
         marks, events = marks_of(self.recording, own), isinstance(head, NestedSegments)
-        active, starts, corrections = (
-            np.zeros(len(self.times), np.float32),
-            np.zeros(len(self.times), np.float32),
-            [],
-        )
+        active = np.zeros(len(self.times), np.float32)
+        starts = np.zeros(len(self.times), np.float32)
+        corrections = []
         for edges in pieces(len(self.times), 10 * task.crop, task.crop, f"Decoding {name}"):
             first, last = edges[1:3]
             low, high = (
@@ -176,10 +174,8 @@ class Decoder:
                         max(1, round(0.25 * task.schema.settings[name]["usual"] / task.frame_seconds)),
                     )
                 for bout in bouts(frames, head.durations.longest + 1):
-                    times, inside = (
-                        self._time(bout, "event").tolist(),
-                        chances[bout[0] : bout[-1], a],
-                    )
+                    times = self._time(bout, "event").tolist()
+                    inside = chances[bout[0] : bout[-1], a]
                     prediction.segments.append(
                         Segment(
                             times[0],
@@ -197,11 +193,9 @@ class Decoder:
 
     def evidence(self, plain: Prediction, labels: Sequence[Label], truth: Any) -> Iterator[Evidence]:
         """Without truth, the reports stand in for it, under names that say so."""
-        task, prefix, marks = (
-            self.task,
-            "" if isinstance(truth, list) else "reported_",
-            marks_of(self.recording, labels),
-        )
+        task = self.task
+        prefix = "" if isinstance(truth, list) else "reported_"
+        marks = marks_of(self.recording, labels)
         truth, spans, bouted = list(truth or []), [], []
         for a, (name, head) in enumerate(zip(task.schema.labels, task.heads, strict=True)):
             if not isinstance(head, NestedSegments):

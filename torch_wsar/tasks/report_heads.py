@@ -71,11 +71,9 @@ class HeadOptions:
         return self.max_offset or self._scale(measured, step) * (4 if "event" in measured["kinds"] else 10)
 
     def build(self, features: int, measured: Mapping[str, Any], step: float) -> SemiCRF | NestedSegments:
-        events, scale, reach = (
-            "event" in measured["kinds"],
-            self._scale(measured, step),
-            self.reach(measured, step),
-        )
+        events = "event" in measured["kinds"]
+        scale = self._scale(measured, step)
+        reach = self.reach(measured, step)
         reporters = {
             kind: Reporter(self._noise(kind, scale, step), 0.8 if self.miss else 1.0, self.spurious, reach)
             for kind in measured["kinds"]

@@ -220,7 +220,8 @@ class ReportsTask(NeuralTask):
         shrink to nothing, and the model would take every report at its word.
         """
         for head in self.heads if self.global_step < _NOISE_HELD * self.optimisation.steps else ():
-            for reporter in head.reporters.values() if isinstance(head, NestedSegments) else ():
+            reporters: Any = head.reporters.values() if isinstance(head, NestedSegments) else ()
+            for reporter in reporters:
                 reporter.noise.log_scale.grad = None
 
     def log_prior(self) -> Tensor:

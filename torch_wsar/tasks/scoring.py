@@ -57,10 +57,8 @@ def frame_evidence(
     scored, true = frame_truth(prediction, truth)
     if not scored.any() or not columns:
         return
-    chances, true = (
-        prediction.probabilities[scored][:, columns].astype(np.float64).clip(0, 1),
-        true[scored][:, columns],
-    )
+    chances = prediction.probabilities[scored][:, columns].astype(np.float64).clip(0, 1)
+    true = true[scored][:, columns]
     metrics = {"frame_f1": BinaryF1Score} | (
         {} if suffix else {"frame_auc": BinaryAUROC, "frame_ap": BinaryAveragePrecision}
     )

@@ -66,11 +66,9 @@ class SensorTask(Task):
         **base: Any,
     ) -> None:
         super().__init__(schema, **base)
-        self.sensors, self.windowing, self.ignore_stuck = (
-            _sensors(schema.channels, sensors),
-            (window, overlap),
-            ignore_stuck,
-        )
+        self.sensors = _sensors(schema.channels, sensors)
+        self.windowing = (window, overlap)
+        self.ignore_stuck = ignore_stuck
 
     @classmethod
     def adapt(cls, corpus: Corpus, options: Mapping[str, Any]) -> Corpus:
@@ -147,21 +145,15 @@ class SensorTask(Task):
         found = _bags(recording, self.sensors, *self.windowing)
         if not len(found.starts):
             raise DataError(f"{recording.name}: it has no unbroken stretch of {self.windowing[0]:g} s.")
-        step, chances = (
-            max(1, int(found.size * (1 - self.windowing[1]))),
-            self._chances(self.instances(found)),
-        )
+        step = max(1, int(found.size * (1 - self.windowing[1])))
+        chances = self._chances(self.instances(found))
         # Each window speaks for the step at its middle. A gap gets a frame of NaN, which ends a segment.
         times = recording.times[found.starts] + (found.size - step) / 2 / self.schema.rate
         breaks = np.flatnonzero(np.diff(times) > 1.5 * step / self.schema.rate) + 1
-        times, chances = (
-            np.insert(times, breaks, times[breaks - 1] + step / self.schema.rate),
-            np.insert(chances, breaks, np.nan, 0),
-        )
-        prediction, best = (
-            Prediction(recording, self.schema.labels, times, step / self.schema.rate, chances),
-            np.nan_to_num(chances).argmax(1),
-        )
+        times = np.insert(times, breaks, times[breaks - 1] + step / self.schema.rate)
+        chances = np.insert(chances, breaks, np.nan, 0)
+        prediction = Prediction(recording, self.schema.labels, times, step / self.schema.rate, chances)
+        best = np.nan_to_num(chances).argmax(1)
         for column in range(len(self.schema.labels)):
             prediction.add_runs(column, best == column)
         return prediction

@@ -14,11 +14,12 @@ from torch_wsar.fit import AdaptedCycle, adapt_cycle
 from torch_wsar.functional.logspace import frame_mask
 from torch_wsar.kernels.jit import Array
 from torch_wsar.nn import CyclicMixture, Repeats
-from torch_wsar.tasks.base import Batch, Curves, Example
+from torch_wsar.tasks.base import Batch, Curves, Example, log
 from torch_wsar.tasks.neural import NeuralTask, pieces, to_frames
 from torch_wsar.tasks.predictions import Prediction, Segment
 from torch_wsar.tasks.schema import Schema
 from torch_wsar.tasks.scoring import Evidence
+from torch_wsar.tasks.sets_excerpts import draw_excerpt
 from torch_wsar.tasks.sets_scoring import set_evidence, workout_evidence
 
 # The recording's own cycle has twice the states, at twice the frame rate.
@@ -78,12 +79,9 @@ class SetsTask(NeuralTask):
         }
 
     def _adapt(self, values: Array, activity: Tensor | None, repetitions: int | None) -> AdaptedCycle | None:
-        """The cycle of these rows, with ``activity`` given at the network's frames; None if they are
-        too few.
-        """
-        x = to_frames(torch.from_numpy(self.schema.standardise(values))[None], self.fine)[0][
-            0, :, : values.shape[1]
-        ]
+        """The cycle of these rows, or None if they are too few. ``activity`` is at the network's frames."""
+        frames, _ = to_frames(torch.from_numpy(self.schema.standardise(values))[None], self.fine)
+        x = frames[0, :, : values.shape[1]]  # Each channel's mean.
         states = _FINER * self.head.states
         if len(x) < 2 * states:
             return None
@@ -100,10 +98,8 @@ class SetsTask(NeuralTask):
     def examples(self, corpus: Corpus) -> list[Example]:
         examples = []
         for label in tqdm(corpus.labels, "Finding cycles", delay=2, mininterval=1, leave=False):
-            recording, count = (
-                corpus.recordings[label.recording],
-                label.repetitions if self.use_repetitions else None,
-            )
+            recording = corpus.recordings[label.recording]
+            count = label.repetitions if self.use_repetitions else None
             inside = None
             if self.supervision != "weak":
                 truth = (corpus.truth or {}).get(label.recording)
@@ -114,39 +110,27 @@ class SetsTask(NeuralTask):
                 )
                 inside = torch.from_numpy(np.where(mask, 20.0, -20.0))
             cycle = self._adapt(recording.values, inside, count)
-            if cycle is not None:
-                count = len(cycle.repeats().repetitions) if count is None else count
-                target = _Set(
-                    self.schema.labels.index(label.names[0]),
+            if cycle is None:
+                log.warning("Recording %r is too short to hold a repetition, and is skipped.", recording.name)
+                continue
+            count = len(cycle.repeats().repetitions) if count is None else count
+            phases = cycle.phases(count)
+            if phases.max() < 0:
+                log.warning(
+                    "Recording %r is too short for %d repetitions; its count is not used.",
+                    recording.name,
                     count,
-                    cycle.phases(count).numpy(),
                 )
-                examples.append(Example(recording, 0, len(recording.times), target))
+                count, phases = -1, cycle.phases()
+            target = _Set(self.schema.labels.index(label.names[0]), count, phases.numpy())
+            examples.append(Example(recording, 0, len(recording.times), target))
         return examples
-
-    def _excerpt(self, target: _Set, size: int, rng: np.random.Generator) -> tuple[int, int, int]:
-        """About ``size`` fine frames, and their count. An excerpt that begins and ends inside the set
-        holds whole laps, so that its count does not depend on where the network starts a repetition.
-        """
-        phases, middle = target.phases, _FINER * self.head.states // 2
-        first = int(np.clip(rng.integers(-size // 4, len(phases) - size + size // 4), 0, len(phases) - size))
-        last, entries = first + size, np.flatnonzero(np.diff(phases, prepend=-2))
-        first = entries[entries <= first][-1] if phases[first] >= 0 and first > 0 else first
-        same = entries[
-            (phases[entries] == max(phases[first], 0)) & (entries > first + size // 2) & (entries <= last)
-        ]
-        if phases[last - 1] >= 0 and last < len(phases):
-            if not len(same):
-                return first, last, -1
-            last = same[-1]
-        own = phases[max(first - 1, 0) : last]
-        return first, last, int(((own[:-1] == middle - 1) & (own[1:] == middle)).sum())
 
     def draw(self, example: Example, rng: np.random.Generator | None) -> dict[str, Array]:
         speed, target, first, last = self.augment.speed(rng), example.target, 0, example.last
         size, count = round(speed * (self.crop or 0) * self.stride / self.fine), target.repetitions
         if rng is not None and 0 < size < len(target.phases):
-            first, last, count = self._excerpt(target, size, rng)
+            first, last, count = draw_excerpt(target.phases, _FINER * self.head.states, size, rng)
             first, last = first * self.fine, last * self.fine
         frames = max(1, int((last - first) / speed / self.stride))
         fine = (
@@ -176,10 +160,8 @@ class SetsTask(NeuralTask):
         )
         # The label of a whole set is soon predicted with certainty, and then teaches nothing more.
         # So each frame is also asked for its exercise and phase, as the recording's own cycle sees it.
-        wanted, counted = (
-            torch.where(batch["phases"] < 0, self.head.classes, labels[:, None]),
-            frame_mask(lengths, scores.shape[1]) & observed,
-        )
+        wanted = torch.where(batch["phases"] < 0, self.head.classes, labels[:, None])
+        counted = frame_mask(lengths, scores.shape[1]) & observed
         frames = self._frame_log_probs(scores).gather(2, wanted[..., None])[..., 0]
         column = torch.where(
             batch["phases"] < 0,
@@ -196,24 +178,19 @@ class SetsTask(NeuralTask):
         self, recording: Recording, first: int, scores: Tensor, label: int, known: int | None
     ) -> tuple[Repeats, dict[int, float]]:
         """The set in the frames from ``first`` on, in rows of the recording, and the count's distribution."""
-        verdicts, rows = (
-            self._frame_log_probs(scores),
-            slice(first * self.stride, (first + len(scores)) * self.stride),
-        )
+        verdicts = self._frame_log_probs(scores)
+        rows = slice(first * self.stride, (first + len(scores)) * self.stride)
         activity = _GUIDANCE * (verdicts[:, :-1].logsumexp(1) - verdicts[:, -1]).clamp(
             -_MOST_GUIDANCE, _MOST_GUIDANCE
         )
         cycle, labels = self._adapt(recording.values[rows], activity, known), torch.tensor([label])
-        repeats, size = (
-            self.head.repeats(self.head.structure(scores[None], labels).best_path())[0],
-            self.stride,
-        )
+        repeats = self.head.repeats(self.head.structure(scores[None], labels).best_path())[0]
+        size = self.stride
         chances = {len(repeats.repetitions): 1.0}
         if cycle is not None:
             most = max(len(repeats.repetitions), len(cycle.repeats().repetitions)) + 4
-            votes = _NETWORK_VOTE * self.head.repetition_log_probs(scores[None], labels, most)[
-                0
-            ] + _CYCLE_VOTE * cycle.repetition_log_probs(most)
+            network = self.head.repetition_log_probs(scores[None], labels, most)[0]
+            votes = _NETWORK_VOTE * network + _CYCLE_VOTE * cycle.repetition_log_probs(most)
             chances = {n: round(p, 4) for n, p in enumerate(votes[:-1].softmax(0).tolist()) if p >= 1e-3}
             count = int(votes[:-1].argmax()) if known is None else known
             repeats, size = cycle.repeats(count), self.fine
@@ -222,17 +199,15 @@ class SetsTask(NeuralTask):
         start, end, *laps = (
             rows.start + size * np.array([*repeats[:2], *np.ravel(repeats.repetitions)], int)
         ).tolist()
-        return Repeats(
-            start, end, list(zip(laps[::2], laps[1::2], strict=True))
-        ), chances if known is None else {known: 1.0}
+        found = Repeats(start, end, list(zip(laps[::2], laps[1::2], strict=True)))
+        return found, chances if known is None else {known: 1.0}
 
     def _find_sets(self, scores: Tensor, name: str) -> list[tuple[int, int, int]]:
         """Each set of a workout as its class and a range of frames, with some of the rest around it."""
         path, margin = np.empty(len(scores), int), round(5 / self.frame_seconds)
         for low, first, last, high in pieces(len(scores), 50_000, 2000, f"Decoding {name}"):
-            path[first:last] = self.head.workout(scores[None, low:high]).best_path()[
-                0, first - low : last - low
-            ]
+            (best,) = self.head.workout(scores[None, low:high]).best_path()
+            path[first:last] = best[first - low : last - low]
         found = runs(path < scores.shape[1] - 1)
         middles = [0, *((found[1:, 0] + found[:-1, 1]) // 2).tolist(), len(path)]
         return [
@@ -247,6 +222,11 @@ class SetsTask(NeuralTask):
         prediction = Prediction(
             recording, self.schema.labels, self.frame_times(recording), self.frame_seconds, chances
         )
+
+        def span(first: int, last: int) -> tuple[float, float]:
+            end = recording.times[min(last, len(recording.times)) - 1] + 1 / self.schema.rate
+            return float(recording.times[first]), float(end)
+
         for label, first, last in (
             self._find_sets(scores, recording.name) if workout else [(-1, 0, len(scores))]
         ):
@@ -264,21 +244,9 @@ class SetsTask(NeuralTask):
             # The frames' mean verdict: the likelihood of a whole set is too sure to be of use.
             belief = self._frame_log_probs(scores[inside])[:, :-1].softmax(1).mean(0).numpy()
             chances[inside] = np.eye(len(belief))[label] if given else belief
-            name, span = (
-                self.schema.labels[label],
-                lambda a, b: (
-                    float(recording.times[a]),
-                    float(recording.times[min(b, len(recording.times)) - 1] + 1 / self.schema.rate),
-                ),
-            )
+            name, confidence = self.schema.labels[label], float(chances[inside.start, label])
             prediction.segments.append(
-                Segment(
-                    *span(*repeats[:2]),
-                    name,
-                    float(chances[inside.start, label]),
-                    len(repeats.repetitions),
-                    counts,
-                )
+                Segment(*span(*repeats[:2]), name, confidence, len(repeats.repetitions), counts)
             )
             prediction.repetitions += [Span(*span(*lap), name) for lap in repeats.repetitions]
         chances[~observed] = np.nan

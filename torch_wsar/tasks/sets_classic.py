@@ -62,11 +62,9 @@ class MixtureTask(Task):
         super().__init__(schema, **base)
         if method not in ("viterbi", "baum_welch", "gibbs"):
             raise ValueError(f"model.method must be viterbi, baum_welch or gibbs, not {method!r}.")
-        self.method, self.passes, self.prior = (
-            method,
-            iterations,
-            GaussianPrior(len(schema.channels), covariance, 0.1, 10.0),
-        )
+        self.method = method
+        self.passes = iterations
+        self.prior = GaussianPrior(len(schema.channels), covariance, 0.1, 10.0)
         self.models: Any = nn.ModuleList(
             CyclicHMM(GaussianEmissions(states, len(schema.channels), covariance, 1.0)) for _ in schema.labels
         )

@@ -54,11 +54,9 @@ def workout_evidence(corpus: Corpus, decode: Callable[[Recording], Prediction]) 
         if not parts:
             continue
         values, rate = np.concatenate([part.values for part in parts]), parts[0].rate
-        found, rows, used = (
-            decode(Recording(np.arange(len(values)) / rate, values, parts[0].channels, group)).segments,
-            0,
-            set(),
-        )
+        found = decode(Recording(np.arange(len(values)) / rate, values, parts[0].channels, group)).segments
+        rows = 0
+        used = set()
         for part in parts:
             start, end = (time - part.times[0] + rows / rate for time in truth[part.name][0][:2])
             rows += len(part.times)

@@ -34,9 +34,7 @@ def read_cropped_sets(root: str, rest: bool = False) -> Corpus:
     wanted = min(len(roomy), max(Counter(label.names for label in labels).values()))
     for name in (roomy[i * len(roomy) // wanted] for i in range(wanted)):
         before, title = corpus.recordings[name], f"{name} rest"
-        recordings[title], groups[title] = (
-            replace(before.between(before.times[0], spans[name].start), name=title),
-            groups[name],
-        )
+        recordings[title] = replace(before.between(before.times[0], spans[name].start), name=title)
+        groups[title] = groups[name]
         labels.append(Label(title, ("rest",)))
     return Corpus("sets", recordings, groups, labels, None, corpus.problems)

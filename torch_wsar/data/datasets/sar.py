@@ -50,9 +50,9 @@ def read_sar(root: str, position: str = "belt", participant: int | None = None) 
             for start, end in runs(activities == activity):
                 if end - start > 1:
                     name = f"p{match[1]}_{activity}_{start}"
-                    recordings[name], groups[name] = (
-                        Recording(np.arange(start, end) / _RATE, values[start:end], _CHANNELS, name),
-                        match[1],
+                    recordings[name] = Recording(
+                        np.arange(start, end) / _RATE, values[start:end], _CHANNELS, name
                     )
+                    groups[name] = match[1]
                     labels.append(Label(name, (activity,)))
     return Corpus("sets", recordings, groups, labels)
