@@ -9,7 +9,9 @@ import ctypes
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import cache
+from threading import get_ident
 from typing import Any
 
 # Waking a thread costs about as much as this many multiply-adds.
@@ -23,6 +25,32 @@ def _call(function: Callable[[], None]) -> None:
     function()
 
 
+_current_core: Any = ctypes.PyDLL(None).sched_getcpu if hasattr(os, "sched_setaffinity") else None
+
+
+def _apart(function: Callable[[], None]) -> Callable[[], None]:
+    """Make a woken thread step off the caller's core first.
+
+    In a virtual machine Linux often wakes it there, and can leave the two sharing it for seconds.
+    """
+    if _current_core is None:
+        return function
+    caller, core, arrived = get_ident(), _current_core(), list[bool]()
+
+    def run() -> None:
+        if get_ident() != caller:
+            arrived.append(True)
+            if _current_core() == core and len(allowed := os.sched_getaffinity(0)) > 1:
+                with suppress(OSError):
+                    os.sched_setaffinity(0, allowed - {core})
+                    os.sched_setaffinity(0, allowed)
+        elif not arrived:
+            os.sched_yield()
+        function()
+
+    return run
+
+
 @cache
 def _team(process: int) -> Callable[[Callable[[], None], int], None]:
     """A function that calls its first argument on several threads at once, and waits for them."""
@@ -34,7 +62,7 @@ def _team(process: int) -> Callable[[Callable[[], None], int], None]:
         else:
             parallel.argtypes = (_CALLBACK, ctypes.py_object, ctypes.c_uint, ctypes.c_uint)
             parallel.restype = None
-            return lambda function, threads: parallel(_call, function, threads, 0)
+            return lambda function, threads: parallel(_call, _apart(function), threads, 0)
     pool = ThreadPoolExecutor(thread_name_prefix="torch_wsar")
 
     def run(function: Callable[[], None], threads: int) -> None:
