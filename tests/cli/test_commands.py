@@ -11,7 +11,7 @@ from hydra.core.global_hydra import GlobalHydra
 from tests import installed
 from tests.examples import QUICK
 from torch_wsar.cli.program import CONFIGS, read_config
-from torch_wsar.tasks.building import resolve
+from torch_wsar.tasks.runs.building import resolve
 
 
 def command(name, *arguments):

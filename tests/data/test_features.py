@@ -3,8 +3,8 @@ import pytest
 from scipy import signal, stats
 
 from torch_wsar.data import Recording, bags_of_sensors, window_statistics
-from torch_wsar.data.features import sensor_signals
-from torch_wsar.data.windows import find_sensors
+from torch_wsar.data.signals.features import sensor_signals
+from torch_wsar.data.signals.windows import find_sensors
 
 
 def test_statistics_match_scipy():

@@ -8,8 +8,9 @@ import numpy as np
 import polars as pl
 import pytest
 
-from torch_wsar.data import DataError, Recording, problems, read_recording, resample, sources
+from torch_wsar.data import DataError, Recording, problems, read_recording, resample
 from torch_wsar.data.cache import cached
+from torch_wsar.data.tables import sources
 
 ROWS = 40
 VALUES = np.random.default_rng(0).normal(0, 2, (ROWS, 3)).round(4)
@@ -240,7 +241,7 @@ def test_archives_cannot_escape_or_explode(tmp_path, monkeypatch):
 
 
 def test_resampling_does_not_alias(monkeypatch):
-    monkeypatch.setattr("torch_wsar.data.resampling._CHUNK", 500)
+    monkeypatch.setattr("torch_wsar.data.signals.resampling._CHUNK", 500)
     times = np.arange(4000) / 100
     signal = np.sin(2 * np.pi * times) + np.sin(
         2 * np.pi * 24 * times

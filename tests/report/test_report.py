@@ -7,10 +7,10 @@ import pytest
 
 from torch_wsar.cli.outputs import write_tables
 from torch_wsar.data import Clock, Label, Recording, Span
-from torch_wsar.data.writing import atomic
+from torch_wsar.data.tables.writing import atomic
 from torch_wsar.report.reports import write_prediction_report
 from torch_wsar.tasks import Prediction
-from torch_wsar.tasks.predictions import tabulate
+from torch_wsar.tasks.core.predictions import tabulate
 
 NAMES = ["<script>alert(1)</script>", "=1+1", "$\\frac$", "time", "步行", "-2"]
 

@@ -8,7 +8,7 @@ import torch
 from torch_wsar.data import DataError
 from torch_wsar.nn import ConvEncoder
 from torch_wsar.tasks import load_task, predict
-from torch_wsar.tasks.checkpoint import FORMAT_VERSION, save_task
+from torch_wsar.tasks.runs.checkpoint import FORMAT_VERSION, save_task
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 SMALL = FIXTURES / "format_1" / "bags.ckpt"

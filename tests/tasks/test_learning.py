@@ -11,7 +11,7 @@ import torch
 from tests import examples
 from torch_wsar.data import DataError, datasets, read_recording
 from torch_wsar.tasks import load_task, predict
-from torch_wsar.tasks.event_picking import pick_by_count, pick_by_matches
+from torch_wsar.tasks.reports.event_picking import pick_by_count, pick_by_matches
 
 
 def test_sets_are_named_located_and_counted(trained, roots):

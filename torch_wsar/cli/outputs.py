@@ -4,8 +4,8 @@ from pathlib import Path
 
 import polars as pl
 
-from torch_wsar.data.writing import write_table
-from torch_wsar.tasks.predictions import Tables
+from torch_wsar.data.tables.writing import write_table
+from torch_wsar.tasks.core.predictions import Tables
 
 TABLE_FILES = tuple(f"{name}.csv" for name in Tables._fields)
 

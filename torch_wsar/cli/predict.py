@@ -11,9 +11,9 @@ def main() -> None:
         config = read_config("predict", sys.argv[1:])
         from torch_wsar.cli.outputs import TABLE_FILES, show, write_tables
         from torch_wsar.report.reports import write_prediction_report
-        from torch_wsar.tasks.checkpoint import load_task
-        from torch_wsar.tasks.inference import run_task
-        from torch_wsar.tasks.predictions import tabulate
+        from torch_wsar.tasks.core.predictions import tabulate
+        from torch_wsar.tasks.runs.checkpoint import load_task
+        from torch_wsar.tasks.runs.inference import run_task
 
         task = load_task(Path(config["checkpoint"]).expanduser(), config["trust"])
         folder = Path(config["output"]).expanduser()

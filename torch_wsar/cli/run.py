@@ -11,12 +11,12 @@ from omegaconf import OmegaConf
 from torch_wsar.cli.outputs import TABLE_FILES, show, write_tables
 from torch_wsar.cli.program import claim_output, start_logging
 from torch_wsar.data import Corpus
-from torch_wsar.data.writing import write_atomically
+from torch_wsar.data.tables.writing import write_atomically
 from torch_wsar.report.reports import write_study_report, write_training_report
-from torch_wsar.tasks.building import options_of, resolve
-from torch_wsar.tasks.checkpoint import save_task
-from torch_wsar.tasks.cross_validation import cross_validate, is_first_rank, prepare
-from torch_wsar.tasks.predictions import tabulate
+from torch_wsar.tasks.core.predictions import tabulate
+from torch_wsar.tasks.runs.building import options_of, resolve
+from torch_wsar.tasks.runs.checkpoint import save_task
+from torch_wsar.tasks.runs.cross_validation import cross_validate, is_first_rank, prepare
 
 _RESULTS = ("model.ckpt", "metrics.json", "report.html", *TABLE_FILES)
 _MAY_CHANGE = (

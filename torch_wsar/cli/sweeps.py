@@ -14,7 +14,7 @@ _SUMMARY = ("summary.csv", "multirun.yaml")
 
 
 def note_settings(folder: Path, settings: dict[str, str]) -> None:
-    from torch_wsar.data.writing import write_atomically
+    from torch_wsar.data.tables.writing import write_atomically
 
     write_atomically(folder / "settings.json", json.dumps(settings))
 
@@ -24,7 +24,7 @@ def summarise(folder: Path) -> None:
     import polars as pl
 
     from torch_wsar.cli.outputs import show
-    from torch_wsar.data.writing import write_table
+    from torch_wsar.data.tables.writing import write_table
     from torch_wsar.report.reports import write_sweep_report
 
     runs = sorted(

@@ -12,9 +12,9 @@ from pathlib import Path
 import numpy as np
 
 from torch_wsar import __version__
-from torch_wsar.data.clock import Clock
 from torch_wsar.data.problems import Problem
 from torch_wsar.data.recording import Recording
+from torch_wsar.data.time.clock import Clock
 
 
 def cached(folder: str | None, key: str, make: Callable[[], Recording]) -> Recording:

@@ -13,12 +13,12 @@ from tqdm import tqdm
 
 from torch_wsar.data.cache import cached
 from torch_wsar.data.corpus import Corpus, Label, Span
-from torch_wsar.data.labels import Labels, read_labels
+from torch_wsar.data.devices.reading import read_entries
+from torch_wsar.data.labels.rows import Labels, read_labels
 from torch_wsar.data.options import ReadOptions
 from torch_wsar.data.problems import DataError, Problem
-from torch_wsar.data.reading import read_entries
 from torch_wsar.data.recording import Recording
-from torch_wsar.data.sources import Entry, list_entries
+from torch_wsar.data.tables.sources import Entry, list_entries
 
 
 def find_recordings(entries: Sequence[Entry]) -> tuple[dict[str, list[Entry]], dict[str, list[Entry]]]:

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from torch_wsar.data.cells import name_key
-from torch_wsar.data.clock import Clock
 from torch_wsar.data.problems import DataError, Problem
+from torch_wsar.data.tables.cells import name_key
+from torch_wsar.data.time.clock import Clock
 from torch_wsar.kernels.jit import Array
 
 #: A step of more than this many usual steps is a gap. Shorter ones are bridged.

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from torch_wsar.data.sources import check_archive
-from torch_wsar.data.writing import write_atomically
+from torch_wsar.data.tables.sources import check_archive
+from torch_wsar.data.tables.writing import write_atomically
 
 _TREE = "sklearn.tree._tree.Tree"
 _OURS = (

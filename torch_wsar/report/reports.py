@@ -8,13 +8,13 @@ from pathlib import Path
 import polars as pl
 import torch
 
-from torch_wsar.data.writing import write_atomically
+from torch_wsar.data.tables.writing import write_atomically
 from torch_wsar.report.page import Page
 from torch_wsar.report.plots import bars_plot, colour, confusion_plot, curves_plot
 from torch_wsar.report.timeline import timeline_plot
-from torch_wsar.tasks.base import Curves
-from torch_wsar.tasks.cross_validation import Outcome
-from torch_wsar.tasks.predictions import Prediction, Tables
+from torch_wsar.tasks.core.predictions import Prediction, Tables
+from torch_wsar.tasks.core.task import Curves
+from torch_wsar.tasks.runs.cross_validation import Outcome
 from torch_wsar.tasks.studies import Study
 
 _MOST_RECORDINGS = 14

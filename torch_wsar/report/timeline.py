@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from torch_wsar.kernels.jit import Array
 from torch_wsar.report.plots import colour, short
-from torch_wsar.tasks.predictions import Prediction
+from torch_wsar.tasks.core.predictions import Prediction
 
 _BINS, _MOST_CHANNELS, _MOST_LABELS = 1100, 6, 20
 

@@ -1,20 +1,20 @@
 """Lightning modules that join an encoder, a head and metrics; training, checkpoints and prediction."""
 
-from torch_wsar.tasks.bags import BagsTask
-from torch_wsar.tasks.bags_em import ARHMMTask
-from torch_wsar.tasks.bags_svm import MiSVMTask
-from torch_wsar.tasks.base import Task
-from torch_wsar.tasks.checkpoint import load_task
-from torch_wsar.tasks.clustering import ClusterTask
-from torch_wsar.tasks.datamodule import WeakDataModule
-from torch_wsar.tasks.inference import predict
-from torch_wsar.tasks.predictions import Prediction, Segment, Tables
-from torch_wsar.tasks.reports import ReportsTask
-from torch_wsar.tasks.schema import Schema
-from torch_wsar.tasks.sensors import SensorEstimatorTask
-from torch_wsar.tasks.sensors_network import SensorNetworkTask
-from torch_wsar.tasks.sets import SetsTask
-from torch_wsar.tasks.sets_classic import ForestTask, MixtureTask
+from torch_wsar.tasks.bags.arhmm import ARHMMTask
+from torch_wsar.tasks.bags.network import BagsTask
+from torch_wsar.tasks.bags.svm import MiSVMTask
+from torch_wsar.tasks.core.datamodule import WeakDataModule
+from torch_wsar.tasks.core.predictions import Prediction, Segment, Tables
+from torch_wsar.tasks.core.schema import Schema
+from torch_wsar.tasks.core.task import Task
+from torch_wsar.tasks.reports.task import ReportsTask
+from torch_wsar.tasks.runs.checkpoint import load_task
+from torch_wsar.tasks.runs.inference import predict
+from torch_wsar.tasks.sensors.classic import SensorEstimatorTask
+from torch_wsar.tasks.sensors.network import SensorNetworkTask
+from torch_wsar.tasks.sets.classic import ForestTask, MixtureTask
+from torch_wsar.tasks.sets.clustering import ClusterTask
+from torch_wsar.tasks.sets.network import SetsTask
 
 __all__ = [
     "ARHMMTask",

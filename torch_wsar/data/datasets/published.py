@@ -6,8 +6,8 @@ import re
 import numpy as np
 
 from torch_wsar.data.problems import DataError
-from torch_wsar.data.sources import Entry, list_entries
-from torch_wsar.data.text import text_blocks
+from torch_wsar.data.tables.sources import Entry, list_entries
+from torch_wsar.data.tables.text import text_blocks
 from torch_wsar.kernels.jit import Array
 
 

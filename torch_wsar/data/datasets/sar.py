@@ -7,12 +7,12 @@ accelerometer, linear acceleration, gyroscope and magnetometer. Column 70 is the
 import numpy as np
 import polars as pl
 
-from torch_wsar.data.cells import decimal_mark, to_numbers
 from torch_wsar.data.corpus import Corpus, Label, runs
 from torch_wsar.data.datasets.published import choose, matching
 from torch_wsar.data.problems import DataError
 from torch_wsar.data.recording import Recording
-from torch_wsar.data.tables import open_table
+from torch_wsar.data.tables.blocks import open_table
+from torch_wsar.data.tables.cells import decimal_mark, to_numbers
 
 _RATE, _STRIDE = 50, 14
 _POSITIONS = ("left_pocket", "right_pocket", "wrist", "upper_arm", "belt")

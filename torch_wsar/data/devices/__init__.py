@@ -1,0 +1,1 @@
+"""From a device's export to a recording."""

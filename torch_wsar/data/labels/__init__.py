@@ -1,0 +1,1 @@
+"""Tables of weak labels and of truth."""

@@ -1,0 +1,1 @@
+"""What is worked out from a recording's samples: regular grids, windows and features."""

@@ -1,0 +1,80 @@
+"""A recording's file as blocks of columns, parsed by Polars."""
+
+import io
+import itertools
+import re
+import unicodedata
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import polars as pl
+
+from torch_wsar.data.problems import DataError, Problem, check_cells
+from torch_wsar.data.tables.sniffing import HEAD_LINES, Layout, sniff
+from torch_wsar.data.tables.sources import Entry
+from torch_wsar.data.tables.text import text_blocks
+
+_PARQUET_ROWS = 2_000_000
+
+
+class Table(NamedTuple):
+    layout: Layout
+    blocks: Iterator[pl.DataFrame]  #: Columns are named by position; one row for each line.
+
+
+def parse_text(name: str, text: str, separator: str, width: int) -> pl.DataFrame:
+    """Cells as strings. Short rows are padded, and one more column catches what spills over."""
+    if separator == " ":
+        text = re.sub(r"(?m)^ | $", "", re.sub(r"[ \t]+", " ", text))
+    elif '"' in text:
+        text = re.sub(rf'(?m)(^|{re.escape(separator)}) +"', r'\1"', text)
+        text = re.sub(rf'(?m)" +($|{re.escape(separator)})', r'"\1', text)
+    content = (separator.join(map(str, range(width + 1))) + "\n" + text).encode()
+    try:
+        return pl.read_csv(content, separator=separator, infer_schema=False, truncate_ragged_lines=True)
+    except pl.exceptions.PolarsError:
+        raise DataError(f'{name}: a quotation mark (") is opened and never closed.') from None
+
+
+def parquet_frames(name: str, content: bytes) -> Iterator[pl.DataFrame]:
+    try:
+        scan = pl.scan_parquet(io.BytesIO(content))
+        rows = scan.select(pl.len()).collect().item()
+        check_cells(name, rows, len(scan.collect_schema()))
+        for start in range(0, max(rows, 1), _PARQUET_ROWS):
+            yield scan.slice(start, _PARQUET_ROWS).collect()
+    except pl.exceptions.PolarsError as error:
+        raise DataError(f"{name}: it is not a whole Parquet file ({str(error).splitlines()[0]}).") from None
+
+
+def open_content(
+    entry: Entry, encoding: str | None, notes: list[Problem], names_matter: bool = False
+) -> tuple[Iterator[pl.DataFrame] | None, Iterator[str]]:
+    """Frames if the content is Parquet, and otherwise text."""
+    blocks = entry.blocks()
+    head = next(blocks, b"")
+    if not head.strip():
+        raise DataError(f"{entry.name}: the file is empty.")
+    if head.startswith(b"PAR1"):
+        return parquet_frames(entry.name, b"".join([head, *blocks])), iter(())
+    return None, text_blocks(entry.name, itertools.chain([head], blocks), encoding, notes, names_matter)
+
+
+def open_table(entry: Entry, encoding: str | None, notes: list[Problem]) -> Table:
+    frames, texts = open_content(entry, encoding, notes)
+    if frames is not None:
+        first = next(frames)
+        layout = Layout("", "", first.columns, [""] * first.width, 0, first.width)
+        return Table(
+            layout,
+            (
+                frame.rename({name: str(i) for i, name in enumerate(frame.columns)})
+                for frame in itertools.chain([first], frames)
+            ),
+        )
+    head = "".join(itertools.islice(texts, 2))
+    layout = sniff(entry.name, head.split("\n", HEAD_LINES)[:HEAD_LINES])
+    if layout.names:
+        layout = layout._replace(names=[unicodedata.normalize("NFC", name) for name in layout.names])
+    data = itertools.chain([head.split("\n", layout.first_row)[-1]], texts)
+    return Table(layout, (parse_text(entry.name, text, layout.separator, layout.width) for text in data))

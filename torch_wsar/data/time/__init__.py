@@ -1,0 +1,1 @@
+"""Dates, time columns and clocks."""

@@ -1,0 +1,163 @@
+"""ARHMM-MIL and MARMIL as a task: one model for each activity, and one EM iteration an epoch."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torch_wsar.data import Corpus, DataError, Label, Recording
+from torch_wsar.fit.bag_em import BagEM
+from torch_wsar.fit.batches import padded_batches, summed
+from torch_wsar.kernels.jit import Array
+from torch_wsar.nn import ARHMMMIL
+from torch_wsar.tasks.bags.common import BagTask
+from torch_wsar.tasks.core.neural import pieces
+from torch_wsar.tasks.core.predictions import Prediction
+from torch_wsar.tasks.core.schema import Schema
+from torch_wsar.tasks.core.task import Batch, Example
+
+_RESTART_BAGS = 150
+
+
+class ARHMMTask(BagTask):
+    """The options are those of :class:`ARHMMMIL` and :func:`fit_bags`.
+
+    Args:
+        max_bags: Each activity learns from at most this many of its positive bags, and as many
+            negative ones, chosen at random. None uses all.
+    """
+
+    whole_passes = True
+
+    def __init__(
+        self,
+        schema: Schema,
+        states: int = 10,
+        order: int = 3,
+        independent: bool = False,
+        blur: float = 0.0,
+        iterations: int = 15,
+        restarts: int = 2,
+        beta: float = 0.9,
+        zeta: float = 0.9,
+        max_bags: int | None = None,
+        **base: Any,
+    ) -> None:
+        super().__init__(schema, **base)
+        self.automatic_optimization = False
+        self.iterations = iterations
+        self.restarts = restarts
+        self.max_bags = max_bags
+        self.shortest = order + 1
+        self.em, self._totals = BagEM(beta, zeta), dict[int, list[Tensor]]()
+        self.models: Any = nn.ModuleList(
+            ARHMMMIL(len(schema.channels), states, order, independent=independent, blur=blur)
+            for _ in schema.labels
+        )
+
+    def _rows(self, recording: Recording, first: int, last: int) -> Tensor:
+        return torch.from_numpy(np.nan_to_num(self.schema.standardise(recording.values[first:last])))
+
+    def examples(self, corpus: Corpus) -> list[Example]:
+        """A bag's target is its labels, with -1 for each activity that does not learn from it."""
+        bags = [
+            bag
+            for bag in super().examples(corpus)
+            if np.isfinite(bag.recording.values[bag.first : bag.last]).all()
+        ]
+        flags = np.array([self.flags(bag.target) for bag in bags]).reshape(len(bags), len(self.models))
+        rng = np.random.default_rng(self.optimisation.seed)
+        for column in flags.T if self.max_bags else ():
+            for label in (0, 1):
+                column[rng.permutation(np.flatnonzero(column == label))[self.max_bags :]] = -1
+        return [bag._replace(target=own) for bag, own in zip(bags, flags, strict=True) if own.max() >= 0]
+
+    def begin(self, examples: Sequence[Example]) -> None:
+        rng = np.random.default_rng(self.optimisation.seed)
+        for column, model in enumerate(self.models):
+            sides = [
+                rng.permutation([i for i, bag in enumerate(examples) if bag.target[column] == label])[
+                    : _RESTART_BAGS // 2
+                ]
+                for label in (0, 1)
+            ]
+            chosen = [examples[int(i)] for side in sides for i in side]
+            labels = torch.tensor([bag.target[column] for bag in chosen])
+            self.em.restart(
+                model,
+                [self._rows(*bag[:3]) for bag in chosen],
+                labels,
+                max(1, self.restarts),
+                1,
+                self.optimisation.seed + column,
+            )
+
+    def frames_in(self, example: Example) -> float:
+        return super().frames_in(example) / 20  # Batches only bound the memory here, so they can be large.
+
+    def draw(self, example: Example, rng: np.random.Generator | None) -> dict[str, Array]:
+        return {
+            "x": self._rows(*example[:3]).numpy(),
+            "length": np.array(example.last - example.first),
+            "labels": example.target,
+        }
+
+    def log_likelihood(self, batch: Batch) -> Tensor:
+        """Of the labels given the signal, which is what validation should judge."""
+        logits = torch.stack([model.bag_logits(batch["x"], batch["length"]) for model in self.models], 1)
+        return torch.nn.functional.logsigmoid(torch.where(batch["labels"] == 1, logits, -logits)) * (
+            batch["labels"] >= 0
+        )
+
+    def training_step(self, batch: Batch, index: int) -> None:
+        for column, model in enumerate(self.models):
+            used = (batch["labels"][:, column] >= 0) & (batch["weight"] > 0)
+            own = self.em.expect(
+                model, batch["x"][used], batch["labels"][used, column], batch["length"][used]
+            )
+            self._totals[column] = (
+                summed(iter([own, self._totals[column]])) if column in self._totals else own
+            )
+
+    def on_train_epoch_end(self) -> None:
+        objective = 0.0
+        for column, model in enumerate(self.models):
+            value, *statistics = (
+                self.trainer.strategy.reduce(part, reduce_op="sum") for part in self._totals.pop(column)
+            )
+            objective += float(value + self.em.log_prior(model))
+            self.em.maximise(model, statistics)
+        self.history.setdefault("log_posterior", []).append(objective)
+        super().on_train_epoch_end()
+
+    def configure_optimizers(self) -> None:
+        return None
+
+    def bag_logits(self, recording: Recording, bags: Sequence[Example]) -> Array:
+        logits = np.empty((len(bags), len(self.models)))
+        for own, x, lengths in padded_batches([self._rows(*bag[:3]) for bag in bags]):
+            logits[own] = torch.stack([model.bag_logits(x, lengths) for model in self.models], 1)
+        return logits
+
+    def predict(self, recording: Recording, labels: Sequence[Label] = ()) -> Prediction:
+        if len(recording.times) < self.shortest:
+            raise DataError(f"{recording.name}: the model needs at least {self.shortest} rows.")
+        chances = np.empty((len(recording.times), len(self.models)), np.float32)
+        for low, first, last, high in pieces(len(chances), 200_000, 1000, f"Decoding {recording.name}"):
+            x = self._rows(recording, low, high)[None]
+            chances[first:last] = torch.stack(
+                [model.instance_probabilities(x)[0, first - low : last - low] for model in self.models], 1
+            )
+        for bag in self.bags(recording, labels):
+            x, flags = self._rows(*bag[:3])[None], torch.from_numpy(self.flags(bag.target))
+            chances[bag.first : bag.last] = torch.stack(
+                [
+                    model.instance_probabilities(x, flag[None])[0]
+                    for model, flag in zip(self.models, flags, strict=True)
+                ],
+                1,
+            )
+        chances[np.isnan(recording.values).all(1)] = np.nan
+        return self.finish(recording, recording.times, 1 / self.schema.rate, chances)

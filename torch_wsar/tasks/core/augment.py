@@ -1,0 +1,73 @@
+"""Random changes to training signals that leave their labels true."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from torch_wsar.data.signals.windows import find_sensors
+from torch_wsar.kernels.jit import Array
+from torch_wsar.tasks.core.schema import Schema
+
+
+@dataclass(frozen=True)
+class Augment:
+    """Each number is a standard deviation."""
+
+    rotation: float = (
+        0.0  #: Degrees about each axis, as if the device sat differently. All sensors turn together.
+    )
+    gain: float = 0.0  #: Of the log of the movement's size.
+    stretch: float = 0.0  #: Of the log of the speed.
+    offset: float = 0.0  #: Of each channel's level, in its own deviations.
+
+    #: Channels that change sign together when the device is worn on the other side.
+    mirror: Sequence[str] = ()
+
+    def speed(self, rng: np.random.Generator | None) -> float:
+        return 1.0 if rng is None else float(np.exp(np.clip(rng.normal(), -2, 2) * self.stretch))
+
+    def alter(self, values: Array, channels: list[str], rng: np.random.Generator) -> Array:
+        """Scale and turn raw ``[time, channels]`` values."""
+        x = values.astype(np.float32)
+        level = np.nansum(x, 0) / np.maximum(np.isfinite(x).sum(0), 1).astype(np.float32)
+        x = level + (x - level) * np.float32(np.exp(rng.normal(0, self.gain)))
+        if self.mirror and rng.random() < 0.5:
+            if not set(self.mirror) <= set(channels):
+                raise ValueError(
+                    f"model.augment.mirror is {list(self.mirror)}, but the channels are {channels}."
+                )
+            x[:, [channels.index(channel) for channel in self.mirror]] *= -1
+        if self.rotation:
+            turn = (
+                Rotation.from_rotvec(rng.normal(0, self.rotation, 3), degrees=True)
+                .as_matrix()
+                .astype(np.float32)
+            )
+            for axes in find_sensors(channels).values():
+                columns = [channels.index(axis) for axis in axes]
+                x[:, columns] = x[:, columns] @ turn
+        return np.asarray(x)
+
+    def apply(self, values: Array, schema: Schema, rng: np.random.Generator | None) -> Array:
+        """Raw values in, standardised out; unchanged but for that if ``rng`` is None."""
+        if rng is None:
+            return schema.standardise(values)
+        return schema.standardise(self.alter(values, schema.channels, rng)) + np.float32(
+            self.offset
+        ) * rng.standard_normal(len(schema.channels), np.float32)
+
+
+def read_rows(values: Array, first: float, count: int, speed: float = 1.0) -> Array:
+    """``count`` rows from ``first`` on, ``speed`` apart, interpolated; NaN outside the array."""
+    places = first + speed * np.arange(count)
+    below = np.floor(places).astype(np.int64)
+    low = values[below.clip(0, len(values) - 1)]
+    if speed != 1 or first % 1:
+        low = (
+            low
+            + (values[(below + 1).clip(0, len(values) - 1)] - low)
+            * (places - below).astype(np.float32)[:, None]
+        )
+    return np.where(((places >= 0) & (places < len(values)))[:, None], low, np.float32(np.nan))

@@ -1,0 +1,136 @@
+"""Batches for a task, with splits that never cut a group."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pytorch_lightning as pl
+import torch
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
+from torch.utils.data import DataLoader, Dataset
+
+from torch_wsar.data import Corpus, DataError
+from torch_wsar.kernels.jit import Array
+from torch_wsar.tasks.core.task import Example, Task
+
+#: An example's index, the seed of its augmentation (or None), and its weight.
+Key = tuple[int, int | None, float]
+_MOST_VALIDATED = 2000
+
+
+class _Draws(Dataset[dict[str, Array]]):
+    def __init__(self, task: Task, examples: Sequence[Example], seed: int) -> None:
+        self.task, self.examples, self.seed = task, examples, seed
+
+    def __getitem__(self, key: Key) -> dict[str, Array]:
+        index, draw, weight = key
+        rng = None if draw is None else np.random.default_rng([self.seed, draw])
+        return {**self.task.draw(self.examples[index], rng), "weight": np.array(weight, np.float32)}
+
+
+class _Batches:
+    """The keys of each batch for one rank. They depend on the seed and epoch alone, as resuming needs.
+
+    With ``steps``, batches come from an endless series of shuffles. Without, an epoch is every
+    example once, and ranks that run short are filled up with weightless copies.
+    """
+
+    def __init__(
+        self, count: int, size: int, steps: int | None, seed: int, trainer: pl.Trainer | None
+    ) -> None:
+        self.rank, self.ranks = (trainer.global_rank, trainer.world_size) if trainer else (0, 1)
+        self.count = count
+        self.size = math.ceil(size / self.ranks) * self.ranks
+        self.steps = steps
+        self.seed = seed
+        self.sampler, self.epoch = (
+            self,
+            trainer.current_epoch if trainer else 0,
+        )  # Lightning sets the epoch on ``sampler``.
+
+    def set_epoch(self, epoch: int) -> None:
+        self.epoch = epoch
+
+    def __len__(self) -> int:
+        return self.steps or math.ceil(self.count / self.size)
+
+    def __iter__(self) -> Iterator[list[Key]]:
+        lap, order = -1, np.zeros(0, int)
+        for step in range(len(self)):
+            first, keys = (step + (self.epoch * self.steps if self.steps else 0)) * self.size, list[Key]()
+            for n in range(first + self.rank, first + self.size, self.ranks):
+                if self.steps:
+                    if n // self.count != lap:
+                        lap = n // self.count
+                        order = np.random.default_rng([self.seed, lap]).permutation(self.count)
+                    keys.append((int(order[n % self.count]), n, 1.0))
+                elif n < self.count or not keys:
+                    keys.append((n % self.count, None, float(n < self.count)))
+            yield keys
+
+
+def _collate(items: list[dict[str, Array]]) -> dict[str, Tensor]:
+    columns = {key: [torch.as_tensor(item[key]) for item in items] for key in items[0]}
+    return {
+        key: pad_sequence(parts, batch_first=True) if parts[0].dim() else torch.stack(parts)
+        for key, parts in columns.items()
+    }
+
+
+class WeakDataModule(pl.LightningDataModule):
+    """Draws a task's examples from a training corpus.
+
+    Args:
+        validation: The share of the corpus's groups kept back for early stopping.
+        batch_frames: A batch has as many examples as make about this many frames, over all ranks.
+        steps_per_epoch: Batches between validations and checkpoints.
+    """
+
+    def __init__(
+        self,
+        task: Task,
+        corpus: Corpus,
+        validation: float = 0.0,
+        batch_frames: int = 4000,
+        steps_per_epoch: int = 50,
+        workers: int = 0,
+        worker_start: str | None = None,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        if not 0 <= validation <= 0.5:
+            raise ValueError(f"trainer.validation must be between 0 and 0.5, not {validation}.")
+        self.task = task
+        self.steps = steps_per_epoch
+        self.workers = workers
+        self.worker_start = worker_start
+        self.seed = seed
+        held = None
+        if validation and len(corpus.sorted_groups) > 1:
+            every = min(round(1 / validation), len(corpus.sorted_groups))
+            corpus, held = corpus.split(every // 2, every)
+        self.training_examples = task.examples(corpus)
+        if not self.training_examples:
+            raise DataError("There is nothing to train on: no labelled stretch is long enough for one frame.")
+        checks = task.examples(held) if held else []
+        self.validation_examples = checks[:: 1 + len(checks) // _MOST_VALIDATED]
+        frames = np.mean([task.frames_in(example) for example in self.training_examples])
+        self.batch_size = int(np.clip(round(batch_frames / frames), 2, 1024))
+
+    def _loader(self, examples: Sequence[Example], steps: int | None) -> DataLoader[Any]:
+        return DataLoader(
+            _Draws(self.task, examples, self.seed),
+            batch_sampler=_Batches(len(examples), self.batch_size, steps, self.seed, self.trainer),
+            collate_fn=_collate,
+            num_workers=self.workers,
+            persistent_workers=self.workers > 0,
+            multiprocessing_context=self.worker_start if self.workers else None,
+        )
+
+    def train_dataloader(self) -> DataLoader[Any]:
+        return self._loader(self.training_examples, None if self.task.whole_passes else self.steps)
+
+    def val_dataloader(self) -> Any:
+        return self._loader(self.validation_examples, None) if self.validation_examples else []

@@ -1,0 +1,1 @@
+"""The task that learns from reported times, with a head for each activity."""

@@ -1,0 +1,154 @@
+"""A whole run: check the data, train on each fold, pool the test predictions, and keep one model."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from pytorch_lightning.utilities import rank_zero_only
+
+from torch_wsar.data import Corpus, DataError, check_corpus
+from torch_wsar.data.problems import report_problems
+from torch_wsar.tasks.core.predictions import Prediction
+from torch_wsar.tasks.core.schema import regularise
+from torch_wsar.tasks.core.scoring import Confusion, Evidence, pool
+from torch_wsar.tasks.core.task import Task, log
+from torch_wsar.tasks.runs.building import Config, options_of, resolve
+from torch_wsar.tasks.runs.checkpoint import load_task, save_task
+from torch_wsar.tasks.runs.training import fit
+from torch_wsar.tasks.runs.tuning import tune
+
+_DEFAULT_FOLDS = 5
+
+
+class Outcome(NamedTuple):
+    task: Task
+    config: Config  #: With any tuned options filled in.
+    metrics: dict[str, float]
+    confusion: Confusion | None
+    predictions: list[Prediction]
+    tested: bool  #: Whether the predictions are for recordings that their model had not seen.
+
+
+def is_first_rank() -> bool:
+    return getattr(rank_zero_only, "rank", 0) == 0
+
+
+def prepare(config: Config, corpus: Corpus) -> Corpus:
+    """Refuse faulty data, and put the rest in the form that the task learns from."""
+    kind, options = resolve(config["model"]["_target_"], trust=True), options_of(config["model"])
+    problems = check_corpus(corpus)
+    if not any(problem.fatal for problem in problems):
+        if corpus.kind not in kind.kinds:
+            found = "no labels.csv" if corpus.kind == "unlabelled" else f"labels for experiment={corpus.kind}"
+            raise DataError(
+                f"This experiment learns from {' or '.join(kind.kinds)}, but data.root has {found}."
+            )
+        problems += kind.problems(corpus, options)
+    report_problems(problems)
+    if corpus.kind != "unlabelled" and not corpus.names:
+        raise DataError("No label names an activity.")
+    corpus = regularise(corpus, config["model"].get("max_rate"), config["data"].get("cache"))
+    if config["develop"]:
+        corpus = corpus.split(0, _DEFAULT_FOLDS)[0]
+    adapted: Corpus = kind.adapt(corpus, options)
+    return adapted
+
+
+def _group_splits(corpus: Corpus, folds: int | None) -> list[tuple[Corpus, Corpus]]:
+    groups = len(corpus.sorted_groups)
+    if folds is not None and (not isinstance(folds, int) or folds < 0 or folds == 1):
+        raise ValueError(f"folds is {folds!r}, but must be 0 (train on everything) or at least 2.")
+    if groups < (folds if folds is not None else 2):
+        raise DataError(
+            f"There are {groups} group(s), too few for {folds or 'testing on unseen'} "
+            f"{'folds' if folds else 'groups'}. Lower folds, or train on everything with folds=0."
+        )
+    return [corpus.split(fold, folds or _DEFAULT_FOLDS) for fold in range(1 if folds is None else folds)]
+
+
+def _shuffled_splits(corpus: Corpus, folds: int, seed: int) -> Iterator[tuple[Corpus, Corpus]]:
+    place = np.random.default_rng(seed).permutation(len(corpus.labels)) % max(folds, 1)
+    for fold in range(folds):
+        train, test = (
+            replace(
+                corpus,
+                labels=[
+                    label for label, own in zip(corpus.labels, place, strict=True) if (own == fold) == held
+                ],
+            )
+            for held in (False, True)
+        )
+        yield train, test
+
+
+def _train(config: Config, corpus: Corpus, labels: list[str], folder: Path) -> tuple[Task, Config]:
+    """A finished fold is kept, so that a resumed run does not train it again."""
+    done = folder / "model.ckpt"
+    if done.exists():
+        return load_task(done, trust=True), torch.load(done, weights_only=True)["config"]
+    log.info("Training %s on %d recordings.", folder.name.replace("_", " "), len(corpus.recordings))
+    config = tune(config, corpus, labels)
+    task = fit(config, corpus, labels, folder)
+    if is_first_rank():
+        save_task(task, config, done)
+    return task, config
+
+
+@torch.no_grad()
+def _test(task: Task, corpus: Corpus) -> tuple[list[Prediction], list[Evidence]]:
+    if not is_first_rank():
+        return [], []
+    predictions = [
+        replace(task.predict(recording), given=corpus.labels_of[name])
+        for name, recording in corpus.recordings.items()
+    ]
+    return predictions, list(task.evidence(corpus, predictions))
+
+
+def cross_validate(config: Config, corpus: Corpus, folder: Path) -> Outcome:
+    """Run on a prepared corpus, keeping what is needed to resume in ``folder``."""
+    kind = resolve(config["model"]["_target_"], trust=True)
+    labels = corpus.names
+    shuffled = config["shuffled_folds"]
+    if shuffled and (shuffled < 2 or not kind.independent_labels):
+        raise ValueError(
+            "shuffled_folds must be 0; or at least 2, for a model that classifies single windows."
+        )
+    by_group = not kind.unsupervised and not (shuffled and len(corpus.sorted_groups) == 1)
+    models, predictions, evidence = [], list[Prediction](), list[list[Evidence]]()
+    for fold, (train, test) in enumerate(_group_splits(corpus, config["folds"]) if by_group else []):
+        models.append(_train(config, train, labels, folder / f"fold_{fold + 1}"))
+        own, found = _test(models[-1][0], test)
+        predictions += own
+        evidence.append(found)
+    metrics, confusion = pool((one for found in evidence for one in found), labels)
+    if len(evidence) > 1:
+        metrics |= {
+            f"first_fold/{name}": value
+            for name, value in pool(evidence[0], labels)[0].items()
+            if "/" not in name
+        }
+    if kind.independent_labels and "accuracy" in metrics:
+        metrics = {"accuracy_by_subject": metrics.pop("accuracy"), **metrics}
+    if shuffled:
+        mixed = list[Evidence]()
+        for fold, (train, test) in enumerate(_shuffled_splits(corpus, shuffled, config["seed"])):
+            mixed += _train(config, train, labels, folder / f"shuffled_fold_{fold + 1}")[0].evidence(test, [])
+        pooled, matrix = pool(mixed, labels)
+        metrics, confusion = {"accuracy_shuffled": pooled["accuracy"], **metrics}, confusion or matrix
+    task, chosen = (
+        models[0]
+        if len(models) == 1 or (models and not config["refit"])
+        else _train(config, corpus, labels, folder / "the_final_model")
+    )
+    if not models:
+        predictions, found = _test(task, corpus)
+        metrics |= pool(found, labels)[0] if kind.unsupervised else {}
+    for name, values in task.history.items():
+        metrics[name] = min(values) if name == "validation_loss" else values[-1]
+    if task.impossible:
+        metrics["impossible_examples"] = task.impossible
+    return Outcome(task, chosen, metrics, confusion, predictions, bool(models))

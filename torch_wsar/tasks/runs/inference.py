@@ -1,0 +1,152 @@
+"""Predict on a user's files from a checkpoint alone."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from torch_wsar.data import DataError, Label, Problem, ReadOptions, Recording
+from torch_wsar.data.checks import outside
+from torch_wsar.data.devices.reading import read_entries
+from torch_wsar.data.labels.rows import read_labels
+from torch_wsar.data.layout import find_recordings
+from torch_wsar.data.problems import report_problems
+from torch_wsar.data.signals.resampling import sensor_names
+from torch_wsar.data.signals.windows import find_sensors
+from torch_wsar.data.tables.sources import Entry, file_entry, list_entries
+from torch_wsar.tasks.core.predictions import Prediction, Tables, tabulate
+from torch_wsar.tasks.core.schema import Schema, conform, moments
+from torch_wsar.tasks.core.task import Task
+from torch_wsar.tasks.runs.checkpoint import load_task
+from torch_wsar.tasks.sets.network import SetsTask
+
+Source = str | PathLike[str] | Recording
+_UNITS = ((9.81, "g against m/s²"), (57.3, "rad/s against deg/s"), (1000.0, "g against mg"))
+
+
+def _files(path: Path, schema: Schema) -> dict[str, list[Entry]]:
+    if not path.is_dir() and path.suffix.lower() != ".zip":
+        entry = file_entry(path)
+        return {entry.stem: [entry]}
+    files = find_recordings(list_entries(path))[0]
+    if not files:
+        raise DataError(f"{path}: it holds no CSV, TSV or Parquet file.")
+    # A model trained on one file for each sensor has their names in front of its channels.
+    prefixes = tuple(f"{name} " for name in sensor_names(list(files)))
+    if len(files) > 1 and all(channel.startswith(prefixes) for channel in schema.channels):
+        return {path.resolve().name: [entry for entries in files.values() for entry in entries]}
+    return files
+
+
+def mismatches(recording: Recording, schema: Schema) -> Iterator[Problem]:
+    """Signs that a recording, with the schema's channels, is not like the training data."""
+    if recording.rate < 0.8 * schema.rate:
+        yield Problem(
+            recording.name,
+            f"it has {recording.rate:.4g} samples a second, and the model was trained on "
+            f"{schema.rate:g}; fast movement is lost.",
+        )
+    mean, std = moments([recording])
+    sensors = find_sensors(schema.channels)
+    alone = [channel for channel in schema.channels if not any(channel in own for own in sensors.values())]
+    for channels in [*sensors.values(), *([alone] if alone else [])]:
+        columns = [schema.channels.index(channel) for channel in channels]
+        theirs = np.hypot(schema.mean, schema.std)[columns]
+        ratio = np.linalg.norm(np.hypot(mean, std)[columns]) / np.linalg.norm(theirs)
+        if ratio == 0:
+            yield Problem(recording.name, f"{', '.join(channels[:6])} hold no signal.")
+        elif not 1 / 5 < ratio < 5:
+            units = min(_UNITS, key=lambda pair: abs(abs(np.log(ratio)) - np.log(pair[0])))[1]
+            yield Problem(
+                recording.name,
+                f"{', '.join(channels[:6])} are {ratio:.3g} times the size they had in training. "
+                f"Are they in other units, such as {units}?",
+            )
+
+
+def _labels(
+    task: Task, path: str | PathLike[str], recordings: dict[str, Recording], options: ReadOptions
+) -> list[Label]:
+    if not task.conditions:
+        raise DataError(f"{type(task).__name__} cannot condition on labels. Leave labels out.")
+    problems = list[Problem]()
+    labels = read_labels(
+        file_entry(path), recordings, options, problems, task.kinds[0], skip_unknown=True
+    ).labels
+    problems += outside(labels, recordings)
+    for label in labels:
+        problems += [
+            Problem(
+                label.where, f"the model does not know {name!r}; it knows {task.schema.labels}.", fatal=True
+            )
+            for name in label.names
+            if name not in task.schema.labels
+        ]
+    if not labels and not any(problem.fatal for problem in problems):
+        problems.append(
+            Problem(
+                Path(path).name, f"no row names any of the recordings {list(recordings)[:8]}.", fatal=True
+            )
+        )
+    report_problems(problems + task.label_problems(labels, recordings))
+    return labels
+
+
+@torch.no_grad()
+def run_task(
+    task: Task,
+    source: Source,
+    labels: str | PathLike[str] | None = None,
+    workout: bool | None = None,
+    **options: Any,
+) -> list[Prediction]:
+    settings, recordings = ReadOptions(**options), {}
+    if workout is not None:
+        if not isinstance(task, SetsTask):
+            raise ValueError("workout applies only to a neural model that was trained on sets.")
+        task.workout = workout
+    if isinstance(source, Recording):
+        read = iter([source])
+    else:
+        read = (
+            read_entries(name, entries, settings)
+            for name, entries in _files(Path(source).expanduser(), task.schema).items()
+        )
+    for recording in read:
+        recording = recording.select(task.schema.channels)
+        report_problems([*recording.notes, *mismatches(recording, task.schema)])
+        recordings[recording.name] = recording = conform(recording, task.schema.channels, task.schema.rate)
+    given = [] if labels is None else _labels(task, labels, recordings, settings)
+    owned = {name: [label for label in given if label.recording == name] for name in recordings}
+    return [
+        replace(task.predict(recording, owned[name]), given=owned[name])
+        for name, recording in recordings.items()
+    ]
+
+
+def predict(
+    checkpoint: str | PathLike[str] | Task,
+    source: Source,
+    labels: str | PathLike[str] | None = None,
+    *,
+    workout: bool | None = None,
+    trust: bool = False,
+    **options: Any,
+) -> Tables:
+    """Do what ``wsar-predict`` does, and return the tables.
+
+    Args:
+        checkpoint: A ``model.ckpt``, or a task that is already loaded.
+        source: A file, a folder or zip of them, or a :class:`Recording`. Channels are matched by
+            name and resampled to the training rate.
+        labels: A table of weak labels to condition on.
+        workout: For sets, whether a recording can hold several; by default, if it is long.
+        trust: See :func:`load_task`.
+        **options: The fields of :class:`torch_wsar.data.ReadOptions`.
+    """
+    task = checkpoint.eval() if isinstance(checkpoint, Task) else load_task(checkpoint, trust)
+    return tabulate(run_task(task, source, labels, workout, **options))

@@ -1,0 +1,1 @@
+"""Tasks that classify a window from a bag of its sensors."""

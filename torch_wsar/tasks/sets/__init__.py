@@ -1,0 +1,1 @@
+"""Tasks that name, locate, count and cluster sets."""

@@ -1,0 +1,116 @@
+"""Cluster recordings into exercises, without labels or their number: chapter 9 of Lake's thesis."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from sklearn.metrics import adjusted_mutual_info_score
+from torch import Tensor, nn
+from torchmetrics import MinMetric
+
+from torch_wsar.data import Corpus, Label, Recording
+from torch_wsar.fit import GaussianPrior, Partition, fit_gibbs
+from torch_wsar.nn import HMM, GaussianEmissions, cyclic_topology, flat_topology
+from torch_wsar.tasks.core.predictions import Prediction
+from torch_wsar.tasks.core.schema import Schema
+from torch_wsar.tasks.core.scoring import Evidence, mean_of
+from torch_wsar.tasks.core.task import Task
+from torch_wsar.tasks.sets.classic import complete_rows, whole_recording
+
+
+class ClusterTask(Task):
+    """A Dirichlet-process or Pitman-Yor mixture of HMMs. Labels, if there are any, only score it.
+
+    Args:
+        seconds: Of each recording's middle that is used.
+        rectify: Use each channel's size without its sign, which depends on the side the device is on.
+        cyclic: Whether each cluster's HMM is a cycle, or flat.
+        stiffness: The Dirichlet weight of each transition. A weak one lets a recording stay in one
+            state throughout, so that one cluster's states can hold several exercises.
+        runs: Independent chains. The most probable is kept, and ``ami`` is the mean over all.
+        prior, partition: The fields of :class:`GaussianPrior` and :class:`Partition`. The prior's
+            ``weight`` sets how fine the clusters are: at 1, each person's version gets its own.
+    """
+
+    kinds = ("unlabelled", "sets")
+    stepwise = conditions = False
+    unsupervised = True
+
+    def __init__(
+        self,
+        schema: Schema,
+        seconds: float = 20.0,
+        states: int = 2,
+        rectify: bool = True,
+        cyclic: bool = True,
+        stiffness: float = 5000.0,
+        runs: int = 10,
+        rounds: int = 20,
+        sweeps: int = 10,
+        prior: Any = None,
+        partition: Any = None,
+        **base: Any,
+    ) -> None:
+        super().__init__(schema, **base)
+        self.rows = max(1, round(seconds * schema.rate))
+        self.runs = runs
+        self.rounds = rounds
+        self.sweeps = sweeps
+        self.topology = (
+            cyclic_topology(states, stiffness, stiffness) if cyclic else flat_topology(states, stiffness)
+        )
+        self.rectify = rectify
+        self.prior = GaussianPrior(len(schema.channels), **prior or {"covariance": "full", "weight": 0.06})
+        self.partition = Partition(**partition or {})
+        sizes = schema.settings.get("sizes", [])
+        self.models = nn.ModuleList(
+            HMM(GaussianEmissions(states, len(schema.channels), self.prior.covariance), self.topology)
+            for _ in sizes
+        )
+
+    def _excerpt(self, recording: Recording) -> Tensor:
+        x = complete_rows(recording, self.schema)
+        if self.rectify:  # Then brought back to about zero mean and unit spread.
+            x = 2 * ((x + torch.tensor(self.schema.mean) / torch.tensor(self.schema.std)).abs() - 0.8)
+        return x[max(0, (len(x) - self.rows) // 2) :][: self.rows]
+
+    def fit_directly(self, corpus: Corpus, progress: bool) -> None:
+        sequences = [self._excerpt(recording) for recording in corpus.recordings.values()]
+        seed = self.optimisation.seed * self.runs
+        samplers = [
+            fit_gibbs(
+                sequences,
+                self.topology,
+                self.prior,
+                self.partition,
+                rounds=self.rounds,
+                sweeps=self.sweeps,
+                seed=seed + run,
+                progress=progress,
+            )
+            for run in range(self.runs)
+        ]
+        best = max(samplers, key=lambda sampler: sampler.log_joint())
+        self.models = nn.ModuleList(best.models())
+        self.schema.labels = [f"cluster {i + 1}" for i in range(len(self.models))]
+        self.schema.settings = {
+            "sizes": best.clusters.bincount().tolist(),
+            "runs": [sampler.clusters.tolist() for sampler in samplers],
+        }
+
+    def predict(self, recording: Recording, labels: Sequence[Label] = ()) -> Prediction:
+        x = self._excerpt(recording)[None]
+        fits = (
+            torch.cat([model(x) for model in self.models]) + torch.tensor(self.schema.settings["sizes"]).log()
+        )
+        return whole_recording(recording, self.schema.labels, fits.softmax(0).numpy())
+
+    def evidence(self, corpus: Corpus, predictions: Sequence[Prediction]) -> Iterator[Evidence]:
+        for clusters in self.schema.settings["runs"]:
+            yield mean_of("clusters", max(clusters) + 1)
+            if corpus.labels:
+                ami = adjusted_mutual_info_score(
+                    [labels[0].names[0] for labels in corpus.labels_of.values()], clusters
+                )
+                yield from (mean_of("ami", ami), Evidence("ami_worst", MinMetric, (np.array(ami),)))

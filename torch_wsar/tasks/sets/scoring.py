@@ -1,0 +1,75 @@
+"""Score sets, one to a recording and joined into workouts."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+
+import numpy as np
+
+from torch_wsar.data import Corpus, Recording
+from torch_wsar.metrics import RepetitionError, SegmentIoU
+from torch_wsar.tasks.core.predictions import Prediction, Segment
+from torch_wsar.tasks.core.scoring import Evidence, confusion_of, mean_of
+
+_NOTHING = Segment(0.0, 0.0, "", 0.0, 0)
+
+
+def _compare(
+    prefix: str, found: Segment, label: str, repetitions: int | None, span: Sequence[float] | None
+) -> Iterator[Evidence]:
+    yield mean_of(f"{prefix}accuracy", found.label == label)
+    if repetitions is not None and found.repetitions is not None:
+        yield Evidence(
+            f"{prefix}reps_within_1", partial(RepetitionError, 1), (found.repetitions, repetitions)
+        )
+        yield Evidence(f"{prefix}reps_mae", RepetitionError, (found.repetitions, repetitions))
+    if span is not None:
+        yield Evidence(f"{prefix}segment_iou", SegmentIoU, (np.array(found[:2]), np.array(span)))
+
+
+def set_evidence(corpus: Corpus, predictions: Sequence[Prediction]) -> Iterator[Evidence]:
+    for prediction in predictions:
+        name = prediction.recording.name
+        (label,), truth = corpus.labels_of[name], (corpus.truth or {}).get(name)
+        found = max(prediction.segments, key=lambda segment: segment.end - segment.start, default=_NOTHING)
+        yield from _compare("", found, label.names[0], label.repetitions, truth[0][:2] if truth else None)
+        if found.label:
+            yield confusion_of(
+                [prediction.labels.index(found.label)],
+                [prediction.labels.index(label.names[0])],
+                len(prediction.labels),
+            )
+
+
+def workout_evidence(corpus: Corpus, decode: Callable[[Recording], Prediction]) -> Iterator[Evidence]:
+    """Join each group's recordings end to end, and compare each true set with the one that overlaps it
+    most.
+    """
+    truth = corpus.truth or {}
+    for group in corpus.sorted_groups:
+        parts = [
+            recording
+            for name, recording in corpus.recordings.items()
+            if corpus.groups[name] == group and truth.get(name)
+        ]
+        if not parts:
+            continue
+        values, rate = np.concatenate([part.values for part in parts]), parts[0].rate
+        found = decode(Recording(np.arange(len(values)) / rate, values, parts[0].channels, group)).segments
+        rows = 0
+        used = set()
+        for part in parts:
+            start, end = (time - part.times[0] + rows / rate for time in truth[part.name][0][:2])
+            rows += len(part.times)
+            overlaps = [min(end, own.end) - max(start, own.start) for own in found]
+            best = int(np.argmax(overlaps)) if max(overlaps, default=0) > 0 else None
+            used.add(best)
+            (label,) = corpus.labels_of[part.name]
+            yield from _compare(
+                "workout_",
+                _NOTHING if best is None else found[best],
+                label.names[0],
+                label.repetitions,
+                (start, end),
+            )
+        if found:
+            yield mean_of("workout_precision", [i in used for i in range(len(found))])
