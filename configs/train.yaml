@@ -24,6 +24,9 @@ tune:  # Choose model options on inner folds of the training groups.
   grid: {}
   folds: 2
   metric: bag_auc
+score:  # In seconds. null takes each from the usual wait between the true events.
+  tolerance: null  # Within which an event counts as found.
+  bout_gap: null  # The wait that ends a bout of events.
 study: null  # A simulation to run in place of training.
 
 hydra:

@@ -8,12 +8,11 @@ from torch import Tensor, nn
 
 
 class FrameNetwork(nn.Module):
-    """It is given the number of input features, and must state ``out_channels``."""
+    """It is given the number of input features."""
 
     def __init__(self, in_channels: int, width: int) -> None:
         super().__init__()
-        self.out_channels = width
         self.layers = nn.Sequential(nn.Linear(in_channels, width), nn.GELU(), nn.Linear(width, width))
 
-    def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
+    def forward(self, x: Tensor) -> Tensor:
         return self.layers(x)

@@ -24,6 +24,7 @@ def blocks(page, language):
     [
         ("plain_loop", "accuracy", 0.95, 1),
         ("lightning_module", "accuracy", 0.95, 1),
+        ("resnet", "frame_f1", 0.85, 1),
         ("streaming", "repetitions", 12, 12),
     ],
 )
@@ -75,6 +76,21 @@ def test_the_tutorial(tmp_path, monkeypatch):
 
 def test_the_manual_names_every_export():
     text = (ROOT / "docs" / "api.md").read_text()
-    for package in ("functional", "nn", "fit", "data", "data.datasets", "estimators", "metrics", "tasks"):
+    for package in (
+        "functional",
+        "nn",
+        "fit",
+        "data",
+        "data.datasets",
+        "estimators",
+        "metrics",
+        "tasks",
+        "lightning",
+    ):
         names = __import__(f"torch_wsar.{package}", fromlist=["__all__"]).__all__
         assert [name for name in names if not re.search(rf"`{name}\b", text)] == []
+
+
+def test_the_readme_quotes_the_resnet_example():
+    (quoted,) = blocks(ROOT / "README.md", "py")
+    assert set(quoted.splitlines()) <= set((ROOT / "examples" / "resnet.py").read_text().splitlines())

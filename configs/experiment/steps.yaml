@@ -4,3 +4,6 @@ defaults:
   - override /model: steps
 
 name: steps
+score:
+  tolerance: 0.2
+  bout_gap: 2.0

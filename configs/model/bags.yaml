@@ -1,5 +1,6 @@
 _target_: torch_wsar.tasks.BagsTask
 max_rate: 50
+front_end: frames  # Or samples, for an encoder that takes them raw.
 frame_rate: 5
 context: 15
 pooling: chain  # or attention

@@ -1,6 +1,7 @@
 _target_: torch_wsar.tasks.ReportsTask
 # Times are in seconds. null lets the spacing of the labels decide.
 max_rate: 50
+front_end: frames  # Or samples, for an encoder that takes them raw.
 frame_rate: null
 context: 16
 crop: 480

@@ -10,7 +10,8 @@ from hydra.core.global_hydra import GlobalHydra
 
 from tests import installed
 from tests.examples import QUICK
-from torch_wsar.cli.program import CONFIGS, read_config
+from torch_wsar.cli.program import read_config
+from torch_wsar.shipped import CONFIGS
 from torch_wsar.tasks.runs.building import resolve
 
 

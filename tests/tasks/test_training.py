@@ -3,7 +3,8 @@ import torch
 from torch.testing import assert_close
 
 from tests import examples
-from torch_wsar.tasks import Task, load_task
+from torch_wsar.lightning.learner import Learner
+from torch_wsar.tasks import load_task
 
 
 @pytest.fixture
@@ -21,7 +22,7 @@ def assert_same_model(one, other, tolerance=0.0):
 
 def test_a_killed_run_resumes_to_the_same_result(bags, tmp_path, monkeypatch):
     options = [*bags, "folds=3", "refit=false", "trainer.epochs=3", "trainer.validation=0.5"]
-    whole, step, steps = examples.run(tmp_path / "whole", *options), Task.training_step, []
+    whole, step, steps = examples.run(tmp_path / "whole", *options), Learner.training_step, []
 
     def dying(self, batch, index):
         steps.append(index)
@@ -29,7 +30,7 @@ def test_a_killed_run_resumes_to_the_same_result(bags, tmp_path, monkeypatch):
             raise RuntimeError("killed")
         return step(self, batch, index)
 
-    monkeypatch.setattr(Task, "training_step", dying)
+    monkeypatch.setattr(Learner, "training_step", dying)
     with pytest.raises(RuntimeError, match="killed"):
         examples.run(tmp_path / "broken", *options)
     with pytest.raises(FileExistsError, match="resume=true"):

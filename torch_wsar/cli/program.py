@@ -14,13 +14,9 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
-# An installed wheel carries the configs inside the package; a checkout has them beside it.
-CONFIGS = next(
-    path
-    for path in (Path(__file__).parents[1] / "configs", Path(__file__).parents[2] / "configs")
-    if path.is_dir()
-)
-_PATHS = ("data.root", "data.cache", "output", "input", "checkpoint", "labels")
+from torch_wsar.shipped import CONFIGS
+
+_PATHS = ("data.root", "data.cache", "trainer.encoder_weights", "output", "input", "checkpoint", "labels")
 _MISTAKES = (ValueError, OSError, MemoryError, HydraException, OmegaConfBaseException, ModuleNotFoundError)
 
 

@@ -120,7 +120,7 @@ def train(config: dict[str, Any], folder: Path) -> dict[str, float]:
     write_training_report(folder / "report.html", config["name"], outcome, tables)
     if corpus.kind in ("sets", "unlabelled") and not outcome.task.independent_labels:
         show(tables.segments, 200)
-    return _finish(outcome.metrics, folder)
+    return _finish(outcome.scores.metrics, folder)
 
 
 def _finish(metrics: dict[str, float], folder: Path) -> dict[str, float]:

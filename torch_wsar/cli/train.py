@@ -8,8 +8,9 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from torch_wsar.cli.program import CONFIGS, plain, quote_paths, short_errors
+from torch_wsar.cli.program import plain, quote_paths, short_errors
 from torch_wsar.cli.sweeps import note_settings
+from torch_wsar.shipped import CONFIGS
 
 
 def _job(config: DictConfig) -> None:

@@ -34,6 +34,15 @@ class Span(NamedTuple):
     label: str
 
 
+class Yardstick(NamedTuple):
+    """How predictions are scored. Times are in seconds, and the mappings are by activity of events."""
+
+    step: float  #: Between the moments at which frames are compared.
+    waits: dict[str, float]  #: The usual time between events.
+    tolerances: dict[str, float]  #: Within which an event counts as found.
+    bout_gaps: dict[str, float]  #: The wait that ends a bout.
+
+
 @dataclass(frozen=True, eq=False)
 class Corpus:
     kind: str  #: bags, reports, sets or unlabelled.
@@ -43,6 +52,8 @@ class Corpus:
     #: For scoring and ``supervision=full`` only. A span labelled "" is unknown, and is not scored.
     truth: dict[str, list[Span]] | None = None
     problems: list[Problem] = field(default_factory=list)
+    #: Set for a whole run, so that its folds share it. None measures one on this corpus.
+    yardstick: Yardstick | None = None
 
     @cached_property
     def labels_of(self) -> dict[str, list[Label]]:
@@ -75,6 +86,9 @@ class Corpus:
             if self.truth is None
             else {name: spans for name, spans in self.truth.items() if name in kept},
         )
+
+    def without_truth(self) -> "Corpus":
+        return replace(self, truth=None, yardstick=None)
 
     def split(self, fold: int, folds: int) -> tuple["Corpus", "Corpus"]:
         """The rest, and every ``folds``-th of the sorted groups from the ``fold``-th."""

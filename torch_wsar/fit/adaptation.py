@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torch_wsar.functional import Repetitions, SparseChain, cycle_edges, repetition_log_partition
 from torch_wsar.functional.logspace import log_sum
-from torch_wsar.nn.hmm import Repeats, counted_edges, find_repeats
+from torch_wsar.nn.hmm import Repeats, counted_edges, find_repeats, passes_middle
 from torch_wsar.nn.mixture import set_edges, set_ends
 
 # Neighbouring frames are far from independent, so each counts for only a part of one.
@@ -36,7 +36,7 @@ def _trim_pauses(phases: Tensor, states: int) -> Tensor:
 
     Still rest looks just like the pause between laps.
     """
-    middles = 1 + ((phases[:-1] == states // 2 - 1) & (phases[1:] == states // 2)).nonzero()[:, 0]
+    middles = 1 + passes_middle(phases[:-1], phases[1:], states).nonzero()[:, 0]
     wraps = 1 + ((phases[:-1] == states - 1) & (phases[1:] == 0)).nonzero()[:, 0]
     wraps = wraps[(wraps > middles[0]) & (wraps < middles[-1])] if len(middles) > 2 else wraps[:0]
     if not len(wraps):

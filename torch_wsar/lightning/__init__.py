@@ -1,1 +1,8 @@
-"""Thin Lightning modules on tensors."""
+"""Thin Lightning modules on tensors: your encoder, optimiser and loader, under a head for weak labels."""
+
+from torch_wsar.lightning.bags import BagsModule
+from torch_wsar.lightning.batches import collate
+from torch_wsar.lightning.reports import ReportsModule
+from torch_wsar.lightning.sets import SetsModule
+
+__all__ = ["BagsModule", "ReportsModule", "SetsModule", "collate"]

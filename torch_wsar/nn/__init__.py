@@ -1,4 +1,9 @@
-"""Plain ``torch.nn.Module`` encoders, emissions and heads. Importing them loads no training framework."""
+"""Plain ``torch.nn.Module`` encoders, emissions and heads. Importing them loads no training framework.
+
+The heads for weak labels share four methods: ``scores`` turns features into frame scores,
+``score_labels`` gives the labels' log-likelihood, ``structure`` the distribution over labellings,
+and ``frame_probabilities`` each frame's chance of each activity.
+"""
 
 from torch_wsar.nn.arhmm import ARHMMMIL, BagSample
 from torch_wsar.nn.augmentation import FilterAugmentation
@@ -12,6 +17,7 @@ from torch_wsar.nn.emissions import (
     ModuleEmissions,
 )
 from torch_wsar.nn.encoders import ConvEncoder, IdentityEncoder, RecurrentEncoder
+from torch_wsar.nn.front_end import FrameFeatures
 from torch_wsar.nn.hmm import HMM, CyclicHMM, Repeats, RestCycleRest
 from torch_wsar.nn.mixture import CyclicMixture
 from torch_wsar.nn.nested import NestedSegments
@@ -36,6 +42,7 @@ __all__ = [
     "Emissions",
     "ExponentialNoise",
     "FilterAugmentation",
+    "FrameFeatures",
     "FreeDurations",
     "GaussianEmissions",
     "Grid",

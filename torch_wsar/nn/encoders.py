@@ -1,7 +1,7 @@
 """Encoders: ``[batch, time, in_channels]`` to ``[batch, time, out_channels]``.
 
 Each respects ``lengths``: a sequence gives the same output alone as in a padded batch, whatever
-the padding holds. Any module with this call and an ``out_channels`` can take their place.
+the padding holds.
 """
 
 import torch

@@ -1,7 +1,7 @@
 """Hidden Markov models of any topology, and the cyclic ones of Lake's thesis."""
 
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -87,11 +87,19 @@ class Repeats(NamedTuple):
     repetitions: list[tuple[int, int]]
 
 
+def passes_middle(before: Any, after: Any, states: int) -> Any:
+    """The rule by which laps are counted: whether a step between these phases passes the cycle's middle.
+
+    So a part of a lap at either end of a set counts when it is more than half of one. Phases are
+    tensors or arrays, and any value outside the cycle is rest.
+    """
+    return (before == states // 2 - 1) & (after == states // 2)
+
+
 def find_repeats(phases: Tensor, states: int) -> Repeats:
     """Read one set from a path of cycle states, with -1 outside the cycle.
 
-    A repetition runs from one entry into state 0 to the next. It counts if it passes the middle of
-    the cycle, so a part at either end counts when it is more than half of one.
+    A repetition runs from one entry into state 0 to the next. It counts by :func:`passes_middle`.
     """
     inside = (phases >= 0).nonzero()[:, 0]
     if not len(inside):
@@ -99,13 +107,15 @@ def find_repeats(phases: Tensor, states: int) -> Repeats:
     start, end = int(inside[0]), int(inside[-1]) + 1
     before, after = phases[start : end - 1], phases[start + 1 : end]
     cuts = [start, *(start + 1 + (after < before).nonzero()[:, 0]).tolist(), end]
-    spans = [(a, b) for a, b in pairwise(cuts) if phases[a] < states // 2 <= phases[b - 1]]
+    spans = [
+        (a, b) for a, b in pairwise(cuts) if passes_middle(phases[a : b - 1], phases[a + 1 : b], states).any()
+    ]
     return Repeats(start, end, spans)
 
 
 def counted_edges(edges: Tensor, first: int, states: int) -> Tensor:
     """Flags the edge that passes the middle of the cycle whose first state is ``first``."""
-    return (edges[:, 0] == first + states // 2 - 1) & (edges[:, 1] == first + states // 2)
+    return passes_middle(edges[:, 0] - first, edges[:, 1] - first, states)
 
 
 class CyclicHMM(HMM):

@@ -79,6 +79,10 @@ class CyclicMixture(nn.Module):
             self._edge_scores()[labels],
         )
 
+    def scores(self, features: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """``[batch, time, classes * states + 1]``: each class's cycle in turn, and then rest."""
+        return self.emissions(features, lengths)
+
     def structure(
         self,
         scores: Tensor,
@@ -87,7 +91,7 @@ class CyclicMixture(nn.Module):
         repetitions: Tensor | None = None,
         max_repetitions: int | None = None,
     ) -> SparseChain:
-        """The paths of each sequence's class, given ``scores = self.emissions(x)`` and perhaps its count."""
+        """The paths of each sequence's class, given its :meth:`scores` and perhaps its count."""
         chain, ends = self._own(scores, labels), set_ends(self.states, scores.device)
         if repetitions is None:
             return SparseChain(*chain, **ends, lengths=lengths)
@@ -100,25 +104,44 @@ class CyclicMixture(nn.Module):
             lengths=lengths,
         )
 
-    def class_scores(self, scores: Tensor, lengths: Tensor | None = None) -> Tensor:
-        """``[batch, classes]`` log-partitions."""
+    def _every_class(self, scores: Tensor, lengths: Tensor | None) -> SparseChain:
+        """A batch of ``batch * classes`` chains."""
         batch, frames, _ = scores.shape
         cycles = scores[..., :-1].unflatten(2, (self.classes, self.states)).transpose(1, 2)
         own = torch.cat([cycles, scores[:, None, :, -1:].expand(batch, self.classes, frames, 2)], 3).flatten(
             0, 1
         )
         lengths = None if lengths is None else lengths.repeat_interleave(self.classes)
-        chain = SparseChain(
+        return SparseChain(
             own,
             self.edges,
             self._edge_scores().repeat(batch, 1),
             **set_ends(self.states, scores.device),
             lengths=lengths,
         )
-        return chain.log_partition().view(batch, self.classes)
+
+    def class_scores(self, scores: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """``[batch, classes]`` log-partitions."""
+        return self._every_class(scores, lengths).log_partition().view(len(scores), self.classes)
+
+    def frame_probabilities(
+        self,
+        scores: Tensor,
+        labels: Tensor | None = None,
+        lengths: Tensor | None = None,
+        repetitions: Tensor | None = None,
+    ) -> Tensor:
+        """``[batch, time, classes]`` the chance of lying in a set of each class, given any labels."""
+        if labels is not None:
+            inside = self.structure(scores, labels, lengths, repetitions).marginals()[..., : self.states]
+            return inside.sum(2, keepdim=True) * nn.functional.one_hot(labels, self.classes)[:, None]
+        posterior = self._every_class(scores, lengths).posterior()
+        chances = posterior.log_partition.view(-1, self.classes, 1).softmax(1)
+        inside = posterior.states[..., : self.states].sum(2).unflatten(0, (-1, self.classes))
+        return (chances * inside).transpose(1, 2)
 
     def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
-        joint = self.class_scores(self.emissions(x, lengths), lengths)
+        joint = self.class_scores(self.scores(x, lengths), lengths)
         return log_ratio(joint, log_sum(joint, 1)[:, None])
 
     def log_likelihood(
@@ -130,7 +153,7 @@ class CyclicMixture(nn.Module):
         max_repetitions: int | None = None,
     ) -> Tensor:
         """``[batch]`` log p(class, repetitions | x). A negative count, or None, is unknown."""
-        return self.score_labels(self.emissions(x, lengths), labels, lengths, repetitions, max_repetitions)
+        return self.score_labels(self.scores(x, lengths), labels, lengths, repetitions, max_repetitions)
 
     def score_labels(
         self,

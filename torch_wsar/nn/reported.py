@@ -97,7 +97,7 @@ class ReportedSegments(nn.Module):
         types = [self._reports(kind, given, exact, 1e-6) for kind, given in reports.items()]
         return Timestamps(**arguments, frame_times=frame_times, reports=types, lengths=lengths)
 
-    def score_reports(
+    def score_labels(
         self,
         scores: Tensor,
         frame_times: Tensor,
@@ -107,10 +107,27 @@ class ReportedSegments(nn.Module):
         allowed: Tensor | None = None,
         exact: float | None = None,
     ) -> Tensor:
+        """``[batch]`` log p(reports | x)."""
         given = self.structure(
             scores, frame_times, reports, lengths, allowed=allowed, exact=exact
         ).log_partition()
         return log_ratio(given, self.structure(scores, lengths=lengths, allowed=allowed).log_partition())
+
+    score_reports = score_labels
+
+    def frame_probabilities(
+        self,
+        scores: Tensor,
+        frame_times: Tensor | None = None,
+        reports: ReportTimes | None = None,
+        lengths: Tensor | None = None,
+        *,
+        allowed: Tensor | None = None,
+        exact: float | None = None,
+    ) -> Tensor:
+        """``[batch, time, 1]`` the chance that the activity is going on, given any reports."""
+        structure = self.structure(scores, frame_times, reports, lengths, allowed=allowed, exact=exact)
+        return self.activity(structure.marginals())[..., None]
 
     def score_frames(self, scores: Tensor, frames: Tensor, lengths: Tensor | None = None) -> Tensor:
         """``[batch]`` log-probability of known frames: 1 in the activity, 0 outside it, -1 unknown."""
@@ -131,7 +148,7 @@ class ReportedSegments(nn.Module):
         observed: Tensor | None = None,
         allowed: Tensor | None = None,
     ) -> Tensor:
-        return self.score_reports(
+        return self.score_labels(
             self.scores(features, lengths, observed), frame_times, reports, lengths, allowed=allowed
         )
 

@@ -13,7 +13,7 @@ from torch_wsar.report.page import Page
 from torch_wsar.report.plots import bars_plot, colour, confusion_plot, curves_plot
 from torch_wsar.report.timeline import timeline_plot
 from torch_wsar.tasks.core.predictions import Prediction, Tables
-from torch_wsar.tasks.core.task import Curves
+from torch_wsar.tasks.core.roles import Curves
 from torch_wsar.tasks.runs.cross_validation import Outcome
 from torch_wsar.tasks.studies import Study
 
@@ -82,15 +82,19 @@ def write_training_report(path: Path, name: str, outcome: Outcome, tables: Table
         if outcome.tested
         else "No group was held out: the recordings shown were trained on."
     )
+    curves = []
+    if history:
+        lines = {name: (range(1, len(values) + 1), values) for name, values in history.items()}
+        curves.append(Curves("Training", "epoch", dict(lines)))
+    if outcome.scores.reliability:
+        reliability = Curves("Reliability", "probability of each frame's likeliest answer", {})
+        reliability.lines["share of those frames that were right"] = outcome.scores.reliability
+        reliability.lines["if calibrated"] = ([0, 1], [0, 1])
+        curves.append(reliability)
     with torch.no_grad():
-        curves = [
-            Curves(
-                "Training", "epoch", {name: (range(1, len(own) + 1), own) for name, own in history.items()}
-            )
-        ] * bool(history)
-        _add_results(page, outcome.metrics, curves + outcome.task.learned())
-    if outcome.confusion:
-        page.figure(partial(confusion_plot, outcome.confusion))
+        _add_results(page, outcome.scores.metrics, curves + outcome.task.learned())
+    if outcome.scores.confusion:
+        page.figure(partial(confusion_plot, outcome.scores.confusion))
     _add_predictions(page, outcome.predictions, tables)
     write_atomically(path, page.html())
 

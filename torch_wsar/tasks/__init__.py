@@ -1,11 +1,14 @@
-"""Lightning modules that join an encoder, a head and metrics; training, checkpoints and prediction."""
+"""Models that learn from a corpus and predict tables; training, checkpoints and prediction on files."""
 
+from torch_wsar.lightning.optimiser import Optimisation
 from torch_wsar.tasks.bags.arhmm import ARHMMTask
 from torch_wsar.tasks.bags.network import BagsTask
 from torch_wsar.tasks.bags.svm import MiSVMTask
 from torch_wsar.tasks.core.datamodule import WeakDataModule
 from torch_wsar.tasks.core.predictions import Prediction, Segment, Tables
+from torch_wsar.tasks.core.roles import Curves, Example
 from torch_wsar.tasks.core.schema import Schema
+from torch_wsar.tasks.core.scoring import MetricUpdate
 from torch_wsar.tasks.core.task import Task
 from torch_wsar.tasks.reports.task import ReportsTask
 from torch_wsar.tasks.runs.checkpoint import load_task
@@ -20,9 +23,13 @@ __all__ = [
     "ARHMMTask",
     "BagsTask",
     "ClusterTask",
+    "Curves",
+    "Example",
     "ForestTask",
+    "MetricUpdate",
     "MiSVMTask",
     "MixtureTask",
+    "Optimisation",
     "Prediction",
     "ReportsTask",
     "Schema",

@@ -11,17 +11,21 @@ from torch_wsar.data import Corpus, DataError, Label, Recording
 from torch_wsar.fit.bag_em import BagEM
 from torch_wsar.fit.batches import padded_batches, summed
 from torch_wsar.kernels.jit import Array
+from torch_wsar.lightning.learner import Batch
 from torch_wsar.nn import ARHMMMIL
-from torch_wsar.tasks.bags.common import BagTask
+from torch_wsar.shipped import shipped_defaults
+from torch_wsar.tasks.bags.common import LearnsFromBags, sample_bags
 from torch_wsar.tasks.core.neural import pieces
 from torch_wsar.tasks.core.predictions import Prediction
+from torch_wsar.tasks.core.roles import Example
 from torch_wsar.tasks.core.schema import Schema
-from torch_wsar.tasks.core.task import Batch, Example
 
+_DEFAULT = shipped_defaults("model/arhmm")
+# Restarts are compared on a sample of this many bags, since each is a run of EM.
 _RESTART_BAGS = 150
 
 
-class ARHMMTask(BagTask):
+class ARHMMTask(LearnsFromBags):
     """The options are those of :class:`ARHMMMIL` and :func:`fit_bags`.
 
     Args:
@@ -34,15 +38,15 @@ class ARHMMTask(BagTask):
     def __init__(
         self,
         schema: Schema,
-        states: int = 10,
-        order: int = 3,
-        independent: bool = False,
-        blur: float = 0.0,
-        iterations: int = 15,
-        restarts: int = 2,
-        beta: float = 0.9,
-        zeta: float = 0.9,
-        max_bags: int | None = None,
+        states: int = _DEFAULT["states"],
+        order: int = _DEFAULT["order"],
+        independent: bool = _DEFAULT["independent"],
+        blur: float = _DEFAULT["blur"],
+        iterations: int = _DEFAULT["iterations"],
+        restarts: int = _DEFAULT["restarts"],
+        beta: float = _DEFAULT["beta"],
+        zeta: float = _DEFAULT["zeta"],
+        max_bags: int | None = _DEFAULT["max_bags"],
         **base: Any,
     ) -> None:
         super().__init__(schema, **base)
@@ -68,22 +72,21 @@ class ARHMMTask(BagTask):
             if np.isfinite(bag.recording.values[bag.first : bag.last]).all()
         ]
         flags = np.array([self.flags(bag.target) for bag in bags]).reshape(len(bags), len(self.models))
-        rng = np.random.default_rng(self.optimisation.seed)
-        for column in flags.T if self.max_bags else ():
-            for label in (0, 1):
-                column[rng.permutation(np.flatnonzero(column == label))[self.max_bags :]] = -1
-        return [bag._replace(target=own) for bag, own in zip(bags, flags, strict=True) if own.max() >= 0]
+        rng, targets = np.random.default_rng(self.optimisation.seed), np.full_like(flags, -1)
+        for column in range(len(self.models)):
+            chosen = sample_bags(flags[:, column], self.max_bags or None, rng)
+            targets[chosen, column] = flags[chosen, column]
+        return [
+            bag._replace(target=target)
+            for bag, target in zip(bags, targets, strict=True)
+            if target.max() >= 0
+        ]
 
     def begin(self, examples: Sequence[Example]) -> None:
         rng = np.random.default_rng(self.optimisation.seed)
         for column, model in enumerate(self.models):
-            sides = [
-                rng.permutation([i for i, bag in enumerate(examples) if bag.target[column] == label])[
-                    : _RESTART_BAGS // 2
-                ]
-                for label in (0, 1)
-            ]
-            chosen = [examples[int(i)] for side in sides for i in side]
+            flags = np.array([bag.target[column] for bag in examples])
+            chosen = [examples[i] for i in sample_bags(flags, _RESTART_BAGS // 2, rng)]
             labels = torch.tensor([bag.target[column] for bag in chosen])
             self.em.restart(
                 model,

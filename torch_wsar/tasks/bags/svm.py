@@ -12,24 +12,27 @@ from torch_wsar.data.signals.features import spectral_features
 from torch_wsar.data.signals.windows import take_windows
 from torch_wsar.estimators import MiSVM
 from torch_wsar.kernels.jit import Array
-from torch_wsar.tasks.bags.common import BagTask
+from torch_wsar.shipped import shipped_defaults
+from torch_wsar.tasks.bags.common import LearnsFromBags, sample_bags
 from torch_wsar.tasks.core.estimator_task import EstimatorTask
 from torch_wsar.tasks.core.neural import pieces
 from torch_wsar.tasks.core.predictions import Prediction
+from torch_wsar.tasks.core.roles import Example
 from torch_wsar.tasks.core.schema import Schema
-from torch_wsar.tasks.core.task import Example
+
+_DEFAULT = shipped_defaults("model/mi_svm")
 
 
-class MiSVMTask(BagTask, EstimatorTask):
+class MiSVMTask(LearnsFromBags, EstimatorTask):
     """Windows are ``window`` seconds long and do not overlap. ``max_bags`` is as in :class:`ARHMMTask`."""
 
     def __init__(
         self,
         schema: Schema,
-        window: float = 1.0,
-        C: float = 1.0,
-        gamma: float | str = "scale",
-        max_bags: int | None = None,
+        window: float = _DEFAULT["window"],
+        C: float = _DEFAULT["C"],
+        gamma: float | str = _DEFAULT["gamma"],
+        max_bags: int | None = _DEFAULT["max_bags"],
         **base: Any,
     ) -> None:
         super().__init__(schema, **base)
@@ -58,9 +61,7 @@ class MiSVMTask(BagTask, EstimatorTask):
             flags = np.array([name in bag.target.names for bag in examples])
             if flags.all() or not flags.any():
                 raise DataError(f"mi-SVM needs training bags both with and without {name!r}.")
-            chosen = np.concatenate(
-                [rng.permutation(np.flatnonzero(flags == side))[: self.max_bags] for side in (False, True)]
-            )
+            chosen = sample_bags(flags, self.max_bags, rng)
             self.estimator.append(MiSVM(*self.options).fit([bags[i] for i in chosen], flags[chosen]))
 
     def bag_logits(self, recording: Recording, bags: Sequence[Example]) -> Array:

@@ -6,25 +6,26 @@ from typing import Any
 
 import numpy as np
 import pytorch_lightning as pl
-import torch
-from torch import Tensor
-from torch.nn.utils.rnn import pad_sequence
 from torch.utils.data import DataLoader, Dataset
 
 from torch_wsar.data import Corpus, DataError
-from torch_wsar.kernels.jit import Array
-from torch_wsar.tasks.core.task import Example, Task
+from torch_wsar.lightning.batches import join_examples
+from torch_wsar.lightning.flavours import LightningDataModule
+from torch_wsar.shipped import shipped_defaults
+from torch_wsar.tasks.core.roles import Example
+from torch_wsar.tasks.core.task import Task
 
+_DEFAULT = shipped_defaults("trainer/default")
 #: An example's index, the seed of its augmentation (or None), and its weight.
 Key = tuple[int, int | None, float]
 _MOST_VALIDATED = 2000
 
 
-class _Draws(Dataset[dict[str, Array]]):
+class _Draws(Dataset[dict[str, Any]]):
     def __init__(self, task: Task, examples: Sequence[Example], seed: int) -> None:
         self.task, self.examples, self.seed = task, examples, seed
 
-    def __getitem__(self, key: Key) -> dict[str, Array]:
+    def __getitem__(self, key: Key) -> dict[str, Any]:
         index, draw, weight = key
         rng = None if draw is None else np.random.default_rng([self.seed, draw])
         return {**self.task.draw(self.examples[index], rng), "weight": np.array(weight, np.float32)}
@@ -38,17 +39,15 @@ class _Batches:
     """
 
     def __init__(
-        self, count: int, size: int, steps: int | None, seed: int, trainer: pl.Trainer | None
+        self, count: int, size: int, steps: int | None, seed: int, epoch: int, trainer: pl.Trainer | None
     ) -> None:
         self.rank, self.ranks = (trainer.global_rank, trainer.world_size) if trainer else (0, 1)
         self.count = count
         self.size = math.ceil(size / self.ranks) * self.ranks
         self.steps = steps
         self.seed = seed
-        self.sampler, self.epoch = (
-            self,
-            trainer.current_epoch if trainer else 0,
-        )  # Lightning sets the epoch on ``sampler``.
+        self.epoch = epoch
+        self.sampler = self  # Lightning sets the epoch on ``sampler``.
 
     def set_epoch(self, epoch: int) -> None:
         self.epoch = epoch
@@ -71,15 +70,7 @@ class _Batches:
             yield keys
 
 
-def _collate(items: list[dict[str, Array]]) -> dict[str, Tensor]:
-    columns = {key: [torch.as_tensor(item[key]) for item in items] for key in items[0]}
-    return {
-        key: pad_sequence(parts, batch_first=True) if parts[0].dim() else torch.stack(parts)
-        for key, parts in columns.items()
-    }
-
-
-class WeakDataModule(pl.LightningDataModule):
+class WeakDataModule(LightningDataModule):
     """Draws a task's examples from a training corpus.
 
     Args:
@@ -92,9 +83,9 @@ class WeakDataModule(pl.LightningDataModule):
         self,
         task: Task,
         corpus: Corpus,
-        validation: float = 0.0,
-        batch_frames: int = 4000,
-        steps_per_epoch: int = 50,
+        validation: float = _DEFAULT["validation"],
+        batch_frames: int = _DEFAULT["batch_frames"],
+        steps_per_epoch: int = _DEFAULT["steps_per_epoch"],
         workers: int = 0,
         worker_start: str | None = None,
         seed: int = 0,
@@ -107,6 +98,8 @@ class WeakDataModule(pl.LightningDataModule):
         self.workers = workers
         self.worker_start = worker_start
         self.seed = seed
+        #: Where a resumed run goes on. Workers begin to draw before the Trainer has restored its own.
+        self.epoch = 0
         held = None
         if validation and len(corpus.sorted_groups) > 1:
             every = min(round(1 / validation), len(corpus.sorted_groups))
@@ -122,12 +115,21 @@ class WeakDataModule(pl.LightningDataModule):
     def _loader(self, examples: Sequence[Example], steps: int | None) -> DataLoader[Any]:
         return DataLoader(
             _Draws(self.task, examples, self.seed),
-            batch_sampler=_Batches(len(examples), self.batch_size, steps, self.seed, self.trainer),
-            collate_fn=_collate,
+            batch_sampler=_Batches(
+                len(examples), self.batch_size, steps, self.seed, self.epoch, self.trainer
+            ),
+            collate_fn=join_examples,
             num_workers=self.workers,
             persistent_workers=self.workers > 0,
             multiprocessing_context=self.worker_start if self.workers else None,
         )
+
+    def state_dict(self) -> dict[str, Any]:
+        trainer: Any = self.trainer
+        return {"epoch": trainer.fit_loop.epoch_progress.current.processed}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.epoch = state_dict["epoch"]
 
     def train_dataloader(self) -> DataLoader[Any]:
         return self._loader(self.training_examples, None if self.task.whole_passes else self.steps)

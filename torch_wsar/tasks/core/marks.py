@@ -31,18 +31,13 @@ def marks_of(recording: Recording, labels: Sequence[Label]) -> Marks:
 
 def true_marks(recording: Recording, truth: Sequence[Span]) -> Marks:
     """The reports of someone who is never wrong. The activity "" marks what is unknown."""
-    pairs = [
-        (span, "event" if span.start == span.end else kind)
-        for span in truth
-        for kind in ("start", "end")[: 1 + (span.start < span.end)]
-    ]
-    return marks_of(
-        recording,
-        [
-            Label("", (span.label,), span.end if kind == "end" else span.start, kind=kind)
-            for span, kind in pairs
-        ],
-    )
+    labels = []
+    for start, end, name in truth:
+        if start == end:
+            labels.append(Label("", (name,), start, kind="event"))
+        else:
+            labels += [Label("", (name,), start, kind="start"), Label("", (name,), end, kind="end")]
+    return marks_of(recording, labels)
 
 
 def pair_up(starts: Array, ends: Array) -> Array:
@@ -51,17 +46,36 @@ def pair_up(starts: Array, ends: Array) -> Array:
     Equal numbers of starts and ends are paired in order, and overlaps merged. Otherwise a start
     opens a span and the next end closes it.
     """
+    if not len(starts) and not len(ends):
+        return np.zeros((0, 2))
     if len(starts) == len(ends) and (starts <= ends).all():
         apart = starts[1:] > ends[:-1]
-        return np.stack([starts[np.r_[True, apart][: len(starts)]], ends[np.r_[apart, True][: len(ends)]]], 1)
-    spans, opened = [], -np.inf if len(ends) and (not len(starts) or ends[0] < starts[0]) else None
+        return np.stack([starts[np.r_[True, apart]], ends[np.r_[apart, True]]], 1)
+    spans, opened = [], None
+    if not len(starts) or (len(ends) and ends[0] < starts[0]):
+        opened = -np.inf
     for time, is_start in sorted([*((time, True) for time in starts), *((time, False) for time in ends)]):
         if is_start:
             opened = time
         elif opened is not None:
             spans.append((opened, time))
             opened = None
-    return np.array(spans + [(opened, np.inf)] * (opened is not None), float).reshape(-1, 2)
+    if opened is not None:
+        spans.append((opened, np.inf))
+    return np.array(spans, float).reshape(-1, 2)
+
+
+def reported_spans(recording: Recording, labels: Sequence[Label], names: Sequence[str]) -> list[Span]:
+    """The stretches of these activities, taking the reports at their word."""
+    spans = []
+    for name in names:
+        starts, ends = (
+            np.sort([label.start for label in labels if label.names == (name,) and label.kind == kind])
+            for kind in ("start", "end")
+        )
+        pairs = pair_up(starts, ends).clip(recording.times[0], recording.end)
+        spans += [Span(start, end, name) for start, end in pairs.tolist()]
+    return spans
 
 
 def clear_cut(

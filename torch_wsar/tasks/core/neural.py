@@ -1,44 +1,29 @@
-"""What the tasks with an encoder share: frames of samples, and long recordings in pieces."""
+"""What the tasks with an encoder share: drawn signals, and long recordings in pieces."""
 
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from tqdm import tqdm
 
 from torch_wsar.data import Recording
+from torch_wsar.functional.logspace import frame_mask
 from torch_wsar.kernels.jit import Array
+from torch_wsar.lightning.encoding import Frames, observed_frames, run_encoder
+from torch_wsar.lightning.learner import Batch
+from torch_wsar.lightning.module import WeakModule
 from torch_wsar.nn import ConvEncoder
 from torch_wsar.tasks.core.augment import Augment, read_rows
+from torch_wsar.tasks.core.framing import Encoder, centred, make_framing
 from torch_wsar.tasks.core.schema import Schema
-from torch_wsar.tasks.core.task import Batch, Task
+from torch_wsar.tasks.core.task import Task
 
-# A frame of more samples than this is given as its mean and spread alone.
-_MOST_STACKED = 12
-_CLIP = 6.0
-_SAMPLES_AT_ONCE = 1 << 18
-
-
-def to_frames(x: Tensor, stride: int) -> tuple[Tensor, Tensor]:
-    """``[batch, samples, channels]`` as frames of features, and which frames have any data."""
-    x = x[:, : x.shape[1] // stride * stride].unflatten(1, (-1, stride))
-    known = x.isfinite()
-    x, count = x.nan_to_num(0.0).clamp(-_CLIP, _CLIP), known.sum(2)
-    if stride == 1:
-        return x[:, :, 0], (count > 0).any(2)
-    mean = x.sum(2) / count.clamp_min(1)
-    ripple = (x - mean[:, :, None]) * known
-    spread = (ripple.square().sum(2) / count.clamp_min(1)).sqrt()
-    parts = [mean, torch.where(count > 0, 0.5 * (spread + 0.01).log() + 1, 0.0)]
-    # Small movements are magnified: a posture's sway and a stride differ a hundredfold.
-    change = torch.diff(mean, dim=1, prepend=mean[:, :1]) * ((count > 0) & (count.roll(1, 1) > 0))
-    parts += [
-        2 * small * (small.abs() + 0.02).rsqrt()
-        for small in (change, ripple.flatten(2))[: 1 + (stride <= _MOST_STACKED)]
-    ]
-    return torch.cat(parts, 2), (count > 0).any(2)
+# A long recording is encoded in pieces of this many samples, or frames if that is more, each with
+# a margin of frames that is wider than an encoder usually sees.
+_SAMPLES_AT_ONCE, _FRAMES_AT_ONCE, _MARGIN = 1 << 18, 1024, 256
+_SHARED_OPTIONS = ("front_end", "frame_rate", "context", "augment")
 
 
 def pieces(frames: int, size: int, margin: int, name: str) -> Iterator[tuple[int, int, int, int]]:
@@ -48,43 +33,54 @@ def pieces(frames: int, size: int, margin: int, name: str) -> Iterator[tuple[int
         yield max(0, first - margin), first, last, min(frames, last + margin)
 
 
-class NeuralTask(Task):
-    """Standardised samples are grouped into frames, and an encoder turns those into features.
+def with_defaults(options: Mapping[str, Any], config: Mapping[str, Any]) -> dict[str, Any]:
+    """The options of :class:`NeuralTask`, with those that are not given taken from a model's config."""
+    return {key: config[key] for key in _SHARED_OPTIONS} | dict(options)
+
+
+class NeuralTask(Task, WeakModule):
+    """A Lightning module of ``torch_wsar.lightning`` that also reads a corpus.
+
+    It takes that module's batches, with standardised ``x``. It also takes those that ``draw``
+    makes, which have ``context`` frames on either side and give their ``length`` without them.
 
     Args:
-        encoder: Takes the number of input features and returns the encoder.
-        frame_rate: Frames a second, as near as whole samples allow.
+        encoder: A module, or a function that makes one from its number of input features.
+        make_head: Makes the head from the encoder's features and the seconds in a frame.
+        front_end: ``"frames"`` puts :class:`FrameFeatures` before the encoder; ``"samples"`` does not.
+        frame_rate: Of the front end, in frames a second, as near as whole samples allow.
         context: Frames on either side of a training example that the encoder also sees.
         augment: The fields of :class:`Augment`.
     """
 
+    supervisions = ("weak", "naive", "full")
+
     def __init__(
         self,
         schema: Schema,
-        encoder: Callable[[int], nn.Module] = ConvEncoder,
-        frame_rate: float = 10.0,
-        context: int = 0,
-        augment: Mapping[str, Any] | None = None,
+        encoder: Encoder = ConvEncoder,
+        *,
+        make_head: Callable[[int, float], Any],
+        front_end: str,
+        frame_rate: float,
+        context: int,
+        augment: Mapping[str, Any] | None,
         **base: Any,
     ) -> None:
-        super().__init__(schema, **base)
-        if not frame_rate > 0:
-            raise ValueError(f"model.frame_rate must be positive, not {frame_rate}.")
-        self.stride = max(1, round(schema.rate / frame_rate))
-        self.context = context
+        framing = make_framing(schema, encoder, front_end, frame_rate)
+        frame_seconds = framing.stride / schema.rate
+        head = make_head(framing.features, frame_seconds)
+        super().__init__(schema, encoder=framing.encoder, head=head, **base)
+        self.front_end, self.features, self.stride = framing.front_end, framing.features, framing.stride
+        self.frame_seconds, self.context = frame_seconds, context
         self.augment = Augment(**augment or {})
-        self.frame_seconds = self.stride / schema.rate
-        inputs = to_frames(torch.zeros(1, self.stride, len(schema.channels)), self.stride)[0].shape[2]
-        self.encoder = encoder(inputs)
-        if not isinstance(getattr(self.encoder, "out_channels", None), int):
-            raise ValueError(
-                f"The encoder {type(self.encoder).__name__} needs an integer attribute out_channels."
-            )
-        self.features: int = self.encoder.out_channels  # type: ignore[assignment]
+
+    def _remember(self, **options: Any) -> None:
+        """A task's options are kept in its config."""
 
     def signal(
         self, recording: Recording, first: int, frames: int, speed: float, rng: np.random.Generator | None
-    ) -> dict[str, Array]:
+    ) -> dict[str, Any]:
         """The part of a drawn example that :meth:`encode` reads."""
         rows = read_rows(
             recording.values,
@@ -94,17 +90,42 @@ class NeuralTask(Task):
         )
         return {"x": self.augment.apply(rows, self.schema, rng), "length": np.array(frames)}
 
+    def _module_batch(self, drawn: Batch) -> dict[str, Any]:
+        """A drawn batch under the keys that the module knows."""
+        return dict(drawn)
+
+    def _checked(self, batch: Any, labelled: bool = True) -> Batch:
+        if not isinstance(batch, Mapping) or "length" not in batch:
+            return super()._checked(batch, labelled)
+        renamed = self._module_batch(batch)
+        length = renamed.pop("length")
+        return {**super()._checked(renamed, labelled), "length": length}
+
+    def _encode(self, batch: Batch) -> Frames:
+        x, margin = batch["x"], 0
+        frames = max(1, x.shape[1] // self.stride)
+        if "length" in batch:
+            lengths = batch["length"]
+            if frames >= int(lengths.max()) + 2 * self.context:
+                margin = self.context
+            samples = (lengths + 2 * margin) * self.stride
+        else:
+            samples = batch.get("lengths", torch.full((len(x),), x.shape[1], device=x.device))
+            lengths = (samples // self.stride).clamp_min(1)
+        if self.front_end is None:
+            features = run_encoder(self.encoder, x, samples)
+        else:
+            grouped = (samples // self.front_end.stride).clamp_min(1)
+            features = run_encoder(self.encoder, self.front_end(x, samples), grouped)
+        inner = slice(margin, frames - margin)
+        observed = observed_frames(x, samples, frames, self.stride)[:, inner]
+        observed = observed & frame_mask(lengths, observed.shape[1])
+        return Frames(centred(features, frames)[:, inner], lengths, observed, self.stride)
+
     def encode(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """Features and the mask of frames with data, without the context."""
-        frames, observed = to_frames(batch["x"], self.stride)
-        features = self.encoder(frames, batch["length"] + 2 * self.context)
-        inner = slice(self.context, frames.shape[1] - self.context)
-        if features.shape[:2] != frames.shape[:2]:
-            raise ValueError(
-                f"The encoder turned {list(frames.shape)} into {list(features.shape)}, but must keep "
-                "batch and time."
-            )
-        return features[:, inner], observed[:, inner]
+        features = self._encode(batch)
+        return features.values, features.observed
 
     def frame_times(self, recording: Recording) -> Array:
         return np.asarray(recording.times[:: self.stride])
@@ -114,12 +135,12 @@ class NeuralTask(Task):
     ) -> tuple[Tensor, Array]:
         """``score`` of the features at every frame, and which frames have data."""
         count, scores, masks = len(self.frame_times(recording)), [], []
-        for low, first, last, high in pieces(
-            count, max(1024, _SAMPLES_AT_ONCE // self.stride), 256, f"Encoding {recording.name}"
-        ):
+        size = max(_FRAMES_AT_ONCE, _SAMPLES_AT_ONCE // self.stride)
+        for low, first, last, high in pieces(count, size, _MARGIN, f"Encoding {recording.name}"):
             drawn = self.signal(recording, low * self.stride, high - low, 1.0, None)
+            x = torch.from_numpy(drawn["x"])[None].to(next(self.parameters()))
             features, observed = self.encode(
-                {key: torch.from_numpy(value)[None].to(self.device) for key, value in drawn.items()}
+                {"x": x, "length": torch.tensor([high - low], device=self.device)}
             )
             scores.append(score(features[:, first - low : last - low])[0].cpu())
             masks.append(observed[0, first - low : last - low].cpu())

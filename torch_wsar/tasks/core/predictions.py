@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
+import torch
+from torch import Tensor
 
 from torch_wsar.data import Clock, Label, Recording, Span
 from torch_wsar.data.corpus import runs
@@ -29,6 +31,12 @@ class Correction(NamedTuple):
     low: float
     high: float
 
+    @staticmethod
+    def points(matches: Tensor) -> Array:
+        """``[reports, 3]`` the frames of those three points, from each report's chance at each frame."""
+        levels = matches.new_tensor([0.5, 0.05, 0.95]).repeat(len(matches), 1)
+        return torch.searchsorted(matches.cumsum(1), levels).numpy()
+
 
 @dataclass
 class Prediction:
@@ -41,6 +49,8 @@ class Prediction:
     repetitions: list[Span] = field(default_factory=list)  #: Or events, which end as they start.
     corrections: list[Correction] = field(default_factory=list)
     given: Sequence[Label] = ()  #: The weak labels, to be drawn beside it.
+    #: The model's frame scores, kept so that scoring need not encode the recording again.
+    scores: Tensor | None = field(default=None, repr=False)
 
     def add_runs(self, column: int, mask: Array) -> None:
         """A segment for each run of frames in ``mask`` that have data."""

@@ -15,7 +15,9 @@ from torch_wsar.nn import (
     SemiCRF,
     StudentNoise,
 )
+from torch_wsar.shipped import shipped_defaults
 
+_DEFAULT = shipped_defaults("model/reports")
 _NOISES = ("normal", "student", "early", "late", "outward")
 #: Frames in the usual wait between events, and in the usual span.
 _FRAMES_PER_EVENT, _FRAMES_PER_SPAN = 8, 60
@@ -35,16 +37,16 @@ def usual_frame_rate(activities: Mapping[str, Mapping[str, Any]]) -> float:
 class HeadOptions:
     """Times are in seconds; None lets the labels decide. docs/reports.md describes each."""
 
-    noise: str = "normal"
-    noise_scale: float | None = None
-    learn_bias: bool = False
-    max_offset: float | None = None
-    miss: bool = True
-    spurious: float = 0.0
-    durations: str = "free"
-    longest: float | None = None
-    cap: int = 3
-    open_ends: bool = True
+    noise: str = _DEFAULT["noise"]
+    noise_scale: float | None = _DEFAULT["noise_scale"]
+    learn_bias: bool = _DEFAULT["learn_bias"]
+    max_offset: float | None = _DEFAULT["max_offset"]
+    miss: bool = _DEFAULT["miss"]
+    spurious: float = _DEFAULT["spurious"]
+    durations: str = _DEFAULT["durations"]
+    longest: float | None = _DEFAULT["longest"]
+    cap: int = _DEFAULT["cap"]
+    open_ends: bool = _DEFAULT["open_ends"]
 
     def __post_init__(self) -> None:
         if self.noise not in _NOISES:

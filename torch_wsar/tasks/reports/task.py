@@ -1,54 +1,63 @@
-"""Learn segments and events from roughly reported times: training."""
+"""Learn segments and events from roughly reported times, with a head for each activity."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import fields
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torch_wsar.data import Corpus, Label, Problem, Recording
+from torch_wsar.data import Corpus, Label, Problem, Recording, Span
 from torch_wsar.data.checks import unpaired
+from torch_wsar.data.corpus import bouts
 from torch_wsar.functional.logspace import frame_mask
-from torch_wsar.functional.reports import noise_log_prob
 from torch_wsar.kernels.jit import Array
+from torch_wsar.lightning.encoding import Frames
+from torch_wsar.lightning.learner import Batch
+from torch_wsar.lightning.report_batches import anchor_offset
+from torch_wsar.lightning.reports import ReportsModule
 from torch_wsar.nn import NestedSegments
+from torch_wsar.shipped import shipped_defaults
+from torch_wsar.tasks.core.curves import duration_curves, noise_curves
 from torch_wsar.tasks.core.marks import Marks, clear_cut, marks_of, measure_activity, pair_up, true_marks
-from torch_wsar.tasks.core.neural import NeuralTask
-from torch_wsar.tasks.core.predictions import Prediction
+from torch_wsar.tasks.core.neural import NeuralTask, with_defaults
+from torch_wsar.tasks.core.predictions import Prediction, Segment
+from torch_wsar.tasks.core.report_scoring import report_updates
+from torch_wsar.tasks.core.roles import Curves, Example
 from torch_wsar.tasks.core.schema import Schema
-from torch_wsar.tasks.core.scoring import Evidence
-from torch_wsar.tasks.core.task import Batch, Curves, Example
+from torch_wsar.tasks.core.scoring import MetricUpdate
+from torch_wsar.tasks.core.yardstick import TOLERANCE
 from torch_wsar.tasks.reports.decoding import Decoder
+from torch_wsar.tasks.reports.event_picking import pick_by_count, pick_by_matches
+from torch_wsar.tasks.reports.grid import FrameGrid
 from torch_wsar.tasks.reports.heads import HeadOptions, usual_frame_rate
 
+_DEFAULT = shipped_defaults("model/reports")
 _NONE = np.zeros(0)
 # The log-likelihood is given for this many frames, so that crops of any length weigh alike.
 _PER_FRAMES = 100
-_NOISE_HELD = 0.5
+# For the naive model, a report forces its boundary. So small a chance leaves all others free.
+_FORCED = 1e-3
+# The share of the usual wait between events within which two peaks are one.
+_PEAK_WIDTH = 0.25
 
 
-class ReportsTask(NeuralTask):
-    """One encoder, and for each activity a :class:`SemiCRF`, or :class:`NestedSegments` if it has events.
+class ReportsTask(NeuralTask, ReportsModule):
+    """A :class:`ReportsModule` with a :class:`SemiCRF` for each activity, or :class:`NestedSegments`.
 
     Under ``supervision=naive`` reports are snapped to the nearest frame and taken as true.
 
     Args:
         crop: Frames in a training example, when a recording has more.
-        tolerance: The seconds within which an event counts as found; 0.4 of the usual wait by default.
+        tolerance: In seconds, for ``picking``; 0.4 of the usual wait between events by default.
         picking: Whether the events listed aim at the right ``count``, or at the most ``matches``
             within ``tolerance``.
-        frame_weight: None trains the encoder through the likelihood. With few reports that fits
-            the boundaries it has seen and grows far too sure. Given a number, the encoder instead
-            learns each frame's posterior given the reports, as in EM, and a frame's log-odds count
-            this much in the segment model, since neighbouring frames repeat the same evidence.
         **options: The fields of :class:`HeadOptions`, and those of :class:`NeuralTask`.
     """
 
     kinds = ("reports",)
-    supervisions = ("weak", "naive", "full")
     why_impossible = (
         "no segmentation explains their reports (raise model.max_offset, or set model.miss or model.spurious)"
     )
@@ -56,29 +65,30 @@ class ReportsTask(NeuralTask):
     def __init__(
         self,
         schema: Schema,
-        frame_rate: float | None = None,
-        crop: int = 720,
-        tolerance: float | None = None,
-        picking: str = "count",
-        frame_weight: float | None = None,
+        frame_rate: float | None = _DEFAULT["frame_rate"],
+        crop: int = _DEFAULT["crop"],
+        tolerance: float | None = _DEFAULT["tolerance"],
+        picking: str = _DEFAULT["picking"],
+        frame_weight: float | None = _DEFAULT["frame_weight"],
         **options: Any,
     ) -> None:
-        settings = HeadOptions(
-            **{own.name: options.pop(own.name) for own in fields(HeadOptions) if own.name in options}
-        )
-        super().__init__(schema, frame_rate=frame_rate or usual_frame_rate(schema.settings), **options)
         if picking not in ("count", "matches"):
             raise ValueError(f"model.picking must be count or matches, not {picking!r}.")
+        head_keys = [field.name for field in fields(HeadOptions) if field.name in options]
+        settings = HeadOptions(**{key: options.pop(key) for key in head_keys})
+
+        def make_heads(features: int, frame_seconds: float) -> list[Any]:
+            return [settings.build(features, schema.settings[name], frame_seconds) for name in schema.labels]
+
+        options = with_defaults(options, _DEFAULT) | {
+            "frame_rate": frame_rate or usual_frame_rate(schema.settings)
+        }
+        super().__init__(schema, make_head=make_heads, rate=schema.rate, frame_weight=frame_weight, **options)
         self.crop, self.picking, self.certain = crop, picking, not settings.miss
-        self.tolerances = {name: tolerance or 0.4 * own["usual"] for name, own in schema.settings.items()}
-        self.frame_weight = frame_weight
-        self.heads: Any = nn.ModuleList(
-            settings.build(self.features, schema.settings[name], self.frame_seconds) for name in schema.labels
-        )
-        if frame_weight is not None and any(isinstance(head, NestedSegments) for head in self.heads):
-            raise ValueError(
-                "model.frame_weight applies to starts and ends only, but some reports are events."
-            )
+        self.grid = FrameGrid(self.stride, schema.rate)
+        self.tolerances = {
+            name: tolerance or TOLERANCE * measured["usual"] for name, measured in schema.settings.items()
+        }
         #: For each activity, the rows within which a report can be matched.
         self.reach = {
             name: settings.reach(schema.settings[name], self.frame_seconds) * schema.rate
@@ -87,31 +97,36 @@ class ReportsTask(NeuralTask):
 
     @classmethod
     def problems(cls, corpus: Corpus, options: Mapping[str, Any]) -> list[Problem]:
-        return (
-            []
-            if options.get("miss", True)
-            else list(unpaired(corpus.labels, corpus.recordings, certain=True))
-        )
+        if options.get("miss", True):
+            return []
+        return list(unpaired(corpus.labels, corpus.recordings, certain=True))
+
+    @classmethod
+    def ignored(cls, corpus: Corpus, options: Mapping[str, Any], supervision: str) -> dict[str, str]:
+        with_events = {label.names for label in corpus.labels if label.kind == "event"}
+        ignored: dict[str, str] = {}
+        if not with_events:
+            ignored |= dict.fromkeys(("cap", "picking", "tolerance"), "without reports of events")
+        elif options.get("picking") != "matches":
+            ignored["tolerance"] = "unless model.picking=matches (score.tolerance is what scores events)"
+        if len(with_events) == len(corpus.names):
+            ignored["open_ends"] = "when every activity has events"
+        if options.get("noise") not in ("normal", "student"):
+            ignored["learn_bias"] = "under one-sided noise"
+        if supervision != "weak":
+            ignored |= dict.fromkeys(("noise", "learn_bias", "spurious"), f"under supervision={supervision}")
+        return ignored
 
     def label_problems(self, labels: Sequence[Label], recordings: Mapping[str, Recording]) -> list[Problem]:
-        known = {(name, kind) for name, own in self.schema.settings.items() for kind in own["kinds"]}
-        strange = [
-            label
-            for label in labels
-            if label.names
-            and label.names[0] in self.schema.labels
-            and (label.names[0], label.kind) not in known
-        ]
-        problems = [
-            Problem(
-                label.where,
-                f"the model was not trained on reports of kind {label.kind!r} for {label.names[0]!r}.",
-                fatal=True,
-            )
-            for label in strange
-        ]
-        both = {"start", "end"} <= {label.kind for label in labels}
-        return problems + list(unpaired(labels, recordings, certain=self.certain) if both else [])
+        problems = []
+        for label in labels:
+            for name in set(label.names) & set(self.schema.labels):
+                if label.kind not in self.schema.settings[name]["kinds"]:
+                    message = f"the model was not trained on reports of kind {label.kind!r} for {name!r}."
+                    problems.append(Problem(label.where, message, fatal=True))
+        if {"start", "end"} <= {label.kind for label in labels}:
+            problems += unpaired(labels, recordings, certain=self.certain)
+        return problems
 
     @classmethod
     def measure(cls, corpus: Corpus, schema: Schema, options: Mapping[str, Any]) -> dict[str, Any]:
@@ -120,149 +135,152 @@ class ReportsTask(NeuralTask):
     def examples(self, corpus: Corpus) -> list[Example]:
         examples = []
         for name, recording in corpus.recordings.items():
-            marks = (
-                true_marks(recording, (corpus.truth or {}).get(name, []))
-                if self.supervision == "full"
-                else marks_of(recording, corpus.labels_of[name])
-            )
-            cuts = np.linspace(
-                0, len(recording.times), 1 + max(1, round(len(recording.times) / self.stride / self.crop))
-            ).astype(int)
-            examples += [
-                Example(recording, *rows, marks)
-                for rows in pairwise(cuts.tolist())
-                if np.isfinite(recording.values[slice(*rows)]).any()
-            ]
+            if self.supervision == "full":
+                marks = true_marks(recording, (corpus.truth or {}).get(name, []))
+            else:
+                marks = marks_of(recording, corpus.labels_of[name])
+            crops = max(1, round(len(recording.times) / self.stride / self.crop))
+            for first, last in pairwise(np.linspace(0, len(recording.times), 1 + crops).astype(int).tolist()):
+                if np.isfinite(recording.values[first:last]).any():
+                    examples.append(Example(recording, first, last, marks))
         return examples
 
     def report_times(self, places: Array, kind: str) -> Array:
-        """Seconds from the first frame's start, less the part of a frame that this kind is measured from."""
-        return np.asarray(
-            (places - {"start": 0, "end": self.stride, "event": (self.stride - 1) / 2}[kind])
-            / self.schema.rate
-        )
+        return self.grid.report_times(places, kind)
 
     def snap(self, times: Array, frames: int) -> Array:
-        return np.asarray(
-            np.unique(np.round(times / self.frame_seconds).clip(0, frames - 1)) * self.frame_seconds
-        )
+        return self.grid.snap(times, frames)
 
     def _inside(self, marks: Marks, name: str, middles: Array) -> Array:
         spans = pair_up(marks.get((name, "start"), _NONE), marks.get((name, "end"), _NONE))
         return np.asarray(np.searchsorted(spans.ravel(), middles, "right") % 2)
 
-    def draw(self, example: Example, rng: np.random.Generator | None) -> dict[str, Array]:
-        (recording, first, last, marks), rows = example, len(example.recording.times)
-        if last - first < rows:
-            shift = 0 if rng is None else int(rng.integers(first - last, last - first)) // 2
-            first, last = (
-                clear_cut(
-                    marks, self.reach, edge + shift, (example.last - example.first) // 5, rows, self.stride
-                )
-                for edge in (first, last)
-            )
+    def _shifted_rows(self, example: Example, rng: np.random.Generator | None) -> tuple[int, int]:
+        """The example's rows, moved at random and then to where few reports are near."""
+        rows, size = len(example.recording.times), example.last - example.first
+        if size == rows:
+            return example.first, example.last
+        shift = 0 if rng is None else int(rng.integers(-size, size)) // 2
+        first = clear_cut(example.target, self.reach, example.first + shift, size // 5, rows, self.stride)
+        last = clear_cut(example.target, self.reach, example.last + shift, size // 5, rows, self.stride)
+        return first, last
+
+    def draw(self, example: Example, rng: np.random.Generator | None) -> dict[str, Any]:
+        (first, last), marks = self._shifted_rows(example, rng), example.target
         speed = self.augment.speed(rng)
         frames = max(1, round((last - first) / speed / self.stride))
-        drawn = self.signal(recording, first, frames, speed, rng)
-        for a, (name, head) in enumerate(zip(self.schema.labels, self.heads, strict=True)):
-            events = isinstance(head, NestedSegments)
-            if self.supervision != "weak" and not events:
-                middles = first + speed * self.stride * (np.arange(frames) + 0.5)
-                drawn[f"{a} frames"] = np.where(
-                    self._inside(marks, "", middles), -1, self._inside(marks, name, middles)
-                )
-                continue
-            for kind in head.reporters if self.supervision == "weak" else ["event"]:
+        drawn = self.signal(example.recording, first, frames, speed, rng)
+        # A report that lies just outside the recording belongs to the crop at that end.
+        low = first if first > 0 else -np.inf
+        high = last if last < len(example.recording.times) else np.inf
+        drawn["reports"] = []
+        for name, head in zip(self.schema.labels, self.heads, strict=True):
+            reports = {}
+            for kind in self._kinds(head):
                 places = marks.get((name, kind), _NONE)
-                places = places[((places >= first) | (first == 0)) & ((places < last) | (last == rows))]
-                times = self.report_times((places - first) / speed, "event" if events else kind)
-                drawn[f"{a} {kind}"] = times if self.supervision == "weak" else self.snap(times, frames)
-                drawn[f"{a} {kind} count"] = np.array(len(drawn[f"{a} {kind}"]))
+                reports[kind] = (places[(places >= low) & (places < high)] - first) / speed / self.schema.rate
+            drawn["reports"].append(reports)
+        if self.supervision != "weak":
+            middles = first + speed * self.stride * (np.arange(frames) + 0.5)
+            inside = np.stack([self._inside(marks, name, middles) for name in self.schema.labels], 1)
+            drawn["frames"] = np.where(self._inside(marks, "", middles)[:, None], -1, inside)
         return drawn
 
-    def log_likelihood(self, batch: Batch) -> Tensor:
-        features, observed = self.encode(batch)
-        lengths, values = batch["length"], []
-        times = (
-            self.frame_seconds * torch.arange(features.shape[1], dtype=torch.float64, device=features.device)
-        ).expand(features.shape[:2])
+    def _module_batch(self, drawn: Batch) -> dict[str, Any]:
+        """Also takes flat keys by head: ``"0 start"`` with ``"0 start count"``, or ``"0 frames"``."""
+        batch = dict(drawn)
+        if not any(key[0].isdecimal() for key in batch):
+            return batch
+        batch["reports"], frames = [], {}
         for a, head in enumerate(self.heads):
-            logits = head.scores(features, lengths, observed)
-            scores = logits if self.frame_weight is None else self.frame_weight * logits.detach()
+            reports = {}
+            for kind in head.kinds:
+                if f"{a} {kind}" in batch and f"{a} {kind} count" in batch:
+                    times, counts = batch.pop(f"{a} {kind}"), batch.pop(f"{a} {kind} count")
+                    offset = anchor_offset("event" if isinstance(head, NestedSegments) else kind, self.stride)
+                    reports[kind] = torch.where(
+                        frame_mask(counts, times.shape[1]), times + offset / self.rate, np.nan
+                    )
+            batch["reports"].append(reports)
             if f"{a} frames" in batch:
-                wanted = batch[f"{a} frames"]
-                value = head.score_frames(scores, wanted, lengths)
-            else:
-                reports = {
-                    kind: (batch[f"{a} {kind}"], batch[f"{a} {kind} count"])
-                    for kind in head.kinds
-                    if f"{a} {kind}" in batch
-                }
-                exact = None if self.supervision == "weak" else 1.0
-                value = head.score_reports(scores, times, reports, lengths, exact=exact)
-                if self.frame_weight is not None:
-                    with torch.no_grad():
-                        wanted = head.activity(
-                            head.structure(scores, times, reports, lengths, exact=exact).marginals()
-                        )
-            if self.frame_weight is not None:
-                losses = nn.functional.binary_cross_entropy_with_logits(
-                    logits[..., 0], wanted.to(logits.dtype).clamp(0, 1), reduction="none"
-                )
-                value = value - self.frame_weight * (
-                    losses * (observed & (wanted >= 0) & frame_mask(lengths, wanted.shape[1]))
-                ).sum(1)
-            values.append(value)
-        return torch.stack(values, 1) * _PER_FRAMES / self.crop
+                frames[a] = batch.pop(f"{a} frames")
+        if frames:
+            unknown = torch.full_like(next(iter(frames.values())), -1)
+            batch["frames"] = torch.stack([frames.get(a, unknown) for a in range(self.activities)], 2)
+        return batch
 
-    def on_before_optimizer_step(self, optimizer: Any) -> None:
-        """Hold the noise of events at first. Until the waits between them are learned, it would
-        shrink to nothing, and the model would take every report at its word.
-        """
-        for head in self.heads if self.global_step < _NOISE_HELD * self.optimisation.steps else ():
-            reporters: Any = head.reporters.values() if isinstance(head, NestedSegments) else ()
-            for reporter in reporters:
-                reporter.noise.log_scale.grad = None
+    def _log_likelihood(self, scores: Frames, batch: Batch) -> Tensor:
+        return super()._log_likelihood(scores, batch) * _PER_FRAMES / self.crop
 
-    def log_prior(self) -> Tensor:
-        return (
-            torch.stack([head.log_prior() for head in self.heads]).mean()
-            * _PER_FRAMES
-            / self.crop
-            * (self.supervision == "weak")
+    def log_prior(self) -> Tensor | float:
+        return super().log_prior() * _PER_FRAMES / self.crop
+
+    def _recording_scores(self, recording: Recording) -> Tensor:
+        """``[frames, outputs]`` of all heads; NaN where there is no data."""
+        scores, observed = self.score_recording(
+            recording, lambda features: torch.cat([head.scores(features) for head in self.heads], 2)
         )
+        scores[~observed] = torch.nan
+        return scores * (self.frame_weight or 1.0)
+
+    def _add_events(self, prediction: Prediction, column: int, decoder: Decoder, chances: Array) -> None:
+        """List the events, and a segment for each bout of them."""
+        name = decoder.activity
+        if self.picking == "matches":
+            frames = pick_by_matches(chances, int(self.tolerances[name] / self.frame_seconds + 1e-6))
+        else:
+            width = _PEAK_WIDTH * self.schema.settings[name]["usual"] / self.frame_seconds
+            frames = pick_by_count(chances, max(1, round(width)))
+        for bout in bouts(frames, decoder.head.durations.longest + 1):
+            times = decoder.time_of(bout, "event").tolist()
+            inside = prediction.probabilities[bout[0] : bout[-1], column]
+            confidence = float(inside.mean()) if len(inside) else 0.5
+            prediction.segments.append(Segment(times[0], times[-1], name, confidence, len(times)))
+            prediction.repetitions += [Span(time, time, name) for time in times]
+
+    def _decode(
+        self, recording: Recording, scores: Tensor, labels: Sequence[Label], kinds: Collection[str] | None
+    ) -> Prediction:
+        """Given these ``kinds`` of report; by default, for each activity, those that ``labels`` has."""
+        chances = np.empty((len(scores), self.activities), np.float32)
+        times, observed = self.frame_times(recording), scores[:, 0].isfinite().numpy()
+        prediction = Prediction(
+            recording, self.schema.labels, times, self.frame_seconds, chances, scores=scores
+        )
+        exact = None
+        if self.supervision != "weak":
+            exact = 1.0 if self.certain else _FORCED
+        for a, part in enumerate(self._split(scores.nan_to_num())):
+            name = self.schema.labels[a]
+            decoder = Decoder(recording, name, self.heads[a], part, self.grid, self.crop, self.reach, exact)
+            given = {label.kind for label in labels if label.names == (name,)} if kinds is None else kinds
+            decoded = decoder.decode(labels, given, strict=kinds is None)
+            chances[:, a] = decoded.active
+            prediction.corrections += sorted(decoded.corrections, key=lambda correction: correction.time)
+            if decoder.has_events:
+                self._add_events(prediction, a, decoder, decoded.events * observed)
+            else:
+                prediction.add_runs(a, decoded.active > 0.5)  # A segment goes on through missing frames.
+        chances[~observed] = np.nan
+        return prediction
 
     def predict(self, recording: Recording, labels: Sequence[Label] = ()) -> Prediction:
-        return Decoder(self, recording).predict(labels)
+        return self._decode(recording, self._recording_scores(recording), labels, None)
 
-    def evidence(self, corpus: Corpus, predictions: Sequence[Prediction]) -> Iterator[Evidence]:
-        for prediction in predictions:
-            name = prediction.recording.name
-            yield from Decoder(self, prediction.recording).evidence(
-                prediction, corpus.labels_of[name], corpus.truth and corpus.truth.get(name, [])
-            )
+    def _given_reports(
+        self, plain: Prediction, labels: Sequence[Label], kinds: Collection[str]
+    ) -> Prediction:
+        scores = self._recording_scores(plain.recording) if plain.scores is None else plain.scores
+        return self._decode(plain.recording, scores, labels, kinds)
+
+    def evidence(self, corpus: Corpus, predictions: Sequence[Prediction]) -> Iterator[MetricUpdate]:
+        known = {kind for head in self.heads for kind in head.reporters}
+        return report_updates(corpus, predictions, known, self._given_reports)
 
     def learned(self) -> list[Curves]:
         curves = []
         for name, head in zip(self.schema.labels, self.heads, strict=True):
-            table, lines = head.durations().tolist(), {}
-            what = "wait between events" if isinstance(head, NestedSegments) else "duration"
-            curves.append(
-                Curves(
-                    f"{name}: score for each {what}",
-                    "seconds",
-                    {name: ((self.frame_seconds * np.arange(1, len(table) + 1)).tolist(), table)},
-                )
-            )
-            for kind, reporter in head.reporters.items() if self.supervision == "weak" else ():
-                scale = float(reporter.noise.scale)
-                offsets = torch.linspace(-4 * scale, 4 * scale, 200)
-                density = noise_log_prob(reporter.noise.distribution(), offsets, offsets.isfinite()).exp()
-                lines[f"{kind}: scale {scale:.3g} s, {float(reporter.prob):.0%} reported"] = (
-                    offsets.tolist(),
-                    density.tolist(),
-                )
-            curves += [
-                Curves(f"{name}: density of the reports' error", "report minus truth, seconds", dict(lines))
-            ] * bool(lines)
+            curves.append(duration_curves(name, head, self.frame_seconds))
+            if self.supervision == "weak":
+                curves.append(noise_curves(name, head.reporters))
         return curves

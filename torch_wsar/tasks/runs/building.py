@@ -8,9 +8,10 @@ from typing import Any
 
 from torch import nn
 
+from torch_wsar.lightning.optimiser import Optimisation
 from torch_wsar.tasks.core.neural import NeuralTask
 from torch_wsar.tasks.core.schema import Schema
-from torch_wsar.tasks.core.task import Optimisation, Task
+from torch_wsar.tasks.core.task import Task
 
 Config = Mapping[str, Any]
 _LIBRARY = ("torch_wsar.nn", "torch_wsar.tasks")
@@ -53,19 +54,28 @@ def _build(node: Any, trust: bool, *arguments: Any, **keywords: Any) -> Any:
         raise ValueError(f"{node['_target_']} cannot be built from {options_of(node)}: {error}") from error
 
 
-def build_task(config: Config, schema: Schema, trust: bool) -> Task:
-    kind, trainer = resolve(config["model"]["_target_"], trust), config["trainer"]
+def task_class(config: Config, trust: bool) -> type[Task]:
+    kind = resolve(config["model"]["_target_"], trust)
     if not (inspect.isclass(kind) and issubclass(kind, Task)):
         raise ValueError(f"model._target_ is {config['model']['_target_']!r}, which is not a Task.")
-    optimisation = Optimisation(
-        trainer["learning_rate"],
-        trainer["structure_learning_rate"],
-        trainer["weight_decay"],
-        trainer["epochs"] * trainer["steps_per_epoch"],
-        config["seed"],
-    )
-    extra = {"encoder": partial(_build, config["encoder"], trust)} if issubclass(kind, NeuralTask) else {}
-    task: Task = _build(
-        config["model"], trust, schema, supervision=config["supervision"], optimisation=optimisation, **extra
-    )
+    return kind
+
+
+def build_task(config: Config, schema: Schema, trust: bool) -> Task:
+    trainer = config["trainer"]
+    options: dict[str, Any] = {
+        "supervision": config["supervision"],
+        "optimisation": Optimisation(
+            trainer["learning_rate"],
+            trainer["structure_learning_rate"],
+            trainer["weight_decay"],
+            seed=config["seed"],
+        ),
+    }
+    if issubclass(task_class(config, trust), NeuralTask):
+        options["encoder"] = partial(_build, config["encoder"], trust)
+        options |= {
+            key: trainer[key] for key in ("encoder_learning_rate", "freeze_encoder") if key in trainer
+        }
+    task: Task = _build(config["model"], trust, schema, **options)
     return task

@@ -11,12 +11,15 @@ from pytorch_lightning.utilities import rank_zero_only
 
 from torch_wsar.data import Corpus, DataError, check_corpus
 from torch_wsar.data.problems import report_problems
+from torch_wsar.lightning.learner import log
 from torch_wsar.tasks.core.predictions import Prediction
 from torch_wsar.tasks.core.schema import regularise
-from torch_wsar.tasks.core.scoring import Confusion, Evidence, pool
-from torch_wsar.tasks.core.task import Task, log
-from torch_wsar.tasks.runs.building import Config, options_of, resolve
+from torch_wsar.tasks.core.scoring import MetricUpdate, Pooled, pool
+from torch_wsar.tasks.core.task import Task
+from torch_wsar.tasks.core.yardstick import measure_yardstick
+from torch_wsar.tasks.runs.building import Config, options_of, task_class
 from torch_wsar.tasks.runs.checkpoint import load_task, save_task
+from torch_wsar.tasks.runs.ignored import warn_of_ignored
 from torch_wsar.tasks.runs.training import fit
 from torch_wsar.tasks.runs.tuning import tune
 
@@ -26,8 +29,7 @@ _DEFAULT_FOLDS = 5
 class Outcome(NamedTuple):
     task: Task
     config: Config  #: With any tuned options filled in.
-    metrics: dict[str, float]
-    confusion: Confusion | None
+    scores: Pooled
     predictions: list[Prediction]
     tested: bool  #: Whether the predictions are for recordings that their model had not seen.
 
@@ -38,7 +40,7 @@ def is_first_rank() -> bool:
 
 def prepare(config: Config, corpus: Corpus) -> Corpus:
     """Refuse faulty data, and put the rest in the form that the task learns from."""
-    kind, options = resolve(config["model"]["_target_"], trust=True), options_of(config["model"])
+    kind, options = task_class(config, trust=True), options_of(config["model"])
     problems = check_corpus(corpus)
     if not any(problem.fatal for problem in problems):
         if corpus.kind not in kind.kinds:
@@ -50,6 +52,8 @@ def prepare(config: Config, corpus: Corpus) -> Corpus:
     report_problems(problems)
     if corpus.kind != "unlabelled" and not corpus.names:
         raise DataError("No label names an activity.")
+    warn_of_ignored(config, corpus)
+    corpus = replace(corpus, yardstick=measure_yardstick(corpus, **config.get("score", {})))
     corpus = regularise(corpus, config["model"].get("max_rate"), config["data"].get("cache"))
     if config["develop"]:
         corpus = corpus.split(0, _DEFAULT_FOLDS)[0]
@@ -98,57 +102,74 @@ def _train(config: Config, corpus: Corpus, labels: list[str], folder: Path) -> t
 
 
 @torch.no_grad()
-def _test(task: Task, corpus: Corpus) -> tuple[list[Prediction], list[Evidence]]:
+def _test(task: Task, corpus: Corpus, scored: bool = True) -> tuple[list[Prediction], list[MetricUpdate]]:
     if not is_first_rank():
         return [], []
     predictions = [
         replace(task.predict(recording), given=corpus.labels_of[name])
         for name, recording in corpus.recordings.items()
     ]
-    return predictions, list(task.evidence(corpus, predictions))
+    return predictions, list(task.evidence(corpus, predictions)) if scored else []
+
+
+def _pool_folds(folds: list[list[MetricUpdate]], labels: list[str]) -> Pooled:
+    pooled = pool((update for fold in folds for update in fold), labels)
+    if len(folds) > 1:
+        first = pool(folds[0], labels).metrics
+        pooled.metrics.update({f"first_fold/{name}": first[name] for name in first if "/" not in name})
+    return pooled
+
+
+def _with_shuffled_folds(by_group: Pooled, config: Config, corpus: Corpus, folder: Path) -> Pooled:
+    updates = list[MetricUpdate]()
+    for fold, (train, test) in enumerate(_shuffled_splits(corpus, config["shuffled_folds"], config["seed"])):
+        task, _ = _train(config, train, corpus.names, folder / f"shuffled_fold_{fold + 1}")
+        updates += task.evidence(test, [])
+    shuffled = pool(updates, corpus.names)
+    return by_group._replace(
+        metrics={"accuracy_shuffled": shuffled.metrics["accuracy"], **by_group.metrics},
+        confusion=by_group.confusion or shuffled.confusion,
+    )
+
+
+def _training_figures(task: Task) -> dict[str, float]:
+    figures = {name: values[-1] for name, values in task.history.items()}
+    if "validation_loss" in figures:  # The best epoch is the one that was kept.
+        figures["validation_loss"] = min(task.history["validation_loss"])
+    if task.impossible:
+        figures["impossible_examples"] = task.impossible
+    return figures
 
 
 def cross_validate(config: Config, corpus: Corpus, folder: Path) -> Outcome:
     """Run on a prepared corpus, keeping what is needed to resume in ``folder``."""
-    kind = resolve(config["model"]["_target_"], trust=True)
-    labels = corpus.names
-    shuffled = config["shuffled_folds"]
+    kind, labels, shuffled = task_class(config, trust=True), corpus.names, config["shuffled_folds"]
     if shuffled and (shuffled < 2 or not kind.independent_labels):
         raise ValueError(
             "shuffled_folds must be 0; or at least 2, for a model that classifies single windows."
         )
-    by_group = not kind.unsupervised and not (shuffled and len(corpus.sorted_groups) == 1)
-    models, predictions, evidence = [], list[Prediction](), list[list[Evidence]]()
-    for fold, (train, test) in enumerate(_group_splits(corpus, config["folds"]) if by_group else []):
+    splits = []
+    if not kind.unsupervised and not (shuffled and len(corpus.sorted_groups) == 1):
+        splits = _group_splits(corpus, config["folds"])
+    models, predictions, folds = [], list[Prediction](), list[list[MetricUpdate]]()
+    for fold, (train, test) in enumerate(splits):
         models.append(_train(config, train, labels, folder / f"fold_{fold + 1}"))
-        own, found = _test(models[-1][0], test)
-        predictions += own
-        evidence.append(found)
-    metrics, confusion = pool((one for found in evidence for one in found), labels)
-    if len(evidence) > 1:
-        metrics |= {
-            f"first_fold/{name}": value
-            for name, value in pool(evidence[0], labels)[0].items()
-            if "/" not in name
-        }
-    if kind.independent_labels and "accuracy" in metrics:
-        metrics = {"accuracy_by_subject": metrics.pop("accuracy"), **metrics}
+        predicted, updates = _test(models[-1][0], test)
+        predictions += predicted
+        folds.append(updates)
+    scores = _pool_folds(folds, labels)
+    if kind.independent_labels and "accuracy" in scores.metrics:
+        scores = scores._replace(
+            metrics={"accuracy_by_subject": scores.metrics.pop("accuracy"), **scores.metrics}
+        )
     if shuffled:
-        mixed = list[Evidence]()
-        for fold, (train, test) in enumerate(_shuffled_splits(corpus, shuffled, config["seed"])):
-            mixed += _train(config, train, labels, folder / f"shuffled_fold_{fold + 1}")[0].evidence(test, [])
-        pooled, matrix = pool(mixed, labels)
-        metrics, confusion = {"accuracy_shuffled": pooled["accuracy"], **metrics}, confusion or matrix
-    task, chosen = (
-        models[0]
-        if len(models) == 1 or (models and not config["refit"])
-        else _train(config, corpus, labels, folder / "the_final_model")
-    )
+        scores = _with_shuffled_folds(scores, config, corpus, folder)
+    if len(models) == 1 or (models and not config["refit"]):
+        task, chosen = models[0]
+    else:
+        task, chosen = _train(config, corpus, labels, folder / "the_final_model")
     if not models:
-        predictions, found = _test(task, corpus)
-        metrics |= pool(found, labels)[0] if kind.unsupervised else {}
-    for name, values in task.history.items():
-        metrics[name] = min(values) if name == "validation_loss" else values[-1]
-    if task.impossible:
-        metrics["impossible_examples"] = task.impossible
-    return Outcome(task, chosen, metrics, confusion, predictions, bool(models))
+        predictions, updates = _test(task, corpus, scored=kind.unsupervised)
+        scores.metrics.update(pool(updates, labels).metrics)
+    scores.metrics.update(_training_figures(task))
+    return Outcome(task, chosen, scores, predictions, bool(models))

@@ -123,7 +123,7 @@ def run_task(
     given = [] if labels is None else _labels(task, labels, recordings, settings)
     owned = {name: [label for label in given if label.recording == name] for name in recordings}
     return [
-        replace(task.predict(recording, owned[name]), given=owned[name])
+        replace(task.predict(recording, owned[name]), given=owned[name], scores=None)
         for name, recording in recordings.items()
     ]
 

@@ -1,14 +1,13 @@
 """Choose a model's options on inner folds of its training groups, by weak labels alone."""
 
 import itertools
-from dataclasses import replace
 
 import numpy as np
 import torch
 
 from torch_wsar.data import Corpus, DataError
-from torch_wsar.tasks.core.scoring import Evidence, pool
-from torch_wsar.tasks.core.task import log
+from torch_wsar.lightning.learner import log
+from torch_wsar.tasks.core.scoring import MetricUpdate, pool
 from torch_wsar.tasks.runs.building import Config
 from torch_wsar.tasks.runs.training import fit
 
@@ -18,7 +17,7 @@ def tune(config: Config, corpus: Corpus, labels: list[str]) -> Config:
     settings = config["tune"]
     if not settings["grid"]:
         return config
-    corpus = corpus if config["supervision"] == "full" else replace(corpus, truth=None)
+    corpus = corpus if config["supervision"] == "full" else corpus.without_truth()
     if len(corpus.sorted_groups) < settings["folds"]:
         raise DataError(
             f"tune.folds is {settings['folds']}, but there are only {len(corpus.sorted_groups)} "
@@ -30,7 +29,7 @@ def tune(config: Config, corpus: Corpus, labels: list[str]) -> Config:
     ]
     trials, scores = [{**config, "model": {**config["model"], **point}} for point in points], []
     for point, trial in zip(points, trials, strict=True):
-        evidence: list[Evidence] = []
+        evidence: list[MetricUpdate] = []
         for fold in range(settings["folds"]):
             inner, held = corpus.split(fold, settings["folds"])
             task = fit(trial, inner, labels)
@@ -38,7 +37,7 @@ def tune(config: Config, corpus: Corpus, labels: list[str]) -> Config:
                 evidence += task.evidence(
                     held, [task.predict(recording) for recording in held.recordings.values()]
                 )
-        metrics = pool(evidence, labels)[0]
+        metrics = pool(evidence, labels).metrics
         if settings["metric"] not in metrics:
             raise ValueError(
                 f"tune.metric is {settings['metric']!r}, but the training labels give only {sorted(metrics)}."

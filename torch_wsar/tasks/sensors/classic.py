@@ -11,12 +11,14 @@ from torch_wsar.data import Corpus, DataError, Label, Recording, SensorBags, bag
 from torch_wsar.data.signals.windows import find_sensors
 from torch_wsar.estimators import ConcatenatedBags, MIWrapper, SimpleMI, make_learner
 from torch_wsar.kernels.jit import Array
+from torch_wsar.shipped import shipped_defaults
 from torch_wsar.tasks.core.estimator_task import EstimatorTask
 from torch_wsar.tasks.core.predictions import Prediction
 from torch_wsar.tasks.core.schema import Schema
-from torch_wsar.tasks.core.scoring import Evidence, confusion_of, mean_of
+from torch_wsar.tasks.core.scoring import MetricUpdate, confusion_of, mean_of
 from torch_wsar.tasks.core.task import Task
 
+_DEFAULT = shipped_defaults("model/mi_wrapper")
 Sensors = Mapping[str, Sequence[str]]
 # Features do not depend on the fold, so they are kept for as long as their recording is.
 _KEPT: "WeakKeyDictionary[Recording, dict[str, SensorBags]]" = WeakKeyDictionary()
@@ -60,9 +62,9 @@ class SensorTask(Task):
         self,
         schema: Schema,
         sensors: Any = None,
-        window: float = 1.0,
-        overlap: float = 0.5,
-        ignore_stuck: bool = True,
+        window: float = _DEFAULT["window"],
+        overlap: float = _DEFAULT["overlap"],
+        ignore_stuck: bool = _DEFAULT["ignore_stuck"],
         **base: Any,
     ) -> None:
         super().__init__(schema, **base)
@@ -79,8 +81,8 @@ class SensorTask(Task):
             found = _bags(
                 recording,
                 _sensors(recording.channels, options.get("sensors")),
-                options.get("window", 1.0),
-                options.get("overlap", 0.5),
+                options.get("window", _DEFAULT["window"]),
+                options.get("overlap", _DEFAULT["overlap"]),
             )
             first, last = (
                 (0, len(recording.times))
@@ -158,7 +160,7 @@ class SensorTask(Task):
             prediction.add_runs(column, best == column)
         return prediction
 
-    def evidence(self, corpus: Corpus, predictions: Sequence[Prediction]) -> Iterator[Evidence]:
+    def evidence(self, corpus: Corpus, predictions: Sequence[Prediction]) -> Iterator[MetricUpdate]:
         """The shuffled folds, which bring no predictions, are not scored with dead sensors."""
         failures = [
             (sensor, sticks)
@@ -166,7 +168,9 @@ class SensorTask(Task):
             for sticks in (False, True)
             if predictions and len(self.sensors) > 1
         ]
-        for dead in (None, *failures) if corpus.labels else ():
+        if not corpus.labels:
+            return
+        for dead in (None, *failures):
             bags, true = self.labelled(corpus, dead)
             found = np.nan_to_num(self._chances(bags)).argmax(1)
             yield mean_of(
@@ -185,8 +189,8 @@ class SensorEstimatorTask(SensorTask, EstimatorTask):
     def __init__(
         self,
         schema: Schema,
-        method: str = "mi_wrapper",
-        pooling: str = "mean",
+        method: str = _DEFAULT["method"],
+        pooling: str = _DEFAULT["pooling"],
         learner: Mapping[str, Any] | None = None,
         **options: Any,
     ) -> None:
@@ -194,6 +198,10 @@ class SensorEstimatorTask(SensorTask, EstimatorTask):
         if method not in ("simple_mi", "mi_wrapper", "concatenate"):
             raise ValueError(f"model.method must be simple_mi, mi_wrapper or concatenate, not {method!r}.")
         self.method, self.pooling, self.learner = method, pooling, dict(learner or {"name": "forest"})
+
+    @classmethod
+    def ignored(cls, corpus: Corpus, options: Mapping[str, Any], supervision: str) -> dict[str, str]:
+        return {"pooling": "under model.method=concatenate"} if options.get("method") == "concatenate" else {}
 
     def fit_directly(self, corpus: Corpus, progress: bool) -> None:
         (bags, classes), seed = self.labelled(corpus), self.optimisation.seed

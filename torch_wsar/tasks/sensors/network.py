@@ -15,13 +15,16 @@ from torch_wsar.data import Corpus, Recording
 from torch_wsar.data.signals.features import SIGNALS, STATISTICS
 from torch_wsar.estimators import MIWrapper
 from torch_wsar.kernels.jit import Array
+from torch_wsar.lightning.learner import Batch
 from torch_wsar.nn import SensorBagClassifier
+from torch_wsar.shipped import shipped_defaults
 from torch_wsar.tasks.core.augment import Augment
 from torch_wsar.tasks.core.estimator_task import EstimatorTask
+from torch_wsar.tasks.core.roles import Example
 from torch_wsar.tasks.core.schema import Schema
-from torch_wsar.tasks.core.task import Batch, Example
 from torch_wsar.tasks.sensors.classic import SensorTask
 
+_DEFAULT = shipped_defaults("model/sensor_attention")
 # Altered recordings are kept between folds, and with them their features.
 _COPIES: "WeakKeyDictionary[Recording, dict[Any, Recording]]" = WeakKeyDictionary()
 
@@ -42,13 +45,13 @@ class SensorNetworkTask(SensorTask, EstimatorTask):
     def __init__(
         self,
         schema: Schema,
-        width: int = 96,
-        pooling: str = "attention",
-        sensor_dropout: float = 0.3,
-        dropout: float = 0.2,
-        copies: int = 0,
-        trees: int = 0,
-        augment: Mapping[str, Any] | None = None,
+        width: int = _DEFAULT["width"],
+        pooling: str = _DEFAULT["pooling"],
+        sensor_dropout: float = _DEFAULT["sensor_dropout"],
+        dropout: float = _DEFAULT["dropout"],
+        copies: int = _DEFAULT["copies"],
+        trees: int = _DEFAULT["trees"],
+        augment: Mapping[str, Any] | None = _DEFAULT["augment"],
         **options: Any,
     ) -> None:
         super().__init__(schema, **options)
@@ -58,6 +61,13 @@ class SensorNetworkTask(SensorTask, EstimatorTask):
             len(self.sensors), features, len(schema.labels), width, pooling, sensor_dropout, dropout
         )
         self.register_buffer("scaling", torch.ones(3, len(self.sensors), features))
+
+    @classmethod
+    def ignored(cls, corpus: Corpus, options: Mapping[str, Any], supervision: str) -> dict[str, str]:
+        return {"augment": "without model.copies"} if options.get("copies") == 0 else {}
+
+    def output_layers(self) -> list[torch.nn.Module]:
+        return [self.network.classify]
 
     def _altered(self, recording: Recording, copy: int) -> Recording:
         kept = _COPIES.setdefault(recording, {})

@@ -15,12 +15,16 @@ from torch_wsar.estimators import make_learner
 from torch_wsar.fit import GaussianPrior, fit_gibbs, fit_hmm
 from torch_wsar.kernels.jit import Array
 from torch_wsar.nn import CyclicHMM, GaussianEmissions, cyclic_topology
+from torch_wsar.shipped import shipped_defaults
 from torch_wsar.tasks.core.estimator_task import EstimatorTask
 from torch_wsar.tasks.core.predictions import Prediction, Segment
 from torch_wsar.tasks.core.schema import Schema
-from torch_wsar.tasks.core.scoring import Evidence
+from torch_wsar.tasks.core.scoring import MetricUpdate
 from torch_wsar.tasks.core.task import Task
 from torch_wsar.tasks.sets.scoring import set_evidence
+
+_FOREST = shipped_defaults("model/forest")
+_MIXTURE = shipped_defaults("model/mixture")
 
 
 def whole_recording(recording: Recording, labels: list[str], chances: Array) -> Prediction:
@@ -53,10 +57,10 @@ class MixtureTask(Task):
     def __init__(
         self,
         schema: Schema,
-        method: str = "viterbi",
-        states: int = 10,
-        covariance: str = "full",
-        iterations: int = 20,
+        method: str = _MIXTURE["method"],
+        states: int = _MIXTURE["states"],
+        covariance: str = _MIXTURE["covariance"],
+        iterations: int = _MIXTURE["iterations"],
         **base: Any,
     ) -> None:
         super().__init__(schema, **base)
@@ -101,7 +105,7 @@ class MixtureTask(Task):
             recording, self.schema.labels, torch.cat([model(x) for model in self.models]).softmax(0).numpy()
         )
 
-    def evidence(self, corpus: Corpus, predictions: Sequence[Prediction]) -> Iterator[Evidence]:
+    def evidence(self, corpus: Corpus, predictions: Sequence[Prediction]) -> Iterator[MetricUpdate]:
         return set_evidence(corpus, predictions)
 
 
@@ -110,7 +114,7 @@ class ForestTask(EstimatorTask):
 
     kinds = ("sets",)
 
-    def __init__(self, schema: Schema, window: float = 4.0, **base: Any) -> None:
+    def __init__(self, schema: Schema, window: float = _FOREST["window"], **base: Any) -> None:
         super().__init__(schema, **base)
         self.size = max(4, round(window * schema.rate))
 
@@ -136,5 +140,5 @@ class ForestTask(EstimatorTask):
         chances[self.estimator.classes_] = self.estimator.predict_proba(self._features(recording)).mean(0)
         return whole_recording(recording, self.schema.labels, chances)
 
-    def evidence(self, corpus: Corpus, predictions: Sequence[Prediction]) -> Iterator[Evidence]:
+    def evidence(self, corpus: Corpus, predictions: Sequence[Prediction]) -> Iterator[MetricUpdate]:
         return set_evidence(corpus, predictions)

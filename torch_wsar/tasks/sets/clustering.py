@@ -12,11 +12,14 @@ from torchmetrics import MinMetric
 from torch_wsar.data import Corpus, Label, Recording
 from torch_wsar.fit import GaussianPrior, Partition, fit_gibbs
 from torch_wsar.nn import HMM, GaussianEmissions, cyclic_topology, flat_topology
+from torch_wsar.shipped import shipped_defaults
 from torch_wsar.tasks.core.predictions import Prediction
 from torch_wsar.tasks.core.schema import Schema
-from torch_wsar.tasks.core.scoring import Evidence, mean_of
+from torch_wsar.tasks.core.scoring import MetricUpdate, mean_of
 from torch_wsar.tasks.core.task import Task
 from torch_wsar.tasks.sets.classic import complete_rows, whole_recording
+
+_DEFAULT = shipped_defaults("model/cluster")
 
 
 class ClusterTask(Task):
@@ -40,14 +43,14 @@ class ClusterTask(Task):
     def __init__(
         self,
         schema: Schema,
-        seconds: float = 20.0,
-        states: int = 2,
-        rectify: bool = True,
-        cyclic: bool = True,
-        stiffness: float = 5000.0,
-        runs: int = 10,
-        rounds: int = 20,
-        sweeps: int = 10,
+        seconds: float = _DEFAULT["seconds"],
+        states: int = _DEFAULT["states"],
+        rectify: bool = _DEFAULT["rectify"],
+        cyclic: bool = _DEFAULT["cyclic"],
+        stiffness: float = _DEFAULT["stiffness"],
+        runs: int = _DEFAULT["runs"],
+        rounds: int = _DEFAULT["rounds"],
+        sweeps: int = _DEFAULT["sweeps"],
         prior: Any = None,
         partition: Any = None,
         **base: Any,
@@ -61,8 +64,8 @@ class ClusterTask(Task):
             cyclic_topology(states, stiffness, stiffness) if cyclic else flat_topology(states, stiffness)
         )
         self.rectify = rectify
-        self.prior = GaussianPrior(len(schema.channels), **prior or {"covariance": "full", "weight": 0.06})
-        self.partition = Partition(**partition or {})
+        self.prior = GaussianPrior(len(schema.channels), **prior or _DEFAULT["prior"])
+        self.partition = Partition(**partition or _DEFAULT["partition"])
         sizes = schema.settings.get("sizes", [])
         self.models = nn.ModuleList(
             HMM(GaussianEmissions(states, len(schema.channels), self.prior.covariance), self.topology)
@@ -106,11 +109,11 @@ class ClusterTask(Task):
         )
         return whole_recording(recording, self.schema.labels, fits.softmax(0).numpy())
 
-    def evidence(self, corpus: Corpus, predictions: Sequence[Prediction]) -> Iterator[Evidence]:
+    def evidence(self, corpus: Corpus, predictions: Sequence[Prediction]) -> Iterator[MetricUpdate]:
         for clusters in self.schema.settings["runs"]:
             yield mean_of("clusters", max(clusters) + 1)
             if corpus.labels:
                 ami = adjusted_mutual_info_score(
                     [labels[0].names[0] for labels in corpus.labels_of.values()], clusters
                 )
-                yield from (mean_of("ami", ami), Evidence("ami_worst", MinMetric, (np.array(ami),)))
+                yield from (mean_of("ami", ami), MetricUpdate("ami_worst", MinMetric, (np.array(ami),)))

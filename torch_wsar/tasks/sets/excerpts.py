@@ -3,6 +3,7 @@
 import numpy as np
 
 from torch_wsar.kernels.jit import Array
+from torch_wsar.nn.hmm import passes_middle
 
 
 def draw_excerpt(phases: Array, states: int, size: int, rng: np.random.Generator) -> tuple[int, int, int]:
@@ -21,5 +22,5 @@ def draw_excerpt(phases: Array, states: int, size: int, rng: np.random.Generator
         if not len(ends):
             return first, last, -1
         last = ends[-1]
-    own = phases[max(first - 1, 0) : last]
-    return first, last, int(((own[:-1] == states // 2 - 1) & (own[1:] == states // 2)).sum())
+    path = phases[max(first - 1, 0) : last]
+    return first, last, int(passes_middle(path[:-1], path[1:], states).sum())

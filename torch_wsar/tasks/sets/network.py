@@ -11,22 +11,25 @@ from tqdm import tqdm
 from torch_wsar.data import Corpus, Label, Recording, Span
 from torch_wsar.data.corpus import covered, runs
 from torch_wsar.fit import AdaptedCycle, adapt_cycle
-from torch_wsar.functional.logspace import frame_mask
 from torch_wsar.kernels.jit import Array
-from torch_wsar.nn import CyclicMixture, Repeats
-from torch_wsar.tasks.core.neural import NeuralTask, pieces, to_frames
+from torch_wsar.lightning.learner import Batch, log
+from torch_wsar.lightning.sets import SetsModule, frame_verdicts
+from torch_wsar.nn import CyclicMixture, FrameFeatures, Repeats
+from torch_wsar.shipped import shipped_defaults
+from torch_wsar.tasks.core.neural import NeuralTask, pieces, with_defaults
 from torch_wsar.tasks.core.predictions import Prediction, Segment
+from torch_wsar.tasks.core.roles import Curves, Example
 from torch_wsar.tasks.core.schema import Schema
-from torch_wsar.tasks.core.scoring import Evidence
-from torch_wsar.tasks.core.task import Batch, Curves, Example, log
+from torch_wsar.tasks.core.scoring import MetricUpdate
 from torch_wsar.tasks.sets.excerpts import draw_excerpt
 from torch_wsar.tasks.sets.scoring import set_evidence, workout_evidence
 
+_DEFAULT = shipped_defaults("model/sets")
 # The recording's own cycle has twice the states, at twice the frame rate.
 _FINER = 2
 _LONGEST_REPETITION = 12.0
-# The weight of a set's label beside that of all its frames, and of a frame's phase beside its exercise.
-_SET_WEIGHT, _PHASE_WEIGHT = 0.1, 0.7
+# The transitions start from a repetition of this many frames in each state.
+_FRAMES_PER_STATE = 4.0
 # The network's log-odds of "in a set" guide the recording's own cycle with this weight, up to this size.
 _GUIDANCE, _MOST_GUIDANCE = 0.3, 4.0
 # Both models' log-probabilities of a count are too sure, so their votes are tempered.
@@ -39,8 +42,8 @@ class _Set(NamedTuple):
     phases: Array  #: At each fine frame, the state of the recording's own cycle, or -1 at rest.
 
 
-class SetsTask(NeuralTask):
-    """An encoder under a :class:`CyclicMixture`, trained on log p(exercise, repetitions | x).
+class SetsTask(NeuralTask, SetsModule):
+    """A :class:`SetsModule` that finds its own ``phases``.
 
     A cycle fitted to each recording alone (:func:`adapt_cycle`) has two jobs. In training it
     suggests where the set lies, and gives the count if the labels do not. In prediction it is
@@ -55,22 +58,23 @@ class SetsTask(NeuralTask):
     """
 
     kinds = ("sets",)
-    supervisions = ("weak", "naive", "full")
     why_impossible = "they have more repetitions than fit in their frames (raise model.frame_rate)"
 
     def __init__(
         self,
         schema: Schema,
-        states: int = 4,
-        use_repetitions: bool = True,
-        workout: bool | None = None,
-        crop: int | None = None,
+        states: int = _DEFAULT["states"],
+        use_repetitions: bool = _DEFAULT["use_repetitions"],
+        workout: bool | None = _DEFAULT["workout"],
+        crop: int | None = _DEFAULT["crop"],
         **neural: Any,
     ) -> None:
-        super().__init__(schema, **neural)
+        def make_head(features: int, frame_seconds: float) -> CyclicMixture:
+            return CyclicMixture(features, len(schema.labels), states, _FRAMES_PER_STATE * states)
+
+        super().__init__(schema, make_head=make_head, **with_defaults(neural, _DEFAULT))
         self.use_repetitions, self.workout, self.crop = use_repetitions, workout, crop
         self.fine = max(1, self.stride // _FINER)
-        self.head = CyclicMixture(self.features, len(schema.labels), states, 4.0 * states)
 
     @classmethod
     def measure(cls, corpus: Corpus, schema: Schema, options: Mapping[str, Any]) -> dict[str, Any]:
@@ -80,8 +84,9 @@ class SetsTask(NeuralTask):
 
     def _adapt(self, values: Array, activity: Tensor | None, repetitions: int | None) -> AdaptedCycle | None:
         """The cycle of these rows, or None if they are too few. ``activity`` is at the network's frames."""
-        frames, _ = to_frames(torch.from_numpy(self.schema.standardise(values))[None], self.fine)
-        x = frames[0, :, : values.shape[1]]  # Each channel's mean.
+        channels = values.shape[1]
+        frames = FrameFeatures(channels, self.fine)(torch.from_numpy(self.schema.standardise(values))[None])
+        x = frames[0, :, :channels]  # Each channel's mean.
         states = _FINER * self.head.states
         if len(x) < 2 * states:
             return None
@@ -145,31 +150,11 @@ class SetsTask(NeuralTask):
         }
         return self.signal(example.recording, first, frames, speed, rng) | labels
 
-    def _frame_log_probs(self, scores: Tensor) -> Tensor:
-        """Each frame's own verdict: ``[..., classes + 1]``, the last being rest."""
-        cycles = scores[..., :-1].unflatten(-1, (self.head.classes, -1)).logsumexp(-1)
-        return torch.cat([cycles, scores[..., -1:]], -1).log_softmax(-1)
-
-    def log_likelihood(self, batch: Batch) -> Tensor:
-        features, observed = self.encode(batch)
-        lengths, labels = batch["length"], batch["label"]
-        scores = self.head.emissions(features).float() * observed[..., None]
-        whole = self.head.score_labels(scores, labels, lengths, batch["repetitions"])
-        whole = torch.where(
-            (batch["phases"] >= 0).logical_and(frame_mask(lengths, scores.shape[1])).any(1), whole, 0.0
-        )
-        # The label of a whole set is soon predicted with certainty, and then teaches nothing more.
-        # So each frame is also asked for its exercise and phase, as the recording's own cycle sees it.
-        wanted = torch.where(batch["phases"] < 0, self.head.classes, labels[:, None])
-        counted = frame_mask(lengths, scores.shape[1]) & observed
-        frames = self._frame_log_probs(scores).gather(2, wanted[..., None])[..., 0]
-        column = torch.where(
-            batch["phases"] < 0,
-            scores.shape[2] - 1,
-            labels[:, None] * self.head.states + batch["phases"] // _FINER,
-        )
-        frames = frames.lerp(scores.log_softmax(2).gather(2, column[..., None])[..., 0], _PHASE_WEIGHT)
-        return _SET_WEIGHT * whole + (frames * counted).sum(1) / counted.sum(1).clamp_min(1)
+    def _module_batch(self, drawn: Batch) -> dict[str, Any]:
+        batch = {"labels" if key == "label" else key: value for key, value in drawn.items()}
+        if "phases" in batch:
+            batch["phases"] = batch["phases"] // _FINER  # Rest stays -1.
+        return batch
 
     def frames_in(self, example: Example) -> float:
         return min(super().frames_in(example), self.crop or np.inf)
@@ -178,7 +163,7 @@ class SetsTask(NeuralTask):
         self, recording: Recording, first: int, scores: Tensor, label: int, known: int | None
     ) -> tuple[Repeats, dict[int, float]]:
         """The set in the frames from ``first`` on, in rows of the recording, and the count's distribution."""
-        verdicts = self._frame_log_probs(scores)
+        verdicts = frame_verdicts(scores, self.activities)
         rows = slice(first * self.stride, (first + len(scores)) * self.stride)
         activity = _GUIDANCE * (verdicts[:, :-1].logsumexp(1) - verdicts[:, -1]).clamp(
             -_MOST_GUIDANCE, _MOST_GUIDANCE
@@ -216,7 +201,7 @@ class SetsTask(NeuralTask):
         ]
 
     def _predict(self, recording: Recording, given: Label | None, workout: bool) -> Prediction:
-        scores, observed = self.score_recording(recording, self.head.emissions)
+        scores, observed = self.score_recording(recording, self.head.scores)
         scores[~observed, :-1] = scores[~observed, -1:] - 1
         chances = np.zeros((len(scores), self.head.classes), np.float32)
         prediction = Prediction(
@@ -242,7 +227,7 @@ class SetsTask(NeuralTask):
                 continue
             inside = slice(repeats.start // self.stride, -(-repeats.end // self.stride))
             # The frames' mean verdict: the likelihood of a whole set is too sure to be of use.
-            belief = self._frame_log_probs(scores[inside])[:, :-1].softmax(1).mean(0).numpy()
+            belief = frame_verdicts(scores[inside], self.activities)[:, :-1].softmax(1).mean(0).numpy()
             chances[inside] = np.eye(len(belief))[label] if given else belief
             name, confidence = self.schema.labels[label], float(chances[inside.start, label])
             prediction.segments.append(
@@ -260,7 +245,7 @@ class SetsTask(NeuralTask):
             not labels and (long if self.workout is None else self.workout),
         )
 
-    def evidence(self, corpus: Corpus, predictions: Sequence[Prediction]) -> Iterator[Evidence]:
+    def evidence(self, corpus: Corpus, predictions: Sequence[Prediction]) -> Iterator[MetricUpdate]:
         yield from set_evidence(corpus, predictions)
         if corpus.truth:
             yield from workout_evidence(corpus, lambda recording: self._predict(recording, None, True))

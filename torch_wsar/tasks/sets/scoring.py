@@ -8,25 +8,25 @@ import numpy as np
 from torch_wsar.data import Corpus, Recording
 from torch_wsar.metrics import RepetitionError, SegmentIoU
 from torch_wsar.tasks.core.predictions import Prediction, Segment
-from torch_wsar.tasks.core.scoring import Evidence, confusion_of, mean_of
+from torch_wsar.tasks.core.scoring import MetricUpdate, confusion_of, mean_of
 
 _NOTHING = Segment(0.0, 0.0, "", 0.0, 0)
 
 
 def _compare(
     prefix: str, found: Segment, label: str, repetitions: int | None, span: Sequence[float] | None
-) -> Iterator[Evidence]:
+) -> Iterator[MetricUpdate]:
     yield mean_of(f"{prefix}accuracy", found.label == label)
     if repetitions is not None and found.repetitions is not None:
-        yield Evidence(
+        yield MetricUpdate(
             f"{prefix}reps_within_1", partial(RepetitionError, 1), (found.repetitions, repetitions)
         )
-        yield Evidence(f"{prefix}reps_mae", RepetitionError, (found.repetitions, repetitions))
+        yield MetricUpdate(f"{prefix}reps_mae", RepetitionError, (found.repetitions, repetitions))
     if span is not None:
-        yield Evidence(f"{prefix}segment_iou", SegmentIoU, (np.array(found[:2]), np.array(span)))
+        yield MetricUpdate(f"{prefix}segment_iou", SegmentIoU, (np.array(found[:2]), np.array(span)))
 
 
-def set_evidence(corpus: Corpus, predictions: Sequence[Prediction]) -> Iterator[Evidence]:
+def set_evidence(corpus: Corpus, predictions: Sequence[Prediction]) -> Iterator[MetricUpdate]:
     for prediction in predictions:
         name = prediction.recording.name
         (label,), truth = corpus.labels_of[name], (corpus.truth or {}).get(name)
@@ -40,7 +40,7 @@ def set_evidence(corpus: Corpus, predictions: Sequence[Prediction]) -> Iterator[
             )
 
 
-def workout_evidence(corpus: Corpus, decode: Callable[[Recording], Prediction]) -> Iterator[Evidence]:
+def workout_evidence(corpus: Corpus, decode: Callable[[Recording], Prediction]) -> Iterator[MetricUpdate]:
     """Join each group's recordings end to end, and compare each true set with the one that overlaps it
     most.
     """

@@ -1,0 +1,97 @@
+"""Run any encoder, and work out which of its frames belong to each sequence."""
+
+import inspect
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torch_wsar.functional.logspace import frame_mask
+
+
+class Frames(NamedTuple):
+    values: Tensor  #: [batch, frames, ...] an encoder's features, or a head's scores.
+    lengths: Tensor  #: [batch] in frames.
+    observed: Tensor  #: [batch, frames] true inside a sequence, where some sample is not missing.
+    stride: float  #: Samples in a frame.
+
+
+def _takes_lengths(module: nn.Module) -> bool:
+    compiled_from = getattr(module, "_orig_mod", module)
+    return "lengths" in inspect.signature(compiled_from.forward).parameters
+
+
+def _stride(samples: int, frames: int) -> float:
+    """A whole number if one explains the frames, however the encoder rounds its last one."""
+    whole = max(1, round(samples / frames))
+    return whole if abs(samples / whole - frames) < 1 else samples / frames
+
+
+def _shortened(lengths: Tensor, samples: int, frames: int) -> Tensor:
+    """Each sequence keeps the frames that begin inside it."""
+    return (lengths / _stride(samples, frames) - 1e-4).ceil().long().clamp(1, frames)
+
+
+def _call(encoder: nn.Module, x: Tensor, lengths: Tensor) -> Tensor:
+    if _takes_lengths(encoder):
+        return encoder(x, lengths=lengths)
+    if type(encoder) is not nn.Sequential or not any(_takes_lengths(layer) for layer in encoder):
+        return encoder(x)
+    samples = x.shape[1]
+    for layer in encoder:  # Sequential itself would not pass the lengths on.
+        options = {"lengths": _shortened(lengths, samples, x.shape[1])} if _takes_lengths(layer) else {}
+        x = layer(x, **options)
+    return x
+
+
+def run_encoder(encoder: nn.Module, x: Tensor, lengths: Tensor) -> Tensor:
+    """``[batch, frames, features]``. Padding and missing samples become zero, unless it reads NaN."""
+    inside = frame_mask(lengths, x.shape[1])[..., None]
+    if any(getattr(layer, "reads_missing", False) for layer in encoder.modules()):
+        x = torch.where(inside, x, torch.nan)
+    else:
+        x = torch.where(inside & x.isfinite(), x, 0.0)
+    features = _call(encoder, x, lengths)
+    if not isinstance(features, Tensor) or features.dim() != 3 or len(features) != len(x):
+        found = list(features.shape) if isinstance(features, Tensor) else f"a {type(features).__name__}"
+        raise ValueError(
+            f"The encoder {type(encoder).__name__} turned {list(x.shape)} into {found}, but must turn "
+            "[batch, samples, channels] into [batch, frames, features]."
+        )
+    return features
+
+
+def observed_frames(x: Tensor, lengths: Tensor, frames: int, stride: float) -> Tensor:
+    """``[batch, frames]`` true where a frame covers a sample that is not missing."""
+    known = x.isfinite().any(2) & frame_mask(lengths, x.shape[1])
+    so_far = nn.functional.pad(known.cumsum(1), (1, 0))
+    edges = torch.arange(frames + 1, device=x.device) * stride
+    first = edges[:-1].long().clamp(max=x.shape[1] - 1)
+    last = edges[1:].ceil().long().clamp(max=x.shape[1])
+    return so_far[:, last] > so_far[:, first]
+
+
+def encode(encoder: nn.Module, x: Tensor, lengths: Tensor | None) -> Frames:
+    """``lengths`` counts samples."""
+    batch, samples = x.shape[:2]
+    if lengths is None:
+        lengths = torch.full((batch,), samples, device=x.device)
+    features = run_encoder(encoder, x, lengths)
+    frames = features.shape[1]
+    stride, kept = _stride(samples, frames), _shortened(lengths, samples, frames)
+    observed = observed_frames(x, lengths, frames, stride) & frame_mask(kept, frames)
+    return Frames(features, kept, observed, stride)
+
+
+def on_frames(values: Tensor, frames: Frames, samples: int) -> Tensor:
+    """``[batch, time, ...]`` values, given for each frame or sample, at the middle of each frame."""
+    count = frames.values.shape[1]
+    if values.shape[1] == count:
+        return values
+    middles = (torch.arange(count, device=values.device) + 0.5) * frames.stride
+    places = middles / _stride(samples, values.shape[1])
+    # A last frame that is not full would otherwise be read from the padding.
+    last = (frames.lengths[:, None] - 1) * frames.stride / _stride(samples, values.shape[1])
+    places = torch.where(frame_mask(frames.lengths - 1, count), places, last)
+    sequence = torch.arange(len(values), device=values.device)[:, None]
+    return values[sequence, places.long().clamp(max=values.shape[1] - 1)]

@@ -1,0 +1,127 @@
+"""Learn exercises, where their sets lie and how many repetitions each has, from set labels."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torchmetrics import MeanMetric, Metric
+
+from torch_wsar.functional.logspace import frame_mask
+from torch_wsar.lightning.batches import BatchForm, Key
+from torch_wsar.lightning.encoding import Frames, on_frames
+from torch_wsar.lightning.learner import Batch, MakeOptimizer
+from torch_wsar.lightning.losses import frame_log_likelihood
+from torch_wsar.lightning.module import Measurement, WeakModule, check_head
+from torch_wsar.lightning.schedules import MakeScheduler
+from torch_wsar.metrics import RepetitionError
+from torch_wsar.nn import CyclicMixture
+
+# The label of a whole set is soon predicted with certainty, and then teaches nothing more. So with
+# phases it has this weight beside that of all its frames, and a frame's phase this beside its exercise.
+_SET_WEIGHT, _PHASE_WEIGHT = 0.1, 0.7
+_MOST_REPETITIONS = 10_000
+
+
+def frame_verdicts(scores: Tensor, classes: int) -> Tensor:
+    """Each frame's own log-probabilities, ``[..., classes + 1]``, the last being rest."""
+    cycles = scores[..., :-1].unflatten(-1, (classes, -1)).logsumexp(-1)
+    return torch.cat([cycles, scores[..., -1:]], -1).log_softmax(-1)
+
+
+class SetsModule(WeakModule):
+    """Trains an encoder under a :class:`CyclicMixture` on log p(exercise, repetitions | x).
+
+    Each sequence holds one set. A batch has ``x``, ``labels`` and perhaps ``repetitions``. With
+    ``phases``, such as :func:`torch_wsar.fit.adapt_cycle` suggests, each frame is also taught its
+    exercise and its place in the cycle. Validation and testing log ``accuracy``, and with counts
+    ``reps_within_1`` and ``reps_mae``.
+
+    Args:
+        **options: Those of every module; see docs/lightning.md. Under ``supervision="naive"`` every
+            frame is also taught that it lies in the set, and under ``"full"`` what ``frames`` says.
+    """
+
+    why_impossible = "they have more repetitions than fit in their frames (raise the frame rate)"
+
+    def __init__(
+        self,
+        encoder: nn.Module,
+        head: CyclicMixture,
+        optimizer: MakeOptimizer | None = None,
+        scheduler: MakeScheduler | None = None,
+        **options: Any,
+    ) -> None:
+        check_head("SetsModule", head, CyclicMixture)
+        super().__init__(encoder, head.classes, optimizer, scheduler, **options)
+        self.head = head
+
+    def _label_keys(self) -> dict[str, Key]:
+        return {
+            "labels": Key((), f"the class of each set, from 0 to {self.activities - 1}", needed=True),
+            "repetitions": Key((), "the count of each set, -1 if unknown"),
+            "phases": Key(("time",), f"a state of the cycle, 0 to {self.head.states - 1}, or -1 at rest"),
+        }
+
+    def _needs_frames(self) -> bool:
+        return False  # Phases can stand in for them.
+
+    def _check_labels(self, batch: Batch, form: BatchForm) -> None:
+        form.check_whole("labels", batch["labels"], 0, self.activities - 1)
+        if "repetitions" in batch:
+            form.check_whole("repetitions", batch["repetitions"], -1, _MOST_REPETITIONS)
+        if "phases" in batch:
+            form.check_whole("phases", batch["phases"], -1, self.head.states - 1)
+
+    def _head_scores(self, features: Frames) -> Tensor:
+        scores = self.head.scores(features.values, features.lengths)
+        return scores.to(torch.promote_types(scores.dtype, torch.float32)) * features.observed[..., None]
+
+    def _teach_class(self, scores: Frames, labels: Tensor, inside: Tensor, counted: Tensor) -> Tensor:
+        wanted = torch.where(inside, labels[:, None], self.activities)
+        verdicts = frame_verdicts(scores.values, self.activities)
+        return frame_log_likelihood(verdicts, nn.functional.one_hot(wanted, self.activities + 1), counted)
+
+    def _teach_phase(self, scores: Frames, labels: Tensor, phases: Tensor) -> Tensor:
+        columns = scores.values.shape[2]
+        wanted = torch.where(phases < 0, columns - 1, labels[:, None] * self.head.states + phases)
+        return frame_log_likelihood(
+            scores.values.log_softmax(2), nn.functional.one_hot(wanted, columns), scores.observed
+        )
+
+    def _log_likelihood(self, scores: Frames, batch: Batch) -> Tensor:
+        labels = batch["labels"].long()
+        whole = self.head.score_labels(scores.values, labels, scores.lengths, batch.get("repetitions"))
+        if "phases" in batch:
+            phases = on_frames(batch["phases"], scores, batch["x"].shape[1]).long()
+            has_set = ((phases >= 0) & frame_mask(scores.lengths, phases.shape[1])).any(1)
+            by_class = self._teach_class(scores, labels, phases >= 0, scores.observed)
+            by_frame = by_class.lerp(self._teach_phase(scores, labels, phases), _PHASE_WEIGHT)
+            return _SET_WEIGHT * torch.where(has_set, whole, 0.0) + by_frame
+        if self.supervision == "naive":
+            return _SET_WEIGHT * whole + self._teach_class(scores, labels, scores.observed, scores.observed)
+        if self.supervision == "full":
+            if "frames" not in batch:
+                raise self._form().error("Under full supervision the batch needs frames or phases.")
+            true = self._true_frames(scores, batch).amax(2)
+            return _SET_WEIGHT * whole + self._teach_class(scores, labels, true > 0.5, true >= 0)
+        return whole
+
+    def _probabilities(self, scores: Frames) -> Tensor:
+        return self.head.frame_probabilities(scores.values, None, scores.lengths)
+
+    def _make_metrics(self) -> dict[str, Metric]:
+        counts = {"reps_within_1": RepetitionError(1), "reps_mae": RepetitionError()}
+        return super()._make_metrics() | {"accuracy": MeanMetric(), **counts}
+
+    def _measure(self, scores: Frames, batch: Batch) -> Iterator[Measurement]:
+        yield from super()._measure(scores, batch)
+        found = self.head.class_scores(scores.values, scores.lengths).argmax(1)
+        yield "accuracy", ((found == batch["labels"]).float(),)
+        if "repetitions" not in batch or not (batch["repetitions"] >= 0).any():
+            return
+        known = batch["repetitions"] >= 0
+        sets = self.head.repeats(self.head.structure(scores.values, found, scores.lengths).best_path())
+        counts = torch.tensor([len(one.repetitions) for one in sets], device=known.device)
+        for name in ("reps_within_1", "reps_mae"):
+            yield name, (counts[known], batch["repetitions"][known])

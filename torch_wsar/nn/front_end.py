@@ -1,0 +1,63 @@
+"""A front end that turns raw samples into frames of features, for any encoder."""
+
+import torch
+from torch import Tensor, nn
+
+from torch_wsar.functional.logspace import frame_mask
+
+# A frame of more samples than this is given as its statistics alone, which bounds the features.
+_MOST_STACKED = 12
+# In standard deviations. A knock on the sensor would otherwise swamp the frames around it.
+_CLIP = 6.0
+# Spreads and changes below these, in standard deviations, are sensor noise and are not magnified.
+_SPREAD_FLOOR, _CHANGE_FLOOR = 0.01, 0.02
+
+
+def _magnified(small: Tensor) -> Tensor:
+    """A signed square root: the sway of a posture and a stride differ a hundredfold."""
+    return 2 * small * (small.abs() + _CHANGE_FLOOR).rsqrt()
+
+
+class FrameFeatures(nn.Module):
+    """``[batch, samples, in_channels]`` to ``[batch, samples // stride, out_channels]``.
+
+    A frame holds each channel's mean, its log spread and the change of its mean; and its samples
+    too, if there are at most 12. Give it standardised samples, with NaN where one is missing.
+    It has no parameters.
+    """
+
+    #: Tells a Lightning module to leave missing samples as NaN.
+    reads_missing = True
+
+    def __init__(self, in_channels: int, stride: int) -> None:
+        super().__init__()
+        if stride < 1:
+            raise ValueError(f"stride must be at least 1, not {stride}.")
+        self.stride = stride
+        if stride == 1:
+            self.out_channels = in_channels
+        elif stride <= _MOST_STACKED:
+            self.out_channels = in_channels * (3 + stride)
+        else:
+            self.out_channels = in_channels * 3
+
+    def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
+        if lengths is not None:
+            x = torch.where(frame_mask(lengths.to(x.device), x.shape[1])[..., None], x, torch.nan)
+        x = x[:, : x.shape[1] // self.stride * self.stride].unflatten(1, (-1, self.stride))
+        known = x.isfinite()
+        x = x.nan_to_num(0.0).clamp(-_CLIP, _CLIP)
+        if self.stride == 1:
+            return x[:, :, 0]
+        count = known.sum(2)
+        filled = count > 0
+        mean = x.sum(2) / count.clamp_min(1)
+        ripple = (x - mean[:, :, None]) * known
+        variance = ripple.square().sum(2) / count.clamp_min(1)
+        spread = variance.clamp_min(1e-20).sqrt()  # The root has no gradient at zero.
+        log_spread = torch.where(filled, 0.5 * (spread + _SPREAD_FLOOR).log() + 1, 0.0)
+        change = torch.diff(mean, dim=1, prepend=mean[:, :1]) * (filled & filled.roll(1, 1))
+        parts = [mean, log_spread, _magnified(change)]
+        if self.stride <= _MOST_STACKED:
+            parts.append(_magnified(ripple.flatten(2)))
+        return torch.cat(parts, 2)

@@ -1,0 +1,28 @@
+"""Plots of what a head has learned about durations and about the reports' error."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+
+from torch_wsar.functional.reports import noise_log_prob
+from torch_wsar.nn import NestedSegments, Reporter, SemiCRF
+from torch_wsar.tasks.core.roles import Curves
+
+
+def duration_curves(name: str, head: SemiCRF | NestedSegments, step: float) -> Curves:
+    table = head.durations().tolist()
+    what = "wait between events" if isinstance(head, NestedSegments) else "duration"
+    seconds = (step * np.arange(1, len(table) + 1)).tolist()
+    return Curves(f"{name}: score for each {what}", "seconds", {name: (seconds, table)})
+
+
+def noise_curves(name: str, reporters: Mapping[str, Reporter]) -> Curves:
+    curves = Curves(f"{name}: density of the reports' error", "report minus truth, seconds", {})
+    for kind, reporter in reporters.items():
+        scale = float(reporter.noise.scale)
+        offsets = torch.linspace(-4 * scale, 4 * scale, 200)
+        density = noise_log_prob(reporter.noise.distribution(), offsets, offsets.isfinite()).exp()
+        title = f"{kind}: scale {scale:.3g} s, {float(reporter.prob):.0%} reported"
+        curves.lines[title] = (offsets.tolist(), density.tolist())
+    return curves

@@ -1,0 +1,58 @@
+"""The callbacks of a run."""
+
+import copy
+import math
+from pathlib import Path
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+from pytorch_lightning.callbacks import Callback, ModelCheckpoint
+
+
+class KeepBest(Callback):
+    """End training with the parameters that had the lowest validation loss."""
+
+    def __init__(self) -> None:
+        self.best: dict[str, Any] = {"loss": math.inf, "parameters": {}}
+
+    def on_validation_end(self, trainer: pl.Trainer, task: pl.LightningModule) -> None:
+        loss = float(trainer.callback_metrics["validation_loss"])
+        if loss < self.best["loss"]:
+            self.best = {
+                "loss": loss,
+                "parameters": {
+                    name: copy.deepcopy(value)
+                    for name, value in task.state_dict().items()
+                    if isinstance(value, torch.Tensor)
+                },
+            }
+
+    def on_train_end(self, trainer: pl.Trainer, task: pl.LightningModule) -> None:
+        task.load_state_dict(self.best["parameters"], strict=False)
+
+    def state_dict(self) -> dict[str, Any]:
+        return self.best
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.best = state_dict
+
+
+class Resumable(ModelCheckpoint):
+    """Saves after the task's own end of epoch. Lightning writes the file atomically."""
+
+    def __init__(self, folder: Path) -> None:
+        super().__init__(folder, "last", save_on_train_epoch_end=True, enable_version_counter=False)
+
+
+class SeedEachStep(Callback):
+    """Makes dropout depend on the step alone, so that a resumed run ends as an unbroken one does."""
+
+    def __init__(self, seed: int) -> None:
+        self.seed = seed
+
+    def on_train_batch_start(
+        self, trainer: pl.Trainer, task: pl.LightningModule, batch: Any, index: int
+    ) -> None:
+        step = trainer.fit_loop.total_batch_idx
+        torch.default_generator.manual_seed(hash((self.seed, step, trainer.global_rank)) % 2**63)
