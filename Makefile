@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet -c constraints.txt
 
-.PHONY: setup run test bench wheel
+.PHONY: setup run test bench suite wheel
 
 setup: .venv/.installed
 
@@ -25,6 +25,10 @@ test: setup
 bench: setup
 	$(INSTALL) -e ".[bench]"
 	$(BIN)/python -m benchmarks $(ONLY)
+
+suite: setup
+	$(if $(DATA),,$(error Give the folder of the studies: make suite DATA=FOLDER))
+	$(BIN)/python -m benchmarks.suite "$(DATA)" --only $(ONLY) --overrides $(ARGS)
 
 # Installs a wheel, and then the git URL, into new environments, and trains and predicts with each.
 wheel: setup

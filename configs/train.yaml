@@ -16,7 +16,8 @@ overwrite: false
 resume: false  # Go on with the unfinished run in output.
 seed: 0
 supervision: weak  # weak, naive or full
-folds: null  # null: the first of five. k: cross-validate by group. 0: train on everything.
+test_every: 5  # Without folds, every fifth group is tested on.
+folds: null  # null: one split. k: cross-validate by group. 0: train on everything.
 refit: true  # After cross-validating, save a model trained on every group, not the first fold's.
 shuffled_folds: 0  # Also cross-validate over shuffled windows, which leaks; for comparison with papers.
 develop: false  # Leave out the first fold's groups altogether, to keep them unseen while you experiment.

@@ -15,11 +15,8 @@ class Tremors(torch.utils.data.Dataset):
     def __getitem__(self, i: int) -> dict[str, torch.Tensor]:
         time = torch.arange(400 + i)[:, None]
         truth = (time > 2 * i) & (time < 2 * i + 160) & (i % 2 == 1)  # Only the metrics read it.
-        return {
-            "x": torch.randn(len(time), 3) + 2 * truth * time.sin(),
-            "labels": truth.any(0),
-            "frames": truth,
-        }
+        x = torch.randn(len(time), 3) + 2 * truth * time.sin()
+        return {"x": x, "labels": truth.any(0), "frames": truth}
 
 
 class ResNet(nn.Module):

@@ -4,5 +4,6 @@ defaults:
 
 _target_: torch_wsar.data.read_dataset
 root: ???  # A folder or zip with recordings/ and labels.csv.
+labels: null  # Another file of labels, or a list of them, relative to root or absolute.
 channels: null  # The channels to use; all by default.
 cache: null  # A folder for parsed recordings, which are then read lazily.

@@ -1,10 +1,11 @@
 # @package _global_
 defaults:
   - override /data: files
-  - override /model: bags
-  - override /encoder: conv_short
+  - override /model: bags_timeline
+  - override /encoder: auto
 
 name: bags
-trainer:
-  epochs: 24
-  batch_frames: 1500
+trainer:  # null: what suits the model and the amount of data.
+  epochs: null
+  steps_per_epoch: null
+  batch_frames: null

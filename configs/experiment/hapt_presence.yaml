@@ -1,8 +1,8 @@
 # @package _global_
 defaults:
   - override /data: hapt
-  - override /model: bags
-  - override /encoder: conv_short
+  - override /model: bags_timeline
+  - override /encoder: auto
 
 name: hapt_presence
 data:
@@ -10,5 +10,6 @@ data:
   bag_seconds: 30
   rule: presence
 trainer:
-  epochs: 24
-  batch_frames: 1500
+  epochs: null
+  steps_per_epoch: null
+  batch_frames: null

@@ -6,7 +6,7 @@ import torch
 from torch.utils.data import DataLoader
 
 from torch_wsar import nn
-from torch_wsar.lightning import BagsModule, ReportsModule, SetsModule, collate
+from torch_wsar.lightning import BagsModule, ReportsModule, SetsModule, TimelineModule, collate
 
 RATE, STRIDE, WIDTH = 20, 4, 8
 
@@ -45,7 +45,9 @@ def bag(i):
 
 def diary(i):
     x, inside, start = signal(i, 0 if i % 4 else None)
-    reports = {"start": [start + 0.2 * (i % 3 - 1)], "end": [start + 4]} if i % 4 else {}
+    reports = (
+        {"start": [start + 0.2 * (i % 3 - 1)], "end": [start + 4]} if i % 4 else {"start": [], "end": []}
+    )
     return {"x": x, "reports": reports, "frames": inside}
 
 
@@ -54,15 +56,24 @@ def lift(i):
     return {"x": x, "labels": i % 2, "repetitions": 4, "frames": inside & (torch.arange(2) == i % 2)}
 
 
+def reporters():
+    return [nn.Reporter(nn.NormalNoise(0.4, 0.2, learn_bias=False), max_offset=2.0) for _ in range(2)]
+
+
 def semi_crf():
-    start, end = (nn.Reporter(nn.NormalNoise(0.4, 0.2, learn_bias=False), max_offset=2.0) for _ in range(2))
-    return nn.SemiCRF(WIDTH, nn.FreeDurations(30), start, end)
+    return nn.SemiCRF(WIDTH, nn.FreeDurations(30), *reporters())
+
+
+def timeline():
+    return nn.TimelineHead(WIDTH, 1, 3.0, *reporters())
 
 
 #: The module's class, its head, its own options, and its examples.
 CASES = {
     "bags": (BagsModule, lambda: nn.BagHead(WIDTH), {}, bag),
     "reports": (ReportsModule, semi_crf, {"rate": RATE}, diary),
+    "timeline of bags": (TimelineModule, timeline, {"rate": RATE}, bag),
+    "timeline of reports": (TimelineModule, timeline, {"rate": RATE}, diary),
     "sets": (SetsModule, lambda: nn.CyclicMixture(WIDTH, 2, 3, 5), {}, lift),
 }
 

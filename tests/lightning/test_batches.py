@@ -16,8 +16,12 @@ each_module = pytest.mark.parametrize("name", CASES)
 def test_collate_pads_signals_and_reports():
     batch = collate(
         [
-            {"x": np.ones((3, 2), np.float32), "reports": {"start": [1.5, 0.5]}, "frames": [[True]] * 3},
-            {"x": torch.ones(1, 2), "reports": {"end": np.array([0.1])}, "frames": [[False]]},
+            {
+                "x": np.ones((3, 2), np.float32),
+                "reports": {"start": [1.5, 0.5], "end": []},
+                "frames": [[True]] * 3,
+            },
+            {"x": torch.ones(1, 2), "reports": {"start": [], "end": np.array([0.1])}, "frames": [[False]]},
         ]
     )
     assert (batch["x"].shape, batch["lengths"].tolist()) == ((2, 3, 2), [3, 1])

@@ -37,6 +37,10 @@ def counted(module, x, lengths):
     )
 
 
+def unlabelled(module, x, lengths):
+    return module.structure(module.scores(x, lengths), None, lengths).log_partition()
+
+
 MODULES = {
     "identity": (lambda: nn.IdentityEncoder(3), plain),
     "conv": (lambda: nn.ConvEncoder(3, 8, 3), plain),
@@ -71,6 +75,7 @@ MODULES = {
         lambda: nn.NestedSegments(3, nn.FreeDurations(4), reporter(nn.StudentNoise), reporter(), reporter()),
         reported,
     ),
+    "timeline": (lambda: nn.TimelineHead(3, 2, 5.0), unlabelled),
     "sensors": (lambda: nn.SensorBagClassifier(1, 3, 2), lambda module, x, lengths: module(x[:, :1])),
 }
 pytestmark = pytest.mark.parametrize("name", MODULES)

@@ -16,7 +16,16 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from torch_wsar.shipped import CONFIGS
 
-_PATHS = ("data.root", "data.cache", "trainer.encoder_weights", "output", "input", "checkpoint", "labels")
+_PATHS = (
+    "data.root",
+    "data.labels",
+    "data.cache",
+    "trainer.encoder_weights",
+    "output",
+    "input",
+    "checkpoint",
+    "labels",
+)
 _MISTAKES = (ValueError, OSError, MemoryError, HydraException, OmegaConfBaseException, ModuleNotFoundError)
 
 
@@ -25,8 +34,9 @@ def quote_paths(arguments: Sequence[str]) -> list[str]:
     sweeping, out = bool({"-m", "--multirun"} & set(arguments)), []
     for argument in arguments:
         key, _, value = argument.partition("=")
-        if key in _PATHS and value not in ("", "null") and value[0] not in "'\"":
-            parts = value.split(",") if sweeping and key == "data.root" else [value]
+        listed = key == "data.labels" and value.startswith("[") and value.endswith("]")
+        if key in _PATHS and value not in ("", "null") and value[0] not in "'\"" and not listed:
+            parts = value.split(",") if sweeping and key in ("data.root", "data.labels") else [value]
             escaped = (
                 re.sub(r"(\\*)('|$)", lambda found: 2 * found[1] + "\\'" * bool(found[2]), part)
                 for part in parts

@@ -12,10 +12,12 @@ from torch_wsar.cli.outputs import TABLE_FILES, show, write_tables
 from torch_wsar.cli.program import claim_output, start_logging
 from torch_wsar.data import Corpus
 from torch_wsar.data.tables.writing import write_atomically
+from torch_wsar.lightning.learner import log
 from torch_wsar.report.reports import write_study_report, write_training_report
 from torch_wsar.tasks.core.predictions import tabulate
 from torch_wsar.tasks.runs.building import options_of, resolve
 from torch_wsar.tasks.runs.checkpoint import save_task
+from torch_wsar.tasks.runs.choosing import settle
 from torch_wsar.tasks.runs.cross_validation import cross_validate, is_first_rank, prepare
 
 _RESULTS = ("model.ckpt", "metrics.json", "report.html", *TABLE_FILES)
@@ -27,8 +29,18 @@ _MAY_CHANGE = (
     "trainer.workers",
     "trainer.threads",
     "trainer.tensorboard",
+    "score.tolerance",
+    "score.bout_gap",
 )
+# Keys that a run begun by an earlier release lacks, with the values that it had in effect.
+_ADDED_KEYS = {
+    "test_every": 5,
+    "trainer.freeze_encoder": False,
+    "model.front_end": "frames",
+    "model.context": 0,
+}
 _COUNTS = [f"trainer.{key}" for key in ("epochs", "steps_per_epoch", "batch_frames", "patience")]
+_SIZES = ("score.tolerance", "score.bout_gap", "trainer.encoder_learning_rate")
 _AMOUNTS = [
     "seed",
     *(
@@ -58,30 +70,47 @@ def _flat(config: Any, prefix: str = "") -> dict[str, Any]:
     }
 
 
-def _check_folder(config: dict[str, Any], folder: Path) -> None:
-    if not config["resume"]:
-        # A run that stopped before its first epoch left only its config, which is nothing to protect.
-        if any((folder / "resume").glob("*/*.ckpt")) and not config["overwrite"]:
-            raise FileExistsError(
-                f"{folder} holds an unfinished run. Pass resume=true to go on with it, or overwrite=true."
-            )
-        claim_output(folder, config["overwrite"], _RESULTS)
-    elif (folder / "config.yaml").exists():
-        before, now = _flat(OmegaConf.to_container(OmegaConf.load(folder / "config.yaml"))), _flat(config)
-        changed = [
-            f"{key} was {before.get(key)!r}"
-            for key in now | before
-            if before.get(key) != now.get(key) and key not in _MAY_CHANGE
-        ]
-        if changed:
-            raise ValueError(
-                f"The run in {folder} cannot be resumed with other settings: {'; '.join(changed[:5])}."
-            )
+def _claim_folder(config: dict[str, Any], folder: Path) -> None:
+    # A run that stopped before its first epoch left only its config, which is nothing to protect.
+    if any((folder / "resume").glob("*/*.ckpt")) and not config["overwrite"]:
+        raise FileExistsError(
+            f"{folder} holds an unfinished run. Pass resume=true to go on with it, or overwrite=true."
+        )
+    claim_output(folder, config["overwrite"], _RESULTS)
+
+
+def _earlier_settings(config: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """Those of the run that is being resumed, by dotted key."""
+    if not (config["resume"] and (folder / "config.yaml").exists()):
+        return {}
+    return _flat(OmegaConf.to_container(OmegaConf.load(folder / "config.yaml")))
+
+
+def _check_unchanged(config: dict[str, Any], before: dict[str, Any], folder: Path) -> None:
+    """A key that an earlier release did not have must be at its default."""
+    if not before:
+        return
+    before, now = _ADDED_KEYS | before, _flat(config)
+    changed = [
+        f"{key} was {before.get(key)!r}"
+        for key in now | before
+        if before.get(key) != now.get(key)
+        and key not in _MAY_CHANGE
+        and (key in now or key not in _ADDED_KEYS)
+    ]
+    if changed:
+        raise ValueError(
+            f"The run in {folder} cannot be resumed with other settings: {'; '.join(changed[:5])}."
+        )
 
 
 def _check_numbers(config: dict[str, Any]) -> None:
     for key, value in _flat(config).items():
-        if key in _COUNTS and not (isinstance(value, int) and value > 0):
+        if key == "test_every" and not (isinstance(value, int) and value > 1):
+            raise ValueError(f"{key} is {value!r}, but must be a whole number, and at least 2.")
+        if key in _SIZES and value is not None and not (isinstance(value, int | float) and value > 0):
+            raise ValueError(f"{key} is {value!r}, but must be a number above zero.")
+        if key in _COUNTS and value is not None and not (isinstance(value, int) and value > 0):
             raise ValueError(f"{key} is {value!r}, but must be a whole number above zero.")
         if key in _AMOUNTS and not (isinstance(value, int | float) and value >= 0):
             raise ValueError(f"{key} is {value!r}, but must be a number, and not negative.")
@@ -93,8 +122,13 @@ def train(config: dict[str, Any], folder: Path) -> dict[str, float]:
     writing = is_first_rank()
     if config["trainer"]["threads"]:
         torch.set_num_threads(config["trainer"]["threads"])
-    if writing:
-        _check_folder(config, folder)
+    if writing and not config["resume"]:
+        _claim_folder(config, folder)
+    before = _earlier_settings(config, folder)
+    if not config["study"]:
+        corpus = read_corpus(config["data"])
+        config = settle(config, corpus, before.get("model._target_"))
+    _check_unchanged(config, before, folder)
     if config["resume"] and (folder / "metrics.json").exists() and not (folder / "resume").exists():
         print(f"The run in {folder} has already finished.")
         return dict(json.loads((folder / "metrics.json").read_text()))
@@ -105,9 +139,9 @@ def train(config: dict[str, Any], folder: Path) -> dict[str, float]:
         write_atomically(folder / "config.yaml", OmegaConf.to_yaml(config))
         write_study_report(folder / "report.html", config["name"], study)
         return _finish(study.metrics, folder)
-    corpus = prepare(config, read_corpus(config["data"]))
+    corpus = prepare(config, corpus)
     if writing:
-        if not (config["resume"] and (folder / "config.yaml").exists()):
+        if not before:
             shutil.rmtree(folder / "resume", ignore_errors=True)
         (folder / "resume").mkdir(parents=True, exist_ok=True)
         write_atomically(folder / "config.yaml", OmegaConf.to_yaml(config))
@@ -120,16 +154,21 @@ def train(config: dict[str, Any], folder: Path) -> dict[str, float]:
     write_training_report(folder / "report.html", config["name"], outcome, tables)
     if corpus.kind in ("sets", "unlabelled") and not outcome.task.independent_labels:
         show(tables.segments, 200)
-    return _finish(outcome.scores.metrics, folder)
+    _finish(outcome.scores.metrics, folder)
+    for warning in outcome.warnings:
+        log.warning("Warning: %s", warning)
+    return outcome.scores.metrics
 
 
 def _finish(metrics: dict[str, float], folder: Path) -> dict[str, float]:
     write_atomically(folder / "metrics.json", json.dumps(metrics, indent=2) + "\n")
     shutil.rmtree(folder / "resume", ignore_errors=True)
-    print(
-        "",
-        *(f"{name}: {value:.4g}" for name, value in metrics.items() if "/" not in name),
-        f"Results are in {folder}",
-        sep="\n",
-    )
+    print()
+    for name, value in metrics.items():
+        if "/" not in name and not name.endswith("_baseline"):
+            baseline = metrics.get(f"{name}_baseline")
+            print(
+                f"{name}: {value:.4g}" + ("" if baseline is None else f" (a trivial guess: {baseline:.4g})")
+            )
+    print(f"Results are in {folder}")
     return metrics

@@ -1,11 +1,13 @@
 """A user's data set: ``recordings/``, ``labels.csv`` and perhaps ``truth.csv``, in a folder or a zip."""
 
+import unicodedata
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 from os import PathLike
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import numpy as np
@@ -18,7 +20,7 @@ from torch_wsar.data.labels.rows import Labels, read_labels
 from torch_wsar.data.options import ReadOptions
 from torch_wsar.data.problems import DataError, Problem
 from torch_wsar.data.recording import Recording
-from torch_wsar.data.tables.sources import Entry, list_entries
+from torch_wsar.data.tables.sources import Entry, file_entry, list_entries
 
 
 def find_recordings(entries: Sequence[Entry]) -> tuple[dict[str, list[Entry]], dict[str, list[Entry]]]:
@@ -54,6 +56,35 @@ def _only_table(found: list[Entry]) -> Entry:
     if len(found) > 1:
         raise DataError(f"There are both {found[0].name} and {found[1].name}. Keep one of them.")
     return found[0]
+
+
+def _named_table(name: str | PathLike[str], root: str | PathLike[str], entries: Sequence[Entry]) -> Entry:
+    """A path that is absolute, or relative to the root or to the one folder in a zip of it."""
+    path = Path(name).expanduser()
+    if path.is_absolute():
+        return file_entry(path)
+    wanted = PurePosixPath(unicodedata.normalize("NFC", str(name)).replace("\\", "/"))
+    tops = {entry.name.partition("/")[0] for entry in entries}
+    for place in [wanted, tops.pop() / wanted] if len(tops) == 1 else [wanted]:
+        for entry in entries:
+            if entry.name == str(place):
+                return entry
+    if (Path(root).expanduser() / path).is_file():
+        return file_entry(Path(root).expanduser() / path, str(wanted))
+    tables = [entry.name for entry in entries if entry.is_table and "recordings/" not in entry.name.lower()]
+    listed = ", ".join(tables[:12]) or "none"
+    raise DataError(f"data.labels names {wanted}, which is not in {root}. Its tables are: {listed}.")
+
+
+def _joined(tables: Sequence[Entry], parts: Sequence[Labels]) -> Labels:
+    for table, part in zip(tables, parts, strict=True):
+        if part.kind != parts[0].kind:
+            raise DataError(
+                f"{tables[0].name} holds {parts[0].kind} and {table.name} holds {part.kind}, "
+                "but the files in data.labels must have one layout."
+            )
+    labels = [label for part in parts for label in part.labels]
+    return Labels(parts[0].kind, labels, [group for part in parts for group in part.groups])
 
 
 def _assign_groups(corpus: Corpus, read: Labels) -> Corpus:
@@ -114,6 +145,7 @@ def _assign_groups(corpus: Corpus, read: Labels) -> Corpus:
 def read_dataset(
     root: str | PathLike[str],
     *,
+    labels: str | PathLike[str] | Sequence[str | PathLike[str]] | None = None,
     channels: Sequence[str] | None = None,
     cache: str | None = None,
     **options: Any,
@@ -121,21 +153,31 @@ def read_dataset(
     """Read a data set in the layout of docs/files.md. Faulty files and rows end up in ``problems``.
 
     Args:
+        labels: The file of labels, or a list of them, relative to ``root`` or absolute. By default
+            the table called ``labels`` beside the recordings.
         channels: The channels to use; all by default.
         cache: A folder in which parsed recordings are kept, and from which they are read lazily.
         **options: The fields of :class:`ReadOptions`.
     """
     settings, problems = ReadOptions(**options), list[Problem]()
-    files, beside = find_recordings(list_entries(root))
+    entries = list_entries(root)
+    names = [labels] if isinstance(labels, str | PathLike) else list(labels or ())
+    tables = list(
+        {table.stamp: table for table in (_named_table(name, root, entries) for name in names)}.values()
+    )
+    stamps = {table.stamp for table in tables}
+    files, beside = find_recordings(
+        [entry for entry in entries if entry.stamp not in stamps or entry.stem.lower() == "truth"]
+    )
     if not files:
         raise DataError(
             f"{root}: it holds no recordings. They go in recordings/<name>.csv, beside labels.csv."
         )
     read: dict[str, Recording | None] = dict.fromkeys(files)
-    for name, entries in tqdm(files.items(), desc="Reading", unit=" recordings", delay=2, leave=False):
+    for name, parts in tqdm(files.items(), desc="Reading", unit=" recordings", delay=2, leave=False):
         try:
-            key = repr(([entry.stamp for entry in entries], name, settings, channels))
-            read[name] = recording = cached(cache, key, partial(_read_one, name, entries, settings, channels))
+            key = repr(([entry.stamp for entry in parts], name, settings, channels))
+            read[name] = recording = cached(cache, key, partial(_read_one, name, parts, settings, channels))
             problems += recording.notes
         except DataError as error:
             problems.append(Problem("", str(error), fatal=True))
@@ -145,12 +187,13 @@ def read_dataset(
         if "truth" in beside:
             truth: dict[str, list[Span]] = defaultdict(list)
             for row in read_labels(_only_table(beside["truth"]), read, settings, problems, "bags").labels:
-                truth[row.recording] += [Span(row.start, row.end, name) for name in row.names]
+                truth[row.recording] += [Span(row.start, row.end, name) for name in row.names or [""]]
             corpus = replace(corpus, truth=dict(truth))
-        if "labels" in beside:
-            corpus = _assign_groups(
-                corpus, read_labels(_only_table(beside["labels"]), read, settings, problems)
-            )
+        if not tables and "labels" in beside:
+            tables = [_only_table(beside["labels"])]
+        if tables:
+            found = [read_labels(table, read, settings, problems) for table in tables]
+            corpus = _assign_groups(corpus, _joined(tables, found))
     except DataError as error:
         problems.append(Problem("", str(error), fatal=True))
     return corpus

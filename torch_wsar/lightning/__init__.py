@@ -4,5 +4,6 @@ from torch_wsar.lightning.bags import BagsModule
 from torch_wsar.lightning.batches import collate
 from torch_wsar.lightning.reports import ReportsModule
 from torch_wsar.lightning.sets import SetsModule
+from torch_wsar.lightning.timeline import TimelineModule
 
-__all__ = ["BagsModule", "ReportsModule", "SetsModule", "collate"]
+__all__ = ["BagsModule", "ReportsModule", "SetsModule", "TimelineModule", "collate"]

@@ -69,8 +69,7 @@ class BagsModule(WeakModule):
 
     def _check_labels(self, batch: Batch, form: BatchForm) -> None:
         form.check_whole("labels", batch["labels"], 0, 1)
-        if "proportions" in batch and ((batch["proportions"] < 0) | (batch["proportions"] > 1)).any():
-            raise form.error("The batch's proportions do not all lie between 0 and 1.")
+        form.check_shares(batch)
 
     def _head_scores(self, features: Frames) -> Tensor:
         return torch.where(features.observed[..., None], self.head.scores(features.values), UNSEEN)

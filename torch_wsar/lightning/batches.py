@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 # Keys whose padding must say "nothing here". Other keys are padded with zeros.
-_TIMES = ("reports", "bag_times")
-_UNKNOWN = ("frames", "phases")
+_TIMES = ("reports",)
+_UNKNOWN = ("frames", "known", "phases")
 
 
 def _as_times(value: Any) -> Tensor:
@@ -21,9 +21,11 @@ def _as_times(value: Any) -> Tensor:
 
 def _join(key: str, parts: list[Any]) -> Any:
     if isinstance(parts[0], Mapping):
-        names = dict.fromkeys(name for part in parts for name in part)
-        empty = {name: _empty_like(next(part[name] for part in parts if name in part)) for name in names}
-        return {name: _join(key, [part.get(name, empty[name]) for part in parts]) for name in names}
+        if any(part.keys() != parts[0].keys() for part in parts):
+            raise ValueError(
+                f"The examples' {key} have different kinds. Give each kind, with an empty list for none."
+            )
+        return {name: _join(key, [part[name] for part in parts]) for name in parts[0]}
     if isinstance(parts[0], list | tuple) and parts[0] and isinstance(parts[0][0], Mapping):
         return [_join(key, list(column)) for column in zip(*parts, strict=True)]
     if key in _TIMES:
@@ -42,10 +44,6 @@ def _join(key: str, parts: list[Any]) -> Any:
     return pad_sequence(tensors, batch_first=True)
 
 
-def _empty_like(value: Any) -> Any:
-    return {} if isinstance(value, Mapping) else []
-
-
 def join_examples(examples: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
     """Each key's values as one tensor, padded on their first axis."""
     for example in examples:
@@ -62,8 +60,7 @@ def collate(examples: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
     """A ``collate_fn`` for signals of any length with any number of reports.
 
     Each example has a batch's keys without the batch axis, as tensors, arrays or lists. Signals are
-    padded and their ``lengths`` added. Times are padded with NaN, and an example may leave out a
-    kind of report that it has none of.
+    padded and their ``lengths`` added. Times are padded with NaN, and may be an empty list.
     """
     batch = join_examples(examples)
     if "x" in batch and "lengths" not in batch:
@@ -110,6 +107,10 @@ class BatchForm:
         if bad.any():
             found = numbers[bad][0].item()
             raise self.error(f"The batch's {name} holds {found:g}, not a whole number from {low} to {high}.")
+
+    def check_shares(self, batch: Mapping[str, Any]) -> None:
+        if "proportions" in batch and ((batch["proportions"] < 0) | (batch["proportions"] > 1)).any():
+            raise self.error("The batch's proportions do not all lie between 0 and 1.")
 
     def check(self, batch: Any, labelled: bool) -> None:
         """Unless it must be ``labelled``, only ``x`` is needed."""

@@ -76,17 +76,18 @@ class Learner(LightningModule):
         total = self.total_steps() if self.training else None
         return 1.0 if total is None else min(1.0, self.global_step / total)
 
+    def _count_impossible(self, examples: int) -> None:
+        if examples and not self.impossible and self.global_rank == 0:
+            log.warning(
+                "Some examples are skipped, because %s. Training goes on with the rest.", self.why_impossible
+            )
+        self.impossible += examples
+
     def _loss(self, stage: str, values: Tensor, batch: Batch) -> Tensor:
         """The mean loss of the possible examples, which is also logged."""
         values = values.view(len(values), -1)
         possible = values != -math.inf
-        if not possible.all():
-            if not self.impossible and self.global_rank == 0:
-                log.warning(
-                    "Some examples are skipped, because %s. Training goes on with the rest.",
-                    self.why_impossible,
-                )
-            self.impossible += int((~possible).any(1).sum())
+        self._count_impossible(int((~possible).any(1).sum()))
         losses = -torch.where(possible, values, 0.0).mean(1)
         weight = batch.get("weight", 1.0)
         metric: Any = self.losses[f"{stage}_loss"]

@@ -17,13 +17,15 @@ from torch_wsar.nn.emissions import (
     ModuleEmissions,
 )
 from torch_wsar.nn.encoders import ConvEncoder, IdentityEncoder, RecurrentEncoder
-from torch_wsar.nn.front_end import FrameFeatures
+from torch_wsar.nn.front_end import FrameFeatures, Magnitudes
 from torch_wsar.nn.hmm import HMM, CyclicHMM, Repeats, RestCycleRest
 from torch_wsar.nn.mixture import CyclicMixture
 from torch_wsar.nn.nested import NestedSegments
 from torch_wsar.nn.noise import ExponentialNoise, Noise, NormalNoise, Reporter, StudentNoise
 from torch_wsar.nn.pooling import AttentionPooling, Pooling, SensorBagClassifier
 from torch_wsar.nn.semi_crf import SemiCRF
+from torch_wsar.nn.timeline import TimelineHead
+from torch_wsar.nn.timeline_structure import Timeline, TimelineLabels
 from torch_wsar.nn.topology import Topology, block_topology, cyclic_topology, flat_topology
 
 __all__ = [
@@ -47,6 +49,7 @@ __all__ = [
     "GaussianEmissions",
     "Grid",
     "IdentityEncoder",
+    "Magnitudes",
     "ModuleEmissions",
     "NestedSegments",
     "Noise",
@@ -60,6 +63,9 @@ __all__ = [
     "SemiCRF",
     "SensorBagClassifier",
     "StudentNoise",
+    "Timeline",
+    "TimelineHead",
+    "TimelineLabels",
     "Topology",
     "block_topology",
     "cyclic_topology",

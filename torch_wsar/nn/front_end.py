@@ -1,5 +1,7 @@
 """A front end that turns raw samples into frames of features, for any encoder."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor, nn
 
@@ -61,3 +63,33 @@ class FrameFeatures(nn.Module):
         if self.stride <= _MOST_STACKED:
             parts.append(_magnified(ripple.flatten(2)))
         return torch.cat(parts, 2)
+
+
+class Magnitudes(nn.Module):
+    """Adds a channel for the length of each three-axis vector, which does not change as a device turns.
+
+    A slight rise and fall, as of the wrist in a lunge, is plain in it and hidden in the axes. It
+    takes standardised ``[batch, samples, channels]``, and the new channels are standardised too.
+
+    Args:
+        sensors: The three channels of each sensor.
+        mean, std: Of each channel before it was standardised, and then of each sensor's length.
+    """
+
+    reads_missing = True
+    sensors: Tensor
+    mean: Tensor
+    std: Tensor
+
+    def __init__(self, sensors: Sequence[Sequence[int]], mean: Sequence[float], std: Sequence[float]) -> None:
+        super().__init__()
+        self.out_channels = len(mean)
+        self.register_buffer("sensors", torch.tensor(sensors), persistent=False)
+        self.register_buffer("mean", torch.tensor(mean), persistent=False)
+        self.register_buffer("std", torch.tensor(std), persistent=False)
+
+    def forward(self, x: Tensor) -> Tensor:
+        channels = x.shape[2]
+        raw = x * self.std[:channels] + self.mean[:channels]
+        sizes = raw[..., self.sensors].square().sum(3).sqrt()
+        return torch.cat([x, (sizes - self.mean[channels:]) / self.std[channels:]], 2)

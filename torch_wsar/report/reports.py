@@ -82,6 +82,8 @@ def write_training_report(path: Path, name: str, outcome: Outcome, tables: Table
         if outcome.tested
         else "No group was held out: the recordings shown were trained on."
     )
+    for warning in outcome.warnings:
+        page.text(f"Warning: {warning}")
     curves = []
     if history:
         lines = {name: (range(1, len(values) + 1), values) for name, values in history.items()}

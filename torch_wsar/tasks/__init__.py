@@ -18,6 +18,7 @@ from torch_wsar.tasks.sensors.network import SensorNetworkTask
 from torch_wsar.tasks.sets.classic import ForestTask, MixtureTask
 from torch_wsar.tasks.sets.clustering import ClusterTask
 from torch_wsar.tasks.sets.network import SetsTask
+from torch_wsar.tasks.timeline.task import TimelineTask
 
 __all__ = [
     "ARHMMTask",
@@ -39,6 +40,7 @@ __all__ = [
     "SetsTask",
     "Tables",
     "Task",
+    "TimelineTask",
     "WeakDataModule",
     "load_task",
     "predict",

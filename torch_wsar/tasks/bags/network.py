@@ -17,6 +17,7 @@ from torch_wsar.lightning.learner import Batch
 from torch_wsar.nn import AttentionBagHead, BagHead
 from torch_wsar.shipped import shipped_defaults
 from torch_wsar.tasks.bags.common import LearnsFromBags
+from torch_wsar.tasks.core.bag_scoring import bag_frames
 from torch_wsar.tasks.core.neural import NeuralTask, pieces, with_defaults
 from torch_wsar.tasks.core.predictions import Prediction
 from torch_wsar.tasks.core.roles import Example
@@ -110,12 +111,8 @@ class BagsTask(LearnsFromBags, NeuralTask, BagsModule):
         scores[~observed] = UNSEEN
         return scores, observed
 
-    def _frames(self, bag: Example) -> slice:
-        first = bag.first // self.stride
-        return slice(first, max(first + 1, round(bag.last / self.stride)))
-
     def _logits(self, scores: Tensor, bags: Sequence[Example]) -> Array:
-        parts = [scores[self._frames(bag)].double() for bag in bags]
+        parts = [scores[bag_frames(bag, self.stride)].double() for bag in bags]
         padded = torch.nn.utils.rnn.pad_sequence(parts, batch_first=True)
         lengths = torch.tensor([len(part) for part in parts])
         positive = torch.ones(len(bags), self.activities, dtype=torch.long)
@@ -155,7 +152,7 @@ class BagsTask(LearnsFromBags, NeuralTask, BagsModule):
             piece = self.head.frame_probabilities(scores[None, low:high])[0]
             chances[first:last] = piece[first - low : last - low]
         for bag in self.bags(recording, labels):
-            frames = self._frames(bag)
+            frames = bag_frames(bag, self.stride)
             chances[frames] = self._given_label(scores[None, frames], bag.target)
         chances[~observed] = np.nan
         prediction = self.finish(recording, self.frame_times(recording), self.frame_seconds, chances)

@@ -24,6 +24,11 @@ def bags_with_data(recording: Recording, labels: Sequence[Label], shortest: int 
     return bags
 
 
+def bag_frames(bag: Example, stride: int) -> slice:
+    first = bag.first // stride
+    return slice(first, max(first + 1, round(bag.last / stride)))
+
+
 def bag_updates(
     corpus: Corpus,
     predictions: Sequence[Prediction],

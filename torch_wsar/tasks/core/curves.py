@@ -1,9 +1,10 @@
 """Plots of what a head has learned about durations and about the reports' error."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import torch
+from scipy.stats import gamma
 
 from torch_wsar.functional.reports import noise_log_prob
 from torch_wsar.nn import NestedSegments, Reporter, SemiCRF
@@ -15,6 +16,17 @@ def duration_curves(name: str, head: SemiCRF | NestedSegments, step: float) -> C
     what = "wait between events" if isinstance(head, NestedSegments) else "duration"
     seconds = (step * np.arange(1, len(table) + 1)).tolist()
     return Curves(f"{name}: score for each {what}", "seconds", {name: (seconds, table)})
+
+
+def bout_curves(names: Sequence[str], means: Sequence[float], stages: int) -> Curves:
+    curves = Curves("How long a bout lasts", "seconds", {})
+    seconds = np.linspace(0, 3 * max(means), 200)
+    for name, mean in zip(names, means, strict=True):
+        curves.lines[f"{name}: {mean:.3g} s"] = (
+            seconds.tolist(),
+            gamma.pdf(seconds, stages, scale=mean / stages).tolist(),
+        )
+    return curves
 
 
 def noise_curves(name: str, reporters: Mapping[str, Reporter]) -> Curves:

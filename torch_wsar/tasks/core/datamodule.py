@@ -95,7 +95,7 @@ class WeakDataModule(LightningDataModule):
             raise ValueError(f"trainer.validation must be between 0 and 0.5, not {validation}.")
         self.task = task
         self.steps = steps_per_epoch
-        self.workers = workers
+        self.workers = workers if task.draws_in_workers else 0
         self.worker_start = worker_start
         self.seed = seed
         #: Where a resumed run goes on. Workers begin to draw before the Trainer has restored its own.

@@ -78,6 +78,8 @@ def frame_updates(compared: Compared, labels: Sequence[str], prefix: str = "") -
     yield from by_activity(f"{prefix}frame_ap", BinaryAveragePrecision, compared)
     if not prefix:
         yield _calibration(compared)
+        for name, chances, true in zip(compared.names, compared.chances.T, compared.true.T, strict=True):
+            yield MetricUpdate(f"activity_ece/{name}", Reliability, (chances, true))
     index, nothing = np.array([labels.index(name) for name in compared.names]), len(labels)
     found = np.where(compared.chances.max(1) > 0.5, index[compared.chances.argmax(1)], nothing)
     real = np.where(compared.true.any(1), index[compared.true.argmax(1)], nothing)

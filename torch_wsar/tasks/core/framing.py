@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_wsar.lightning.encoding import run_encoder
-from torch_wsar.nn import FrameFeatures
+from torch_wsar.nn import FrameFeatures, Magnitudes
 from torch_wsar.tasks.core.schema import Schema
 
 #: An encoder, or a function that makes one from its number of input features.
@@ -18,7 +18,8 @@ _PROBE = 512
 
 
 class Framing(NamedTuple):
-    front_end: FrameFeatures | None  #: None if the encoder takes the samples themselves.
+    front_end: nn.Sequential  #: Empty if the encoder takes the samples themselves.
+    grouped: int  #: Samples in one of the front end's frames.
     encoder: nn.Module
     features: int
     stride: int  #: Samples in one of the encoder's output frames.
@@ -58,19 +59,26 @@ def _probe(encoder: nn.Module, inputs: int) -> tuple[int, int]:
             layer.training = training
 
 
-def make_framing(schema: Schema, encoder: Encoder, front_end: str, frame_rate: float) -> Framing:
+def make_framing(
+    schema: Schema, encoder: Encoder, front_end: str, frame_rate: float, magnitudes: Magnitudes | None
+) -> Framing:
     if front_end not in ("frames", "samples"):
         raise ValueError(f"model.front_end must be frames or samples, not {front_end!r}.")
     if not frame_rate > 0:
         raise ValueError(f"model.frame_rate must be positive, not {frame_rate}.")
-    front, inputs, grouped = None, len(schema.channels), 1
+    front, inputs, grouped = nn.Sequential(), len(schema.channels), 1
     if front_end == "frames":
-        front = FrameFeatures(len(schema.channels), max(1, round(schema.rate / frame_rate)))
-        inputs, grouped = front.out_channels, front.stride
+        if magnitudes is not None:
+            front.append(magnitudes)
+            inputs = magnitudes.out_channels
+        grouped = max(1, round(schema.rate / frame_rate))
+        features = FrameFeatures(inputs, grouped)
+        front.append(features)
+        inputs = features.out_channels
     if not isinstance(encoder, nn.Module):
         encoder = encoder(inputs)
-    features, thinned = _probe(encoder, inputs)
-    return Framing(front, encoder, features, grouped * thinned)
+    outputs, thinned = _probe(encoder, inputs)
+    return Framing(front, grouped, encoder, outputs, grouped * thinned)
 
 
 def centred(features: Tensor, frames: int) -> Tensor:

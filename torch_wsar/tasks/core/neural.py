@@ -14,7 +14,7 @@ from torch_wsar.kernels.jit import Array
 from torch_wsar.lightning.encoding import Frames, observed_frames, run_encoder
 from torch_wsar.lightning.learner import Batch
 from torch_wsar.lightning.module import WeakModule
-from torch_wsar.nn import ConvEncoder
+from torch_wsar.nn import ConvEncoder, Magnitudes
 from torch_wsar.tasks.core.augment import Augment, read_rows
 from torch_wsar.tasks.core.framing import Encoder, centred, make_framing
 from torch_wsar.tasks.core.schema import Schema
@@ -51,6 +51,7 @@ class NeuralTask(Task, WeakModule):
         frame_rate: Of the front end, in frames a second, as near as whole samples allow.
         context: Frames on either side of a training example that the encoder also sees.
         augment: The fields of :class:`Augment`.
+        magnitudes: Goes before the frame features.
     """
 
     supervisions = ("weak", "naive", "full")
@@ -65,14 +66,15 @@ class NeuralTask(Task, WeakModule):
         frame_rate: float,
         context: int,
         augment: Mapping[str, Any] | None,
+        magnitudes: Magnitudes | None = None,
         **base: Any,
     ) -> None:
-        framing = make_framing(schema, encoder, front_end, frame_rate)
+        framing = make_framing(schema, encoder, front_end, frame_rate, magnitudes)
         frame_seconds = framing.stride / schema.rate
         head = make_head(framing.features, frame_seconds)
         super().__init__(schema, encoder=framing.encoder, head=head, **base)
         self.front_end, self.features, self.stride = framing.front_end, framing.features, framing.stride
-        self.frame_seconds, self.context = frame_seconds, context
+        self.frame_seconds, self.context, self._grouped = frame_seconds, context, framing.grouped
         self.augment = Augment(**augment or {})
 
     def _remember(self, **options: Any) -> None:
@@ -112,11 +114,8 @@ class NeuralTask(Task, WeakModule):
         else:
             samples = batch.get("lengths", torch.full((len(x),), x.shape[1], device=x.device))
             lengths = (samples // self.stride).clamp_min(1)
-        if self.front_end is None:
-            features = run_encoder(self.encoder, x, samples)
-        else:
-            grouped = (samples // self.front_end.stride).clamp_min(1)
-            features = run_encoder(self.encoder, self.front_end(x, samples), grouped)
+        inputs = self.front_end(torch.where(frame_mask(samples, x.shape[1])[..., None], x, torch.nan))
+        features = run_encoder(self.encoder, inputs, (samples // self._grouped).clamp_min(1))
         inner = slice(margin, frames - margin)
         observed = observed_frames(x, samples, frames, self.stride)[:, inner]
         observed = observed & frame_mask(lengths, observed.shape[1])

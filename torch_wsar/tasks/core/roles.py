@@ -63,6 +63,8 @@ class Sampling:
     stepwise: ClassVar[bool] = True
     #: Whether an epoch is one pass over every example, as EM needs, and not a number of random steps.
     whole_passes: ClassVar[bool] = False
+    #: Whether ``draw`` can run in other processes, which do not see what training changes.
+    draws_in_workers: ClassVar[bool] = True
     #: The samples in one frame.
     stride = 1
 
@@ -72,6 +74,10 @@ class Sampling:
     def frames_in(self, example: Example) -> float:
         """How many frames a draw of this example has, which sets the size of a batch."""
         return (example.last - example.first) / self.stride
+
+    def usual_steps(self, examples: Sequence[Example]) -> int:
+        """The steps in an epoch, where the config leaves them open."""
+        raise NotImplementedError
 
     def begin(self, examples: Sequence[Example]) -> None:
         """Set starting values from the training examples."""
@@ -110,6 +116,10 @@ class Judging:
     def evidence(self, corpus: Corpus, predictions: Sequence[Prediction]) -> Iterator[MetricUpdate]:
         """Compare predictions, made without labels, with a test corpus."""
         raise NotImplementedError
+
+    def figures(self) -> dict[str, float]:
+        """What it has learned about the labels, to stand among the metrics."""
+        return {}
 
     def learned(self) -> list[Curves]:
         return []

@@ -5,20 +5,16 @@ from dataclasses import dataclass
 from typing import Any
 
 from torch_wsar.nn import (
-    ExponentialNoise,
     FreeDurations,
     NestedSegments,
-    Noise,
-    NormalNoise,
     QuadraticDurations,
     Reporter,
     SemiCRF,
-    StudentNoise,
 )
 from torch_wsar.shipped import shipped_defaults
+from torch_wsar.tasks.core.noises import FIRST_REPORTED, make_noise
 
 _DEFAULT = shipped_defaults("model/reports")
-_NOISES = ("normal", "student", "early", "late", "outward")
 #: Frames in the usual wait between events, and in the usual span.
 _FRAMES_PER_EVENT, _FRAMES_PER_SPAN = 8, 60
 _LONGEST_TABLE = 720
@@ -49,19 +45,8 @@ class HeadOptions:
     open_ends: bool = _DEFAULT["open_ends"]
 
     def __post_init__(self) -> None:
-        if self.noise not in _NOISES:
-            raise ValueError(f"model.noise must be one of {', '.join(_NOISES)}, not {self.noise!r}.")
         if self.durations not in ("free", "quadratic"):
             raise ValueError(f"model.durations must be free or quadratic, not {self.durations!r}.")
-
-    def _noise(self, kind: str, scale: float, step: float) -> Noise:
-        if self.noise in ("normal", "student"):
-            return (NormalNoise if self.noise == "normal" else StudentNoise)(
-                scale, step, learn_bias=self.learn_bias
-            )
-        return ExponentialNoise(
-            scale, step, self.noise if self.noise != "outward" else "early" if kind == "start" else "late"
-        )
 
     def _scale(self, measured: Mapping[str, Any], step: float) -> float:
         return self.noise_scale or max(
@@ -77,7 +62,12 @@ class HeadOptions:
         scale = self._scale(measured, step)
         reach = self.reach(measured, step)
         reporters = {
-            kind: Reporter(self._noise(kind, scale, step), 0.8 if self.miss else 1.0, self.spurious, reach)
+            kind: Reporter(
+                make_noise(self.noise, kind, scale, step, self.learn_bias),
+                FIRST_REPORTED if self.miss else 1.0,
+                self.spurious,
+                reach,
+            )
             for kind in measured["kinds"]
         }
         seconds = self.longest or (

@@ -19,11 +19,9 @@ from torch_wsar.tasks.core.task import Task
 from torch_wsar.tasks.core.yardstick import measure_yardstick
 from torch_wsar.tasks.runs.building import Config, options_of, task_class
 from torch_wsar.tasks.runs.checkpoint import load_task, save_task
-from torch_wsar.tasks.runs.ignored import warn_of_ignored
+from torch_wsar.tasks.runs.diagnosis import diagnose
 from torch_wsar.tasks.runs.training import fit
 from torch_wsar.tasks.runs.tuning import tune
-
-_DEFAULT_FOLDS = 5
 
 
 class Outcome(NamedTuple):
@@ -32,6 +30,7 @@ class Outcome(NamedTuple):
     scores: Pooled
     predictions: list[Prediction]
     tested: bool  #: Whether the predictions are for recordings that their model had not seen.
+    warnings: list[str]  #: Signs that it did not work.
 
 
 def is_first_rank() -> bool:
@@ -45,23 +44,27 @@ def prepare(config: Config, corpus: Corpus) -> Corpus:
     if not any(problem.fatal for problem in problems):
         if corpus.kind not in kind.kinds:
             found = "no labels.csv" if corpus.kind == "unlabelled" else f"labels for experiment={corpus.kind}"
+            hint = (
+                " If they are in another file, name it with data.labels."
+                if corpus.kind == "unlabelled"
+                else ""
+            )
             raise DataError(
-                f"This experiment learns from {' or '.join(kind.kinds)}, but data.root has {found}."
+                f"This experiment learns from {' or '.join(kind.kinds)}, but data.root has {found}.{hint}"
             )
         problems += kind.problems(corpus, options)
     report_problems(problems)
     if corpus.kind != "unlabelled" and not corpus.names:
         raise DataError("No label names an activity.")
-    warn_of_ignored(config, corpus)
     corpus = replace(corpus, yardstick=measure_yardstick(corpus, **config.get("score", {})))
     corpus = regularise(corpus, config["model"].get("max_rate"), config["data"].get("cache"))
     if config["develop"]:
-        corpus = corpus.split(0, _DEFAULT_FOLDS)[0]
+        corpus = corpus.split(0, config["test_every"])[0]
     adapted: Corpus = kind.adapt(corpus, options)
     return adapted
 
 
-def _group_splits(corpus: Corpus, folds: int | None) -> list[tuple[Corpus, Corpus]]:
+def _group_splits(corpus: Corpus, folds: int | None, test_every: int) -> list[tuple[Corpus, Corpus]]:
     groups = len(corpus.sorted_groups)
     if folds is not None and (not isinstance(folds, int) or folds < 0 or folds == 1):
         raise ValueError(f"folds is {folds!r}, but must be 0 (train on everything) or at least 2.")
@@ -70,7 +73,7 @@ def _group_splits(corpus: Corpus, folds: int | None) -> list[tuple[Corpus, Corpu
             f"There are {groups} group(s), too few for {folds or 'testing on unseen'} "
             f"{'folds' if folds else 'groups'}. Lower folds, or train on everything with folds=0."
         )
-    return [corpus.split(fold, folds or _DEFAULT_FOLDS) for fold in range(1 if folds is None else folds)]
+    return [corpus.split(fold, folds or test_every) for fold in range(1 if folds is None else folds)]
 
 
 def _shuffled_splits(corpus: Corpus, folds: int, seed: int) -> Iterator[tuple[Corpus, Corpus]]:
@@ -138,7 +141,7 @@ def _training_figures(task: Task) -> dict[str, float]:
         figures["validation_loss"] = min(task.history["validation_loss"])
     if task.impossible:
         figures["impossible_examples"] = task.impossible
-    return figures
+    return figures | task.figures()
 
 
 def cross_validate(config: Config, corpus: Corpus, folder: Path) -> Outcome:
@@ -150,7 +153,7 @@ def cross_validate(config: Config, corpus: Corpus, folder: Path) -> Outcome:
         )
     splits = []
     if not kind.unsupervised and not (shuffled and len(corpus.sorted_groups) == 1):
-        splits = _group_splits(corpus, config["folds"])
+        splits = _group_splits(corpus, config["folds"], config["test_every"])
     models, predictions, folds = [], list[Prediction](), list[list[MetricUpdate]]()
     for fold, (train, test) in enumerate(splits):
         models.append(_train(config, train, labels, folder / f"fold_{fold + 1}"))
@@ -172,4 +175,5 @@ def cross_validate(config: Config, corpus: Corpus, folder: Path) -> Outcome:
         predictions, updates = _test(task, corpus, scored=kind.unsupervised)
         scores.metrics.update(pool(updates, labels).metrics)
     scores.metrics.update(_training_figures(task))
-    return Outcome(task, chosen, scores, predictions, bool(models))
+    warnings = [] if kind.independent_labels else diagnose(corpus, predictions, scores.metrics)
+    return Outcome(task, chosen, scores, predictions, bool(models), warnings)

@@ -69,6 +69,8 @@ def _ignored(config: Config, corpus: Corpus, kind: type[Task]) -> Iterator[tuple
         unused += _OF_GRADIENTS
     if not kind.stepwise:
         unused += _OF_STEPS
+    if not kind.draws_in_workers:
+        unused.append("workers")
     for key in unused:
         yield f"trainer.{key}", by_model
     if "learner" not in model:

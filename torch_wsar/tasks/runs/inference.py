@@ -74,9 +74,10 @@ def _labels(
     if not task.conditions:
         raise DataError(f"{type(task).__name__} cannot condition on labels. Leave labels out.")
     problems = list[Problem]()
-    labels = read_labels(
-        file_entry(path), recordings, options, problems, task.kinds[0], skip_unknown=True
-    ).labels
+    kind = task.kinds[0] if len(task.kinds) == 1 else None
+    kind, labels, _ = read_labels(file_entry(path), recordings, options, problems, kind, skip_unknown=True)
+    if kind not in task.kinds:
+        raise DataError(f"{Path(path).name}: it holds {kind}, but the model takes {' or '.join(task.kinds)}.")
     problems += outside(labels, recordings)
     for label in labels:
         problems += [

@@ -73,6 +73,8 @@ def fit(config: Config, corpus: Corpus, labels: list[str], folder: Path | None =
         task.fit_directly(corpus, settings["progress"])
         return task.eval()
     data = WeakDataModule(task, corpus, **{key: settings[key] for key in _LOADING}, seed=config["seed"])
+    if settings["steps_per_epoch"] is None:
+        data.steps = task.usual_steps(data.training_examples)
     task.example_count = len(data.training_examples)
     task.begin(data.training_examples)
     last = folder / "last.ckpt" if folder else None

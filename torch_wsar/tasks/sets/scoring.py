@@ -1,5 +1,6 @@
 """Score sets, one to a recording and joined into workouts."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
@@ -21,12 +22,29 @@ def _compare(
         yield MetricUpdate(
             f"{prefix}reps_within_1", partial(RepetitionError, 1), (found.repetitions, repetitions)
         )
+        yield mean_of(
+            f"{prefix}named_within_1", found.label == label and abs(found.repetitions - repetitions) <= 1
+        )
         yield MetricUpdate(f"{prefix}reps_mae", RepetitionError, (found.repetitions, repetitions))
     if span is not None:
         yield MetricUpdate(f"{prefix}segment_iou", SegmentIoU, (np.array(found[:2]), np.array(span)))
 
 
+def _baselines(corpus: Corpus) -> Iterator[MetricUpdate]:
+    """The scores of the one answer that suits most of these sets."""
+    names = np.array([label.names[0] for label in corpus.labels])
+    yield mean_of("accuracy_baseline", names == Counter(names.tolist()).most_common(1)[0][0])
+    counted = np.array([label.repetitions is not None for label in corpus.labels])
+    if counted.any():
+        counts = np.array([label.repetitions for label in corpus.labels if label.repetitions is not None])
+        near = np.abs(counts - np.arange(counts.min(), counts.max() + 1)[:, None]) <= 1
+        named = np.concatenate([near & (names[counted] == name) for name in np.unique(names)])
+        yield mean_of("reps_within_1_baseline", near[near.sum(1).argmax()])
+        yield mean_of("named_within_1_baseline", named[named.sum(1).argmax()])
+
+
 def set_evidence(corpus: Corpus, predictions: Sequence[Prediction]) -> Iterator[MetricUpdate]:
+    yield from _baselines(corpus)
     for prediction in predictions:
         name = prediction.recording.name
         (label,), truth = corpus.labels_of[name], (corpus.truth or {}).get(name)

@@ -1,0 +1,148 @@
+"""Accuracy with default settings on several studies.
+
+``make suite DATA=FOLDER [ONLY="rows"] [ARGS="overrides"]``
+
+``FOLDER`` holds a zip for each study, with ``recordings/``, ``truth.csv`` and ``labels/``. Each row
+trains on two thirds of the subjects and tests on every third. Finished runs are reused, so delete
+the output folder after changing the code.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import NamedTuple
+
+from torch_wsar.cli.program import quote_paths
+
+SUPERVISIONS = ("weak", "naive", "full")
+
+
+class Row(NamedTuple):
+    study: str
+    labels: str
+    experiment: str
+    metric: str
+    tolerance: float | None = None  #: Seconds, for events.
+
+    @property
+    def name(self) -> str:
+        return f"{self.study}/{self.labels}"
+
+    @property
+    def supervisions(self) -> tuple[str, ...]:
+        """A count has no word at which to take it, and the truth holds no other."""
+        return SUPERVISIONS[:1] if self.experiment == "sets" else SUPERVISIONS
+
+
+ROWS = (
+    Row("workouts", "bags", "bags", "frame_f1"),
+    Row("workouts", "reports", "reports", "frame_f1"),
+    Row("swim", "bags", "bags", "frame_f1"),
+    Row("nights", "reports", "reports", "frame_f1"),
+    Row("meals", "reports", "reports", "event_f1", 0.75),
+    Row("meals", "offset", "reports", "event_f1", 0.75),
+    Row("strides", "reports", "reports", "event_f1", 0.1),
+    Row("lifts", "sets", "sets", "named_within_1"),
+    Row("meals", "counts", "sets", "named_within_1"),
+    Row("strides", "counts", "sets", "named_within_1"),
+)
+
+
+def pick_rows(only: list[str]) -> list[Row]:
+    """Each of ``only`` is a row, a study or a kind of label."""
+    wanted = [word for words in only for word in words.split(",")]
+    known = {word for row in ROWS for word in (row.name, row.study, row.labels)}
+    if set(wanted) - known:
+        sys.exit(
+            f"There is no row {min(set(wanted) - known)}. The rows are {', '.join(row.name for row in ROWS)}."
+        )
+    return [row for row in ROWS if not wanted or {row.name, row.study, row.labels} & set(wanted)]
+
+
+def run(
+    row: Row, supervision: str, data: Path, output: Path, overrides: list[str]
+) -> dict[str, float] | None:
+    """The run's metrics, and its ``seconds`` from reading to the report; None if it failed."""
+    folder = output / f"{row.study}_{row.labels}_{supervision}"
+    root = data / f"{row.study}.zip"
+    arguments = [
+        f"experiment={row.experiment}",
+        f"data.root={root if root.exists() else data / row.study}",
+        f"data.labels=labels/{row.labels}.csv",
+        f"supervision={supervision}",
+        f"score.tolerance={row.tolerance or 'null'}",
+        "test_every=3",
+        *overrides,
+    ]
+    record = folder / "suite.json"
+    if not record.exists() or json.loads(record.read_text())["arguments"] != arguments:
+        folder.mkdir(parents=True, exist_ok=True)
+        record.unlink(missing_ok=True)
+        quiet = [f"output={folder}", "overwrite=true", "trainer.threads=1", "trainer.progress=false"]
+        command = [
+            sys.executable,
+            str(Path(__file__).parents[1] / "train.py"),
+            *quote_paths(arguments + quiet),
+        ]
+        one_thread = dict.fromkeys(("OMP_NUM_THREADS", "POLARS_MAX_THREADS"), "1")
+        start = time.perf_counter()
+        with (folder / "log.txt").open("w") as log:
+            failed = subprocess.run(command, stdout=log, stderr=log, env=os.environ | one_thread).returncode
+        if failed:
+            print(f"{row.name}, {supervision}: failed; see {folder / 'log.txt'}", file=sys.stderr)
+            return None
+        record.write_text(json.dumps({"arguments": arguments, "seconds": time.perf_counter() - start}))
+    return json.loads((folder / "metrics.json").read_text()) | {
+        "seconds": json.loads(record.read_text())["seconds"]
+    }
+
+
+def line(row: Row, results: dict[str, dict[str, float] | None]) -> str:
+    def cell(supervision: str, metric: str, form: str = ".3f") -> str:
+        if supervision not in results:
+            return ""
+        metrics = results[supervision]
+        if metrics is None:
+            return "failed"
+        return format(metrics[metric], form) if metric in metrics else ""
+
+    weak, full = results["weak"], results.get("full")
+    share = f"{weak[row.metric] / full[row.metric]:.0%}" if weak and full and full[row.metric] else ""
+    cells = [row.name, f"`{row.metric}`", cell("weak", f"{row.metric}_baseline")]
+    cells += [cell(supervision, row.metric) for supervision in SUPERVISIONS]
+    return f"| {' | '.join([*cells, share, cell('weak', 'frame_ece'), cell('weak', 'seconds', '.0f')])} |"
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("--only", nargs="*", default=[], help="rows, studies or kinds of label")
+    parser.add_argument("--output", type=Path, default=Path("outputs/suite"))
+    parser.add_argument("--overrides", nargs="*", default=[], help="for wsar-train")
+    options = parser.parse_args(arguments)
+    data, rows = options.data.expanduser().resolve(), pick_rows(options.only)
+    if not data.is_dir():
+        sys.exit(f"{data} is not a folder.")
+    with ThreadPoolExecutor(2) as pool:
+        jobs = {
+            row: {
+                one: pool.submit(run, row, one, data, options.output, options.overrides)
+                for one in row.supervisions
+            }
+            for row in rows
+        }
+        print("| Row | Metric | Trivial | Weak | Naive | Full | Weak / full | `frame_ece` | Seconds |")
+        print("|---" * 9 + "|")
+        for row, futures in jobs.items():
+            print(line(row, {one: future.result() for one, future in futures.items()}), flush=True)
+    if any(future.result() is None for futures in jobs.values() for future in futures.values()):
+        sys.exit(1)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,7 @@
+defaults:
+  - conv
+  - _self_
+
+# Those of conv_wide for the timeline, conv_short for model=bags, and otherwise conv.
+width: null
+levels: null

@@ -1,0 +1,5 @@
+defaults:
+  - conv_short
+  - _self_
+
+width: 48

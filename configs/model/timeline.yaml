@@ -1,0 +1,17 @@
+_target_: torch_wsar.tasks.TimelineTask
+# Times are in seconds. null lets the signal and the labels decide.
+max_rate: 50
+front_end: frames  # Or samples, for an encoder that takes them raw.
+frame_rate: null
+context: 15
+crop: 64
+exclusive: null  # Whether no two activities happen at once. By default, unless their reports overlap.
+stages: 3
+evidence: 0.15
+open_ends: true
+noise: normal  # student, early, late, or outward (starts early and ends late)
+noise_scale: null
+learn_bias: false
+max_offset: null
+miss: true
+augment: {rotation: null, gain: 0.1, stretch: 0.1, offset: null}

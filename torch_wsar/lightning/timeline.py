@@ -1,0 +1,233 @@
+"""Learn one timeline of activities from any mixture of weak labels."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torchmetrics import Metric
+
+from torch_wsar.lightning import teaching
+from torch_wsar.lightning.batches import BatchForm, Key
+from torch_wsar.lightning.encoding import Frames, on_frames
+from torch_wsar.lightning.learner import Batch, MakeOptimizer
+from torch_wsar.lightning.module import Measurement, WeakModule, check_head
+from torch_wsar.lightning.report_batches import check_rate, check_reports
+from torch_wsar.lightning.schedules import MakeScheduler
+from torch_wsar.metrics import MeanF1
+from torch_wsar.nn import TimelineHead, TimelineLabels
+
+_LABELS = ("labels", "reports", "known")
+# Rare classes weigh more in the loss, by this power of their share, or a weak one would fade away.
+_BALANCE = -0.25
+# The likelihood of a whole sequence beside a mean over frames. They train different parameters, so
+# this only keeps the first from swamping the logged loss and the clipping of gradients.
+_STRUCTURE_WEIGHT = 0.01
+
+
+class Track(NamedTuple):
+    """One head, and its places among all activities and all scores."""
+
+    head: TimelineHead
+    activities: slice
+    classes: slice
+
+
+class TimelineModule(WeakModule):
+    """Trains an encoder under a :class:`TimelineHead`. A batch has ``x`` and any mixture of labels.
+
+    Args:
+        head: One head; or several, for activities that can overlap. Activities are numbered through
+            the heads in order.
+        rate: The samples a second of ``x``.
+        end_to_end: Train on log p(labels | x) alone. By default the encoder learns each frame's
+            posterior, which covers whole bouts better, and only the head's durations and reporters
+            learn from that likelihood. Validation always uses it.
+        **options: Those of every module; see docs/lightning.md.
+    """
+
+    #: ``[2, classes]`` sums over the frames seen so far, of the hints and of how many there were.
+    hint_sums: Tensor
+    hint_counts: Tensor
+    #: ``[classes]`` the same for the targets.
+    target_sums: Tensor
+
+    def __init__(
+        self,
+        encoder: nn.Module,
+        head: TimelineHead | Sequence[TimelineHead] | nn.ModuleList,
+        optimizer: MakeOptimizer | None = None,
+        scheduler: MakeScheduler | None = None,
+        *,
+        rate: float,
+        end_to_end: bool = False,
+        **options: Any,
+    ) -> None:
+        heads: list[Any] = list(head) if isinstance(head, Sequence | nn.ModuleList) else [head]
+        for one in heads:
+            check_head("TimelineModule", one, TimelineHead)
+        super().__init__(encoder, sum(one.activities for one in heads), optimizer, scheduler, **options)
+        self.heads: Any = nn.ModuleList(heads)
+        self.rate, self.end_to_end = check_rate(rate), end_to_end
+        self._remember(rate=self.rate, end_to_end=end_to_end)
+        classes = self.activities + len(heads)
+        self.register_buffer("hint_sums", torch.ones(2, classes))
+        self.register_buffer("hint_counts", torch.ones(2, classes))
+        self.register_buffer("target_sums", torch.ones(classes))
+
+    @property
+    def head(self) -> Any:
+        """The only head, or the list of them."""
+        return self.heads[0] if len(self.heads) == 1 else self.heads
+
+    def _tracks(self) -> Iterator[Track]:
+        first = 0
+        for i, head in enumerate(self.heads):
+            last = first + head.activities
+            yield Track(head, slice(first, last), slice(first + i, last + i + 1))
+            first = last
+
+    def _label_keys(self) -> dict[str, Key]:
+        reports = (
+            f"for each of {self.activities} activities, a mapping from {list(self.heads[0].reporters)} to "
+            "[batch, reports] seconds from the first sample, padded with NaN"
+        )
+        return {
+            "labels": Key(
+                (self.activities,), "1 if it occurs somewhere in the sequence, 0 if not, -1 if unknown"
+            ),
+            "proportions": Key(
+                (self.activities,), "the share that each named activity fills, NaN if unknown"
+            ),
+            "reports": Key(None, reports),
+            "reported": Key((), "false where nobody was reporting"),
+            "known": Key(("time", self.activities), "1 or 0 where a frame's label is known, -1 elsewhere"),
+        }
+
+    def _reports(self, batch: Batch) -> Any:
+        """A mapping for each activity, or None."""
+        reports = batch.get("reports")
+        return [reports] if isinstance(reports, Mapping) else reports
+
+    def _check_labels(self, batch: Batch, form: BatchForm) -> None:
+        if self.supervision != "full" and not any(key in batch for key in _LABELS):
+            raise form.error(f"The batch lacks a label: it needs one of {list(_LABELS)}.")
+        if self.supervision == "naive" and "reports" in batch:
+            raise form.error("Naive supervision takes reports at their word as known frames, not as reports.")
+        for key, needs in (("proportions", "labels"), ("reported", "reports")):
+            if key in batch and needs not in batch:
+                raise form.error(f"The batch has {key} but lacks {needs}.")
+        for key in {"labels", "known"} & set(batch):
+            form.check_whole(key, batch[key], -1, 1)
+        form.check_shares(batch)
+        reports = self._reports(batch)
+        if reports is None:
+            return
+        if not isinstance(reports, Sequence) or len(reports) != self.activities:
+            raise form.error(
+                f"The batch's reports are not one mapping for each of {self.activities} activities."
+            )
+        for track in self._tracks():
+            for given in reports[track.activities]:
+                check_reports("reports", given, list(track.head.reporters), batch["x"], self.rate, form)
+
+    def _labels(self, track: Track, scores: Frames, batch: Batch) -> TimelineLabels:
+        labels = TimelineLabels()
+        if "labels" in batch:
+            labels = labels._replace(named=batch["labels"][:, track.activities].long())
+        if "proportions" in batch:
+            named = batch["labels"][:, track.activities] == 1
+            share = torch.where(named, batch["proportions"][:, track.activities], 0.0).sum(1).clamp(max=1)
+            labels = labels._replace(share=torch.where(named.any(1), share, torch.nan))
+        if "reports" in batch:
+            reported = batch["reported"].bool() if "reported" in batch else None
+            labels = labels._replace(reports=self._reports(batch)[track.activities], reported=reported)
+        if "known" in batch:
+            known = on_frames(batch["known"], scores, batch["x"].shape[1])[..., track.activities]
+            some = (known == 1).any(2, keepdim=True)
+            barred = torch.cat([some, (known == 0) | (some & (known != 1))], 2)
+            labels = labels._replace(frames=teaching.RULED_OUT * barred)
+        return labels
+
+    def _head_scores(self, features: Frames) -> Tensor:
+        scores = torch.cat([head.scores(features.values) for head in self.heads], 2)
+        return torch.where(features.observed[..., None], scores, 0.0)
+
+    def _hint_weights(self, track: Track, scores: Frames, labels: TimelineLabels) -> Tensor:
+        like, step = scores.values[..., track.classes], scores.stride / self.rate
+        found = teaching.hints(track.head, labels, like, scores.lengths, step)
+        seen = found[:, scores.observed]
+        self.hint_sums[:, track.classes] += seen.nansum(1)
+        self.hint_counts[:, track.classes] += seen.isfinite().sum(1)
+        weights = teaching.hint_weights(found, (self.hint_sums / self.hint_counts)[:, track.classes])
+        return weights if labels.frames is None else weights * labels.frames.exp()
+
+    def _at_their_word(self, track: Track, scores: Frames, batch: Batch) -> Tensor:
+        """The targets of the two baselines."""
+        if self.supervision == "full":
+            flags = self._true_frames(scores, batch)
+        elif "known" in batch:
+            flags = on_frames(batch["known"], scores, batch["x"].shape[1])
+        else:
+            flags = batch["labels"][:, None].expand(-1, scores.values.shape[1], -1)
+        return teaching.as_classes(flags[..., track.activities].float())
+
+    def _balanced(self, track: Track, targets: Tensor, observed: Tensor) -> Tensor:
+        if not self.training:
+            return targets
+        self.target_sums[track.classes] += targets[observed].sum(0)
+        shares = self.target_sums[track.classes] / self.target_sums[track.classes].sum()
+        return targets * shares**_BALANCE / (shares ** (1 + _BALANCE)).sum()
+
+    def _track_value(self, track: Track, scores: Frames, batch: Batch) -> Tensor:
+        head, logits, step = track.head, scores.values[..., track.classes], scores.stride / self.rate
+        if self.supervision != "weak":
+            targets = self._balanced(track, self._at_their_word(track, scores, batch), scores.observed)
+            return teaching.agreement(logits, targets, scores.observed)
+        labels = self._labels(track, scores, batch)
+        pool = teaching.pool_for(head, labels, logits.shape[1], step)
+        if self.end_to_end or not self.training:
+            return head.score_labels(logits, labels, scores.lengths, step=step, pool=pool)
+        if self.progress() < teaching.HINTED:
+            targets = teaching.hinted_targets(logits, self._hint_weights(track, scores, labels))
+            return teaching.agreement(
+                logits, self._balanced(track, targets, scores.observed), scores.observed
+            )
+        with torch.no_grad():
+            targets = head.structure(logits, labels, scores.lengths, step=step, pool=pool).marginals()
+        likelihood = head.score_labels(logits.detach(), labels, scores.lengths, step=step, pool=pool)
+        taught = teaching.agreement(logits, self._balanced(track, targets, scores.observed), scores.observed)
+        return taught + _STRUCTURE_WEIGHT * likelihood
+
+    def _log_likelihood(self, scores: Frames, batch: Batch) -> Tensor:
+        return torch.stack([self._track_value(track, scores, batch) for track in self._tracks()], 1)
+
+    def log_prior(self) -> Tensor | float:
+        prior = torch.stack([head.log_prior() for head in self.heads]).mean()
+        return prior if self.end_to_end else _STRUCTURE_WEIGHT * prior
+
+    def _probabilities(self, scores: Frames) -> Tensor:
+        step = scores.stride / self.rate
+        chances = [
+            head.frame_probabilities(scores.values[..., classes], None, scores.lengths, step=step)
+            for head, _, classes in self._tracks()
+        ]
+        return torch.cat(chances, 2)
+
+    def _presence_logits(self, scores: Tensor, lengths: Tensor | None, step: float) -> Tensor:
+        logits = [
+            head.presence_logits(
+                scores[..., classes], lengths, step=step, pool=teaching.usual_pool(head, step)
+            )
+            for head, _, classes in self._tracks()
+        ]
+        return torch.cat(logits, 1)
+
+    def _make_metrics(self) -> dict[str, Metric]:
+        return super()._make_metrics() | {"bag_f1": MeanF1(self.activities)}
+
+    def _measure(self, scores: Frames, batch: Batch) -> Iterator[Measurement]:
+        yield from super()._measure(scores, batch)
+        if "labels" in batch:
+            logits = self._presence_logits(scores.values, scores.lengths, scores.stride / self.rate)
+            yield "bag_f1", (logits.sigmoid(), batch["labels"].long())

@@ -1,0 +1,257 @@
+"""The distribution over timelines, given any weak labels: which program each label takes."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import interpolate, max_pool1d, pad
+
+from torch_wsar.functional import Counts, SparseChain, Structure, Timestamps, proportion
+from torch_wsar.functional.logspace import NEVER, clear_padding, frame_mask, safe_log
+from torch_wsar.functional.validate import check_lengths
+from torch_wsar.nn.noise import Reporter
+from torch_wsar.nn.timeline_graph import STAY, SWITCH, TimelineGraph, timeline_graph
+
+# Each activity that must occur doubles the states. Of a bag that names more than this many, only the
+# least evident are made to; and fewer still under a share, whose program is quadratic in the states.
+_MOST_REQUIRED, _MOST_REQUIRED_IF_COUNTED = 6, 3
+# A stage is left with at most this chance, so that a duration shorter than its stages stays learnable.
+_QUICKEST = 0.9
+# Without a max_offset, a report is matched within this many scales of its noise, and two ticks.
+_REACH = 6.0
+
+
+class TimelineLabels(NamedTuple):
+    """Any mixture of weak labels, for each sequence of a batch."""
+
+    #: ``[batch, activities]``: 1 if it occurs somewhere in the sequence, 0 if nowhere, -1 if unknown.
+    named: Tensor | None = None
+    #: ``[batch]`` about what share of the frames the named activities fill together; NaN if unknown.
+    share: Tensor | None = None
+    #: For each activity, ``"start"`` and ``"end"`` as ``[batch, reports]`` seconds from the start of
+    #: the first frame, padded with NaN.
+    reports: Sequence[Mapping[str, Tensor]] | None = None
+    #: ``[batch]`` false for a sequence in which nobody was reporting; true by default.
+    reported: Tensor | None = None
+    #: ``[batch, time, 1 + activities]`` log-weights on each frame's class, background first.
+    frames: Tensor | None = None
+
+
+class Rules(NamedTuple):
+    """What a timeline is like before any signal or label is seen. Classes begin with background."""
+
+    durations: Tensor  #: [classes] the mean seconds of a bout.
+    following: Tensor  #: [classes, classes] log-probability of what comes after each.
+    stages: int
+    reporters: Mapping[str, Reporter]
+    open_ends: bool
+
+
+class _Program(NamedTuple):
+    structure: Structure
+    classes: Tensor  #: The class of each state.
+    columns: Tensor  #: The class of each column of the marginals.
+    types: list[tuple[int, str]]  #: The activity and kind of each type of report.
+
+
+def _summed(values: Tensor, pool: int) -> Tensor:
+    return pad(values, (0, 0, 0, -values.shape[1] % pool)).unflatten(1, (-1, pool)).sum(2)
+
+
+class Timeline:
+    """Labellings of each frame with background (0) or one activity (1 and up).
+
+    Make one with :meth:`TimelineHead.structure`. A sequence that no labelling explains has
+    log-partition ``-inf``, zero marginals and paths of -1.
+    """
+
+    def __init__(
+        self,
+        evidence: Tensor,
+        rules: Rules,
+        labels: TimelineLabels | None,
+        lengths: Tensor | None,
+        step: float,
+        pool: int,
+    ) -> None:
+        self.rules, self.pool, self.tick = rules, pool, step * pool
+        self._frames, self._lengths = evidence.shape[1], check_lengths(lengths, evidence)
+        #: ``[batch, ticks, classes]``. The log-partition's gradient in it is each tick's posterior.
+        self.emissions = _summed(clear_padding(evidence, self._lengths), pool)
+        self._ticks = -(-self._lengths // pool)
+        if labels is None:
+            classes = torch.arange(evidence.shape[2], device=evidence.device)
+            self._programs = [self._chain(self.emissions, classes, 0, self._ticks)]
+        else:
+            self._programs = [self._given(b, labels) for b in range(len(evidence))]
+
+    def _scores(self, graph: TimelineGraph, classes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Of each edge, of beginning in each state, and of ending there."""
+        rules, state = self.rules, classes[graph.classes]
+        stages = torch.where(state > 0, rules.stages, 1)
+        leaving = (stages * self.tick / rules.durations[state]).clamp(max=_QUICKEST)
+        source, target = graph.edges.unbind(1)
+        switch = torch.where(graph.kinds == SWITCH, rules.following[state[source], state[target]], 0.0)
+        transitions = torch.where(
+            graph.kinds == STAY, (-leaving).log1p()[source], leaving.log()[source] + switch
+        )
+        opening, closing = graph.opening, graph.closing
+        if not rules.open_ends:
+            opening, closing = opening & graph.first, closing & graph.last
+        # Half of all recordings begin in background, and the rest in any stage of any activity.
+        ways = (len(rules.durations) - 1) * (rules.stages if rules.open_ends else 1)
+        initial = transitions.new_full(state.shape, -math.log(2)) - (state > 0).to(transitions) * math.log(
+            ways
+        )
+        return (
+            transitions,
+            initial.masked_fill(~opening, NEVER),
+            torch.zeros_like(initial).masked_fill(~closing, NEVER),
+        )
+
+    def _graph(self, classes: Tensor, required: int) -> TimelineGraph:
+        return timeline_graph(len(classes), required, self.rules.stages, classes.device)
+
+    def _chain(
+        self, emissions: Tensor, classes: Tensor, required: int, ticks: Tensor | None = None
+    ) -> _Program:
+        graph = self._graph(classes, required)
+        transitions, initial, final = self._scores(graph, classes)
+        chain = SparseChain(
+            emissions,
+            graph.edges,
+            transitions,
+            columns=graph.classes,
+            initial=initial,
+            final=final,
+            lengths=ticks,
+        )
+        return _Program(chain, classes[graph.classes], classes, [])
+
+    def _counts(
+        self, emissions: Tensor, classes: Tensor, required: int, share: Tensor, named: Tensor
+    ) -> _Program:
+        graph = self._graph(classes, required)
+        transitions, initial, final = self._scores(graph, classes)
+        state, ticks = classes[graph.classes], emissions.shape[1]
+        dense = transitions.new_full((len(state),) * 2, NEVER).index_put(tuple(graph.edges.T), transitions)
+        counted = torch.where(pad(named == 1, (1, 0))[state], math.inf, NEVER)
+        scores = emissions[..., graph.classes] + pad(final[None], (0, 0, ticks - 1, 0))
+        rule = proportion(state.new_full((1,), ticks), ticks, share)
+        return _Program(Counts(scores, dense, counted, rule, initial=initial), state, state, [])
+
+    def _timestamps(
+        self, emissions: Tensor, classes: Tensor, required: int, reports: Sequence[Mapping[str, Tensor]]
+    ) -> _Program:
+        """Each stage is a segment, whose stays are its tail."""
+        graph = self._graph(classes, required)
+        transitions, initial, final = self._scores(graph, classes)
+        state, types, given = classes[graph.classes], [], []
+        silence = {kind: torch.zeros_like(initial) for kind in ("start", "end")}
+        for activity, kinds in enumerate(reports):
+            for kind, padded in kinds.items():
+                if kind not in self.rules.reporters:
+                    raise ValueError(
+                        f"This head has no reporter for {kind!r}; it has {list(self.rules.reporters)}."
+                    )
+                reporter, times = self.rules.reporters[kind], padded[~padded.isnan()].double()
+                makes = (state == activity + 1) & (graph.first if kind == "start" else graph.last)
+                if not len(times) and reporter.spurious_logit is None:  # Cheaper than a type of its own.
+                    silence[kind] = silence[kind] + torch.where(makes, safe_log(1 - reporter.prob), 0.0)
+                    continue
+                typed = reporter.reports(
+                    times[None] - self.tick * (kind == "end"), None, makes, kind == "end"
+                )
+                if typed.max_offset is None:
+                    typed = replace(
+                        typed, max_offset=_REACH * float(reporter.noise.scale.detach()) + 2 * self.tick
+                    )
+                types.append((activity, kind))
+                given.append(typed)
+        ticks, states = emissions.shape[1], len(state)
+        structure = Timestamps(
+            emissions[..., graph.classes],
+            transitions[states:],
+            transitions.new_zeros(states, 1),
+            self.tick * torch.arange(ticks, dtype=torch.float64, device=state.device)[None],
+            given,
+            edges=graph.edges[states:],
+            tail=transitions[:states],
+            initial=initial,
+            final=final,
+            start_scores=silence["start"].expand(ticks, states),
+            end_scores=silence["end"].expand(ticks, states),
+        )
+        return _Program(structure, state, state, types)
+
+    def _given(self, b: int, labels: TimelineLabels) -> _Program:
+        """One sequence's program, over only the classes that its labels allow."""
+        emissions = self.emissions[b : b + 1, : int(self._ticks[b])]
+        if labels.frames is not None:  # A tick may be whatever one of its frames may be.
+            weights = labels.frames[b : b + 1, : int(self._lengths[b])].to(emissions)
+            emissions = emissions + max_pool1d(weights.mT, self.pool, ceil_mode=True).mT
+        named = torch.full_like(emissions[0, 0, 1:], -1) if labels.named is None else labels.named[b]
+        present, unknown = 1 + (named == 1).nonzero()[:, 0], 1 + (named < 0).nonzero()[:, 0]
+        share = None if labels.share is None or labels.share[b].isnan() else labels.share[b]
+        required = min(len(present), _MOST_REQUIRED if share is None else _MOST_REQUIRED_IF_COUNTED)
+        if len(present) > required:
+            present = present[emissions[0, :, present].amax(0).argsort()]
+        classes = pad(torch.cat([present, unknown]), (1, 0))
+        emissions = emissions[..., classes]
+        if labels.reports is not None and (labels.reported is None or labels.reported[b]):
+            if share is not None:
+                raise ValueError(f"Sequence {b} has both reports and a share. Give it one or the other.")
+            reports = [{kind: times[b] for kind, times in kinds.items()} for kinds in labels.reports]
+            return self._timestamps(emissions, classes, required, reports)
+        if share is not None:
+            return self._counts(emissions, classes, required, share, named)
+        return self._chain(emissions, classes, required)
+
+    def log_partition(self) -> Tensor:
+        """``[batch]``"""
+        return torch.cat([program.structure.log_partition() for program in self._programs])
+
+    def on_frames(self, ticks: Tensor) -> Tensor:
+        """``[batch, ticks, classes]`` probabilities at each frame, in straight lines between ticks."""
+        if self.pool > 1:
+            place = torch.minimum(torch.arange(ticks.shape[1], device=ticks.device), self._ticks[:, None] - 1)
+            held = ticks.take_along_dim(place[..., None], 1)  # So that no sequence fades into its padding.
+            ticks = interpolate(held.mT, scale_factor=self.pool, mode="linear").mT
+        return clear_padding(ticks[:, : self._frames], self._lengths)
+
+    def marginals(self) -> Tensor:
+        """``[batch, time, 1 + activities]`` the probability of each class at each frame."""
+        _, ticks, classes = self.emissions.shape
+        parts = []
+        for program in self._programs:
+            states = program.structure.marginals()
+            summed = states.new_zeros(*states.shape[:2], classes).index_add(2, program.columns, states)
+            parts.append(pad(summed, (0, 0, 0, ticks - summed.shape[1])))
+        return self.on_frames(torch.cat(parts))
+
+    def _paths(self, paths: list[Tensor]) -> Tensor:
+        """From each program's ``[..., batch, ticks]`` states."""
+        parts = []
+        for program, states in zip(self._programs, paths, strict=True):
+            classes = torch.where(states < 0, -1, program.classes[states])
+            parts.append(pad(classes, (0, self.emissions.shape[1] - states.shape[-1]), value=-1))
+        frames = torch.cat(parts, -2).repeat_interleave(self.pool, -1)[..., : self._frames]
+        return torch.where(frame_mask(self._lengths, self._frames), frames, -1)
+
+    def best_path(self) -> Tensor:
+        """``[batch, time]`` the classes along the most probable path of stages."""
+        return self._paths([program.structure.best_path() for program in self._programs])
+
+    def sample(self, samples: int = 1, generator: torch.Generator | None = None) -> Tensor:
+        """``[samples, batch, time]`` classes drawn from the posterior."""
+        return self._paths([program.structure.sample(samples, generator) for program in self._programs])
+
+    def match_marginals(self, b: int) -> dict[tuple[int, str], Tensor]:
+        """By activity and kind, ``[reports, ticks]``: where each of sequence ``b``'s boundaries is."""
+        structure, _, _, types = self._programs[b]
+        if not isinstance(structure, Timestamps) or not types:
+            return {}
+        return {key: matches[0] for key, matches in zip(types, structure.match_marginals(), strict=True)}

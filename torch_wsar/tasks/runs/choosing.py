@@ -1,0 +1,72 @@
+"""Settle what a config leaves open: the model that its keys and labels call for, and its settings."""
+
+from typing import Any
+
+from torch_wsar.data import Corpus
+from torch_wsar.lightning.learner import log
+from torch_wsar.shipped import shipped_defaults
+from torch_wsar.tasks.runs.building import Config
+from torch_wsar.tasks.runs.ignored import warn_of_ignored
+
+_TIMELINE = shipped_defaults("model/timeline")
+# For each model, the encoder and the trainer's settings that stand in for null. The timeline's
+# steps_per_epoch stays open, since it follows the data.
+_USUAL: dict[str, tuple[str, dict[str, int]]] = {
+    _TIMELINE["_target_"]: ("conv_wide", {"epochs": 12, "batch_frames": 1024}),
+    "torch_wsar.tasks.BagsTask": ("conv_short", {"epochs": 24, "batch_frames": 1500, "steps_per_epoch": 50}),
+}
+_OTHERWISE = ("conv", shipped_defaults("trainer/default"))
+
+
+def _changes(node: Config, shipped: Config) -> dict[str, Any]:
+    return {key: value for key, value in node.items() if key not in shipped or value != shipped[key]}
+
+
+def _as_paper(model: Config, layout: str) -> dict[str, Any]:
+    """The paper's model for this layout, with the keys that the user has changed."""
+    paper, changed = (
+        shipped_defaults(f"model/{layout}"),
+        _changes(model, shipped_defaults(f"model/{layout}_timeline")),
+    )
+    for key in [key for key in changed if key in _TIMELINE and key not in paper]:
+        log.warning("Warning: model.%s is set, but is ignored by model=%s.", key, layout)
+        del changed[key]
+    if changed.get("augment"):
+        changed["augment"] = paper["augment"] | _changes(changed["augment"], _TIMELINE["augment"])
+    return paper | changed
+
+
+def _choose_model(config: Config, corpus: Corpus, earlier: str | None) -> Config:
+    """``experiment=bags`` and ``reports`` run the timeline, unless it cannot do what is asked."""
+    model = config["model"]
+    for layout in ("bags", "reports"):
+        paper = shipped_defaults(f"model/{layout}")
+        papers_own = [key for key in paper if key not in _TIMELINE]
+        if model["_target_"] != _TIMELINE["_target_"] or not any(key in model for key in papers_own):
+            continue
+        asked = [key for key in papers_own if model.get(key) is not None or key in config["tune"]["grid"]]
+        if asked:
+            log.info(
+                "model.%s belongs to model=%s, so that is trained in place of the timeline.", asked[0], layout
+            )
+        has_events = any(label.kind == "event" for label in corpus.labels)
+        if asked or has_events or earlier == paper["_target_"]:
+            return _as_paper(model, layout)
+        return {key: value for key, value in model.items() if key not in papers_own}
+    return model
+
+
+def _filled(node: Config, usual: Config) -> dict[str, Any]:
+    return {key: usual.get(key) if value is None else value for key, value in node.items()}
+
+
+def settle(config: Config, corpus: Corpus, earlier: str | None = None) -> dict[str, Any]:
+    """``earlier`` is the ``_target_`` of the model in a run that is being resumed."""
+    config = {**config, "model": _choose_model(config, corpus, earlier)}
+    warn_of_ignored(config, corpus)
+    encoder, trainer = _USUAL.get(config["model"]["_target_"], _OTHERWISE)
+    settled = {**config, "trainer": _filled(config["trainer"], trainer)}
+    usual_encoder = shipped_defaults(f"encoder/{encoder}")
+    if config["encoder"]["_target_"] == usual_encoder["_target_"]:
+        settled["encoder"] = _filled(config["encoder"], usual_encoder)
+    return settled

@@ -1,0 +1,60 @@
+"""Signs that a run did not work, found without any truth."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import permutations
+
+import numpy as np
+
+from torch_wsar.data import Corpus
+from torch_wsar.tasks.core.predictions import Prediction
+from torch_wsar.tasks.core.yardstick import event_activities
+
+# The share of frames or labels from which "nearly always" is taken as always.
+_ALWAYS = 0.95
+
+
+def _in_the_labels(corpus: Corpus) -> Iterator[str]:
+    named = {
+        name: {i for i, label in enumerate(corpus.labels) if name in label.names} for name in corpus.names
+    }
+    for name, bags in named.items():
+        if len(bags) >= _ALWAYS * len(corpus.labels):
+            yield f"nearly every bag names {name!r}, so nothing tells it from background. Add some without."
+    for name, other in permutations(named, 2):
+        if len(named[name] & named[other]) >= _ALWAYS * len(named[name]):
+            yield (
+                f"{name!r} nearly always comes with {other!r} in the labels, so the two may be mixed up. "
+                "Shorter bags would part them."
+            )
+
+
+def _in_the_predictions(corpus: Corpus, predictions: Sequence[Prediction]) -> Iterator[str]:
+    names = predictions[0].labels
+    together, frames = np.zeros((len(names), len(names))), 0
+    for prediction in predictions:
+        found = (prediction.probabilities > 0.5).astype(np.float32)
+        together += found.T @ found
+        frames += int(np.isfinite(prediction.probabilities).any(1).sum())
+    listed = {segment.label for prediction in predictions for segment in prediction.segments}
+    expected = {name for prediction in predictions for label in prediction.given for name in label.names}
+    for a, name in enumerate(names):
+        if name in expected and name not in listed:
+            yield f"{name!r} is never predicted, though the labels of these recordings name it."
+        elif name not in event_activities(corpus) and together[a, a] >= _ALWAYS * frames > 0:
+            yield f"{name!r} is predicted nearly everywhere."
+    for a, b in permutations(range(len(names)), 2):
+        if together[a, b] >= _ALWAYS * together[a, a] > 0:
+            yield f"{names[a]!r} is nearly always predicted together with {names[b]!r}."
+
+
+def diagnose(corpus: Corpus, predictions: Sequence[Prediction], metrics: Mapping[str, float]) -> list[str]:
+    """Warnings about a model of bags or reports."""
+    if corpus.kind not in ("bags", "reports") or not predictions:
+        return []
+    warnings = list(_in_the_labels(corpus)) if corpus.kind == "bags" else []
+    warnings += _in_the_predictions(corpus, predictions)
+    for name, value in metrics.items():
+        baseline = metrics.get(f"{name}_baseline")
+        if baseline is not None and value <= baseline and "/" not in name:
+            warnings.append(f"{name} is {value:.3f}, no better than the {baseline:.3f} of a trivial guess.")
+    return warnings

@@ -1,0 +1,1 @@
+"""The task that learns one timeline for all activities."""
