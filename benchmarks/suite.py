@@ -20,6 +20,7 @@ from typing import NamedTuple
 from torch_wsar.cli.program import quote_paths
 
 SUPERVISIONS = ("weak", "naive", "full")
+AT_ONCE = 2
 
 
 class Row(NamedTuple):
@@ -128,7 +129,7 @@ def main(arguments: list[str] | None = None) -> None:
     data, rows = options.data.expanduser().resolve(), pick_rows(options.only)
     if not data.is_dir():
         sys.exit(f"{data} is not a folder.")
-    with ThreadPoolExecutor(2) as pool:
+    with ThreadPoolExecutor(AT_ONCE) as pool:
         jobs = {
             row: {
                 one: pool.submit(run, row, one, data, options.output, options.overrides)

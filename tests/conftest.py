@@ -39,11 +39,12 @@ def public_data():
 
 @pytest.fixture(scope="session")
 def roots(tmp_path_factory):
-    """A folder for each of the three layouts."""
+    """A folder for each layout."""
     from tests import examples
 
     return {
-        kind: getattr(examples, kind)(tmp_path_factory.mktemp(kind)) for kind in ("sets", "bags", "reports")
+        kind: getattr(examples, kind)(tmp_path_factory.mktemp(kind))
+        for kind in ("sets", "bags", "reports", "timeline")
     }
 
 

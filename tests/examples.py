@@ -108,6 +108,19 @@ def reports(root):
     return write(root, recordings, labels, truth)
 
 
+def timeline(root):
+    """A diary of both moves, 1.5 s off, that leaves out every sixth bout."""
+    rng = np.random.default_rng(0)
+    recordings, spans = _days(rng, 0.5)
+    labels = [
+        {"recording": name, "time": time + rng.normal(0, 1.5), "label": move, "kind": kind}
+        for day, (name, bouts) in enumerate(spans.items())
+        for start, end, move in bouts[:day] + bouts[day + 1 :]
+        for kind, time in (("start", start), ("end", end))
+    ]
+    return write(root, recordings, labels, [(name, *span) for name, bouts in spans.items() for span in bouts])
+
+
 def run(folder, *overrides):
     """What wsar-train does, in this process; returns the metrics."""
     return train(read_config("train", [*QUICK, *map(str, overrides)]), folder)

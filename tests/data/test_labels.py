@@ -5,7 +5,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from torch_wsar.data import check_corpus, describe_corpus, read_dataset
+from torch_wsar.data import DataError, check_corpus, describe_corpus, read_dataset
 
 START = datetime(2024, 3, 14, 13, tzinfo=UTC).timestamp()
 CLEAN = (
@@ -119,3 +119,27 @@ def test_a_doubtful_code_page_is_asked_for(root, name, encoding):
     content = CLEAN.replace("café", name).encode(encoding)
     assert "data.encoding" in str(check_corpus(read(root, content, **OPTIONS))[0])
     assert name in read(root, content, encoding=encoding, **OPTIONS).names
+
+
+def test_labels_from_named_files(roots, tmp_path):
+    root = shutil.copytree(roots["bags"], tmp_path / "study")
+    header, *rows = (root / "labels.csv").read_text().splitlines(keepends=True)
+    (root / "more labels").mkdir()
+    (root / "more labels" / "early.csv").write_text(header + "".join(rows[:12]))
+    (tmp_path / "late.csv").write_text(header + "".join(rows[12:]))
+    (root / "diary.csv").write_text("recording,time,label,kind\nday0,3,curl,start\n")
+    wanted = [label[:4] for label in read_dataset(root).labels]
+    zipped = shutil.make_archive(tmp_path / "zipped", "zip", tmp_path, "study")
+    for place, late in ((root, "../late.csv"), (zipped, tmp_path / "late.csv")):
+        corpus = read_dataset(place, labels=["more labels/early.csv", late])
+        assert [label[:4] for label in corpus.labels] == wanted
+    assert read_dataset(zipped, labels="diary.csv").kind == "reports"
+    assert "one layout" in str(read_dataset(root, labels=["labels.csv", "diary.csv"]).problems[0])
+    with pytest.raises(DataError, match=r"names dairy\.csv.*diary\.csv"):
+        read_dataset(root, labels="dairy.csv")
+
+
+def test_truth_with_an_empty_label_is_unknown(roots, tmp_path):
+    root = shutil.copytree(roots["bags"], tmp_path / "study")
+    (root / "truth.csv").write_text("recording,start,end,label\nday0,1,2,\n")
+    assert read_dataset(root).truth == {"day0": [(1, 2, "")]}

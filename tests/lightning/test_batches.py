@@ -142,6 +142,8 @@ def test_a_head_for_each_activity():
 @each_module
 def test_full_supervision_reads_the_frames(name):
     module, batch = build(name, supervision="full").eval(), batch_of(name)
+    for parameter in module.head.parameters():
+        parameter.data += 0.1 * torch.randn_like(parameter)
     other = batch | {"frames": torch.where(batch["frames"] < 0, -1, 0)}
     assert not torch.allclose(module.log_likelihood(batch), module.log_likelihood(other))
 

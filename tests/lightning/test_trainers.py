@@ -70,7 +70,7 @@ def test_precisions(name, precision):
     assert (chances.dtype == torch.float64) == (precision == "64-true")
 
 
-@each_module
+@pytest.mark.parametrize("name", ["bags", "reports", "sets"])
 def test_accumulating_equals_one_larger_batch(name):
     modules = []
     for size, accumulated in ((4, 1), (2, 2)):

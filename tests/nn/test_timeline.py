@@ -20,6 +20,7 @@ def make_head(prob=0.7, **options):
     head = nn.TimelineHead(3, 2, [1.5, 2.5], start, end, stages=STAGES, evidence=0.6, **options).double()
     for parameter in (head.linear.weight, head.log_durations, head.following_logits):
         parameter.data += 0.2 * torch.randn_like(parameter)
+    head.set_thresholds(torch.tensor([10.0, 10.0]), torch.tensor([8.0, 4.0]))
     return head
 
 
@@ -73,7 +74,7 @@ def label_weight(head, path, labels):
 def enumerate_paths(head, scores, labels):
     """Each path's classes and weight."""
     chances = {pair: step_chance(head, *pair) for pair in itertools.product(STATES, repeat=2)}
-    evidence = scores[0].tolist()
+    evidence = (scores[0] - torch.tensor([0.5, 0.4, 0.2]).logit()).tolist()
     for path in itertools.product(STATES, repeat=FRAMES):
         weight = math.prod(chances[pair] for pair in itertools.pairwise(path))
         if not weight or not (head.open_ends or (path[0][1] == 0 and is_last(path[-1]))):
@@ -168,6 +169,21 @@ def test_a_ragged_batch_with_one_impossible_sequence(pool):
         together = head.frame_probabilities(scores, labels, lengths, **options)
         assert_close(together[1:2, :11], head.frame_probabilities(scores[1:2, :11], alone, **options))
         assert not together[1, 11:].any()
+
+
+def test_frames_without_data_say_nothing_whatever_the_thresholds():
+    head = make_head()
+    assert head.structure(torch.zeros(1, 50, 3).double(), step=STEP).log_partition().item() == pytest.approx(
+        0
+    )
+
+
+def test_two_activities_that_look_alike_are_not_lost_to_background():
+    head, chances = nn.TimelineHead(1, 2, 100.0), torch.tensor([0.98, 0.01, 0.01]).repeat(1, 400, 1)
+    chances[0, 150:250] = torch.tensor([0.2, 0.45, 0.35])
+    assert head.frame_probabilities(chances.logit())[0, 200].max() < 0.5
+    head.set_thresholds(chances[0, :, 1:].sum(0), chances[0, :, 1:].square().sum(0))
+    assert (head.structure(chances.logit()).best_path()[0, 160:240] > 0).all()
 
 
 def test_a_bag_that_names_many_requires_the_faintest():

@@ -58,6 +58,9 @@ def test_sets_in_other_ways(trained, options):
         (),
         ("supervision=full",),
         ("supervision=naive",),
+        ("model=bags",),
+        ("model=bags", "supervision=full"),
+        ("model=bags", "supervision=naive"),
         ("model=attention",),
         ("model=arhmm", "model.states=4", "model.iterations=4", "trainer.validation=0.5"),
         ("model=marmil", "model.iterations=4", "+tune.grid.states=[1,4]", "model.order=1"),
@@ -74,12 +77,13 @@ def test_bags(trained, roots, options):
         assert torch.load(folder / "model.ckpt")["config"]["model"]["states"] == 4
 
 
-def test_a_bags_label_overrules_the_signal(trained, roots, tmp_path):
+@pytest.mark.parametrize("options", [(), ("model=bags",)], ids=["timeline", "paper"])
+def test_a_bags_label_overrules_the_signal(trained, roots, tmp_path, options):
     (tmp_path / "labels.csv").write_text(
         "recording,start,end,label,proportion\nday0,0,20,,\nday0,20,28,press,100%\n"
     )
     plain, given = (
-        predict(trained("bags")[0], roots["bags"] / "recordings" / "day0.csv", labels).frames
+        predict(trained("bags", *options)[0], roots["bags"] / "recordings" / "day0.csv", labels).frames
         for labels in (None, tmp_path / "labels.csv")
     )
     assert (

@@ -11,15 +11,18 @@ from tests import examples
 from tests.lightning.cases import trainer
 from tests.lightning.test_trainers import Watch
 from torch_wsar import lightning, tasks
+from torch_wsar.cli.program import read_config
 from torch_wsar.data import DataError, read_dataset
 from torch_wsar.shipped import shipped_defaults
 from torch_wsar.tasks.core.neural import NeuralTask
 from torch_wsar.tasks.core.schema import measure_schema
+from torch_wsar.tasks.runs.choosing import settle
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(many workers|LeafSpec|val_dataloader)")
 KINDS = {
     "bags": (tasks.BagsTask, lightning.BagsModule),
     "reports": (tasks.ReportsTask, lightning.ReportsModule),
+    "timeline": (tasks.TimelineTask, lightning.TimelineModule),
     "sets": (tasks.SetsTask, lightning.SetsModule),
 }
 
@@ -137,6 +140,9 @@ def test_a_raw_pretrained_encoder_from_the_command_line(roots, tmp_path):
 @pytest.mark.parametrize(
     ("options", "named"),
     [
+        ([], []),
+        (["model.miss=false", "trainer.workers=2"], ["model.miss", "trainer.workers"]),
+        (["model.omega=2", "model.stages=2"], ["model.stages"]),
         (["model=attention"], []),
         (["model=attention", "model.omega=3"], ["model.omega"]),
         (["model=mi_svm", "encoder.width=8", "trainer.clip=3"], ["encoder", "trainer.clip"]),
@@ -144,21 +150,27 @@ def test_a_raw_pretrained_encoder_from_the_command_line(roots, tmp_path):
     ],
 )
 def test_an_ignored_option_gets_a_warning(roots, caplog, options, named):
-    from torch_wsar.cli.program import read_config
-    from torch_wsar.tasks.runs.cross_validation import prepare
-
     config = read_config("train", ["experiment=bags", f"data.root={roots['bags']}", *options])
-    prepare(config, read_dataset(roots["bags"]))
+    settle(config, read_dataset(roots["bags"]))
     assert [message.split()[1] for message in caplog.messages if "is ignored" in message] == named
 
 
-@pytest.mark.parametrize("name", ["bags", "reports"])
-def test_a_test_recording_is_encoded_once(roots, tmp_path, monkeypatch, name):
+@pytest.mark.parametrize(
+    ("name", "model"),
+    [("bags", "bags"), ("bags", "timeline"), ("reports", "reports"), ("timeline", "timeline")],
+)
+def test_a_test_recording_is_encoded_once(roots, tmp_path, monkeypatch, name, model):
     encoded, score = [], NeuralTask.score_recording
     monkeypatch.setattr(
         NeuralTask,
         "score_recording",
         lambda task, *given: encoded.append(given[0].name) or score(task, *given),
     )
-    examples.run(tmp_path, f"experiment={name}", f"data.root={roots[name]}", "trainer.steps_per_epoch=1")
+    examples.run(
+        tmp_path,
+        f"experiment={name}",
+        f"model={model}",
+        f"data.root={roots[name]}",
+        "trainer.steps_per_epoch=1",
+    )
     assert encoded.count("day0") == 1

@@ -20,8 +20,9 @@ def assert_same_model(one, other, tolerance=0.0):
     )
 
 
-def test_a_killed_run_resumes_to_the_same_result(bags, tmp_path, monkeypatch):
-    options = [*bags, "folds=3", "refit=false", "trainer.epochs=3", "trainer.validation=0.5"]
+@pytest.mark.parametrize("model", [[], ["model=bags", "trainer.workers=1"]], ids=["timeline", "workers"])
+def test_a_killed_run_resumes_to_the_same_result(bags, tmp_path, monkeypatch, model):
+    options = [*bags, *model, "folds=3", "refit=false", "trainer.epochs=3", "trainer.validation=0.5"]
     whole, step, steps = examples.run(tmp_path / "whole", *options), Learner.training_step, []
 
     def dying(self, batch, index):
@@ -58,6 +59,7 @@ def test_early_stopping_keeps_the_best_epoch(bags, tmp_path):
 
 @pytest.mark.parametrize("start", ["fork", "spawn"])
 def test_workers_and_the_cache_change_nothing(bags, tmp_path, start):
+    bags = [*bags, "model=bags"]
     examples.run(tmp_path / "plain", *bags, "model.max_rate=10")
     examples.run(
         tmp_path / "lazy",
@@ -82,8 +84,8 @@ def test_workers_and_the_cache_change_nothing(bags, tmp_path, start):
 def test_two_processes_match_one(bags, tmp_path, model, monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
     monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
-    # Nine bags a batch would be rounded up to ten for two ranks, so ask for an even number.
-    options = [*bags, *model, "trainer.validation=0.5", "trainer.batch_frames=300"]
+    # An odd batch would be rounded up for two ranks, so ask for an even one.
+    options = [*bags, *model, "trainer.validation=0.5", "trainer.batch_frames=280"]
     one = examples.run(tmp_path / "one", *options)
     two = examples.run(tmp_path / "two", *options, "trainer=ddp")
     assert two == pytest.approx(one, rel=2e-3, abs=2e-3)

@@ -18,7 +18,7 @@ HINTED = 0.25
 #: The log-weight of a class that a known frame is not. Finite, as a bout may be too short for its stages.
 RULED_OUT = -20.0
 # A tick of the timeline is at most this many frames, this share of a bout, and this share of the noise.
-_MOST_POOLED, _OF_A_BOUT, _OF_THE_NOISE = 4, 1 / 25, 1 / 2
+_MOST_POOLED, _OF_A_BOUT, _OF_THE_NOISE = 4, 1 / 12, 1 / 2
 # The count program is quadratic, so a share is laid on at most this many ticks.
 _MOST_COUNTED = 128
 

@@ -20,6 +20,8 @@ from torch_wsar.nn import TimelineHead, TimelineLabels
 _LABELS = ("labels", "reports", "known")
 # Rare classes weigh more in the loss, by this power of their share, or a weak one would fade away.
 _BALANCE = -0.25
+# The thresholds follow about the last fifty batches.
+_FADING = 0.02
 # The likelihood of a whole sequence beside a mean over frames. They train different parameters, so
 # this only keeps the first from swamping the logged loss and the clipping of gradients.
 _STRUCTURE_WEIGHT = 0.01
@@ -51,6 +53,8 @@ class TimelineModule(WeakModule):
     hint_counts: Tensor
     #: ``[classes]`` the same for the targets.
     target_sums: Tensor
+    #: ``[2, activities]`` fading sums of the probabilities, and of their squares.
+    belief_sums: Tensor
 
     def __init__(
         self,
@@ -74,6 +78,7 @@ class TimelineModule(WeakModule):
         self.register_buffer("hint_sums", torch.ones(2, classes))
         self.register_buffer("hint_counts", torch.ones(2, classes))
         self.register_buffer("target_sums", torch.ones(classes))
+        self.register_buffer("belief_sums", torch.zeros(2, self.activities))
 
     @property
     def head(self) -> Any:
@@ -179,8 +184,17 @@ class TimelineModule(WeakModule):
         shares = self.target_sums[track.classes] / self.target_sums[track.classes].sum()
         return targets * shares**_BALANCE / (shares ** (1 + _BALANCE)).sum()
 
+    @torch.no_grad()
+    def _follow_beliefs(self, track: Track, scores: Frames) -> None:
+        beliefs = scores.values[..., track.classes][scores.observed][:, 1:].sigmoid()
+        sums = self.belief_sums[:, track.activities]
+        sums += torch.stack([beliefs.sum(0), beliefs.square().sum(0)]) - _FADING * sums
+        track.head.set_thresholds(*sums)
+
     def _track_value(self, track: Track, scores: Frames, batch: Batch) -> Tensor:
         head, logits, step = track.head, scores.values[..., track.classes], scores.stride / self.rate
+        if self.training and not self.end_to_end:
+            self._follow_beliefs(track, scores)
         if self.supervision != "weak":
             targets = self._balanced(track, self._at_their_word(track, scores, batch), scores.observed)
             return teaching.agreement(logits, targets, scores.observed)

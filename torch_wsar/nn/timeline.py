@@ -15,8 +15,14 @@ from torch_wsar.nn.timeline_structure import Rules, Timeline, TimelineLabels
 EVIDENCE = 0.15
 #: The first guesses at durations and at what follows what count as this many bouts.
 PRIOR_BOUTS = 10.0
+# Below this probability a threshold would be set by noise.
+_LOWEST_THRESHOLD = 0.01
 # A frame's neighbours are this many frames each way, and at most this share of a bout.
 _NEARBY, _NEARBY_OF_A_BOUT = 15, 0.25
+
+
+def _has_data(scores: Tensor) -> Tensor:
+    return (scores != 0).any(2, keepdim=True)
 
 
 def _moving_mean(values: Tensor, reach: int) -> Tensor:
@@ -52,6 +58,8 @@ class TimelineHead(nn.Module):
 
     first_durations: Tensor
     first_following: Tensor
+    #: ``[activities]`` the log-odds from which a frame speaks for each; see :meth:`set_thresholds`.
+    thresholds: Tensor
 
     def __init__(
         self,
@@ -84,6 +92,7 @@ class TimelineHead(nn.Module):
         following[1:, 0] = activities
         self.register_buffer("first_durations", torch.cat([seconds.mean()[None], seconds.expand(activities)]))
         self.register_buffer("first_following", following / following.sum(1, keepdim=True))
+        self.register_buffer("thresholds", torch.zeros(activities))
         self.log_durations = nn.Parameter(self.first_durations.log())
         self.following_logits = nn.Parameter(self.first_following.log().nan_to_num(neginf=0.0))
 
@@ -104,6 +113,20 @@ class TimelineHead(nn.Module):
         logits = self.linear(clear_padding(features, lengths))
         return _against_the_rest(logits.to(torch.promote_types(logits.dtype, torch.float32)))
 
+    @torch.no_grad()
+    def set_thresholds(self, beliefs: Tensor, squares: Tensor) -> None:
+        """From ``[activities]`` sums over many frames of each activity's probability, and of its square.
+
+        Their ratio is how sure the network is where it does see the activity, and F1 is highest for
+        a threshold at half of that. Without it, two activities that look alike would both be
+        background, and a faint one would fade a little in each round of training.
+        """
+        self.thresholds.copy_((squares / beliefs.clamp_min(1e-9) / 2).clamp(_LOWEST_THRESHOLD, 0.5).logit())
+
+    def _evidence(self, scores: Tensor) -> Tensor:
+        margins = scores[..., 1:] - self.thresholds * _has_data(scores)
+        return nn.functional.pad(self.evidence * margins, (1, 0))
+
     def structure(
         self,
         scores: Tensor,
@@ -118,8 +141,7 @@ class TimelineHead(nn.Module):
         An activity is weighed by its odds against everything else, and not against background alone.
         So a posture that several activities share is background, whichever of them a label names.
         """
-        evidence = nn.functional.pad(self.evidence * scores[..., 1:], (1, 0))
-        return Timeline(evidence, self.rules(), labels, lengths, step, pool)
+        return Timeline(self._evidence(scores), self.rules(), labels, lengths, step, pool)
 
     def score_labels(
         self,
@@ -152,7 +174,7 @@ class TimelineHead(nn.Module):
         if labels is not None:
             return posterior
         scores = clear_padding(scores, lengths)
-        observed = (scores != 0).any(2, keepdim=True).to(scores.dtype)
+        observed = _has_data(scores).to(scores.dtype)
         reach = min(_NEARBY, int(_NEARBY_OF_A_BOUT * self.shortest / step))
         belief, weight = (
             _moving_mean(values, reach) for values in (scores[..., 1:].sigmoid() * observed, observed)
@@ -164,11 +186,11 @@ class TimelineHead(nn.Module):
     ) -> Tensor:
         """``[batch, activities]`` log-odds that each activity occurs somewhere in the sequence."""
         classes = 1 + self.activities
-        # One copy without each activity, after one with all: background's own score is never read.
         banned = torch.eye(classes, dtype=torch.bool, device=scores.device)[:, None]
-        copies = scores.double()[:, None].masked_fill(banned, NEVER).flatten(0, 1)
+        banned[0] = False  # One copy with all activities, and then one without each.
+        copies = self._evidence(scores.double())[:, None].masked_fill(banned, NEVER).flatten(0, 1)
         lengths = None if lengths is None else lengths.repeat_interleave(classes)
-        totals = self.structure(copies, None, lengths, step=step, pool=pool).log_partition().view(-1, classes)
+        totals = Timeline(copies, self.rules(), None, lengths, step, pool).log_partition().view(-1, classes)
         absent = (totals[:, 1:] - totals[:, :1]).clamp(max=-math.ulp(1.0))
         return (-absent.expm1()).log() - absent
 

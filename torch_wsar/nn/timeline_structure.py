@@ -12,7 +12,7 @@ from torch.nn.functional import interpolate, max_pool1d, pad
 from torch_wsar.functional import Counts, SparseChain, Structure, Timestamps, proportion
 from torch_wsar.functional.logspace import NEVER, clear_padding, frame_mask, safe_log
 from torch_wsar.functional.validate import check_lengths
-from torch_wsar.nn.noise import Reporter
+from torch_wsar.nn.noise import Noise, NormalNoise, Reporter
 from torch_wsar.nn.timeline_graph import STAY, SWITCH, TimelineGraph, timeline_graph
 
 # Each activity that must occur doubles the states. Of a bag that names more than this many, only the
@@ -21,7 +21,8 @@ _MOST_REQUIRED, _MOST_REQUIRED_IF_COUNTED = 6, 3
 # A stage is left with at most this chance, so that a duration shorter than its stages stays learnable.
 _QUICKEST = 0.9
 # Without a max_offset, a report is matched within this many scales of its noise, and two ticks.
-_REACH = 6.0
+# The match states double with each report in reach, so normal noise gets no more than it needs.
+_NORMAL_REACH, _HEAVY_REACH = 4.0, 8.0
 
 
 class TimelineLabels(NamedTuple):
@@ -55,6 +56,10 @@ class _Program(NamedTuple):
     classes: Tensor  #: The class of each state.
     columns: Tensor  #: The class of each column of the marginals.
     types: list[tuple[int, str]]  #: The activity and kind of each type of report.
+
+
+def _reach(noise: Noise) -> float:
+    return (_NORMAL_REACH if type(noise) is NormalNoise else _HEAVY_REACH) * float(noise.scale.detach())
 
 
 def _summed(values: Tensor, pool: int) -> Tensor:
@@ -166,9 +171,7 @@ class Timeline:
                     times[None] - self.tick * (kind == "end"), None, makes, kind == "end"
                 )
                 if typed.max_offset is None:
-                    typed = replace(
-                        typed, max_offset=_REACH * float(reporter.noise.scale.detach()) + 2 * self.tick
-                    )
+                    typed = replace(typed, max_offset=_reach(reporter.noise) + 2 * self.tick)
                 types.append((activity, kind))
                 given.append(typed)
         ticks, states = emissions.shape[1], len(state)

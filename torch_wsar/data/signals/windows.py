@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import lru_cache
 from itertools import pairwise
 from typing import Any
 
@@ -35,6 +36,12 @@ def unbroken(recording: Recording, valid: Any) -> list[tuple[int, int]]:
         cuts = [first, *breaks[(breaks > first) & (breaks < last)], last]
         out += [(int(a), int(b)) for a, b in pairwise(cuts)]
     return out
+
+
+@lru_cache(maxsize=16)
+def sensor_columns(channels: tuple[str, ...]) -> list[list[int]]:
+    """The three columns of each sensor. Kept, because every augmented example asks."""
+    return [[channels.index(axis) for axis in axes] for axes in find_sensors(channels).values()]
 
 
 def window_starts(recording: Recording, size: int, step: int) -> Array:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from torch_wsar.data.signals.windows import find_sensors
+from torch_wsar.data.signals.windows import sensor_columns
 from torch_wsar.kernels.jit import Array
 from torch_wsar.tasks.core.schema import Schema
 
@@ -15,9 +15,8 @@ from torch_wsar.tasks.core.schema import Schema
 class Augment:
     """Each number is a standard deviation."""
 
-    rotation: float = (
-        0.0  #: Degrees about each axis, as if the device sat differently. All sensors turn together.
-    )
+    #: Degrees about each axis, as if the device sat differently. All sensors turn together.
+    rotation: float = 0.0
     gain: float = 0.0  #: Of the log of the movement's size.
     stretch: float = 0.0  #: Of the log of the speed.
     offset: float = 0.0  #: Of each channel's level, in its own deviations.
@@ -45,8 +44,7 @@ class Augment:
                 .as_matrix()
                 .astype(np.float32)
             )
-            for axes in find_sensors(channels).values():
-                columns = [channels.index(axis) for axis in axes]
+            for columns in sensor_columns(tuple(channels)):
                 x[:, columns] = x[:, columns] @ turn
         return np.asarray(x)
 
@@ -54,20 +52,16 @@ class Augment:
         """Raw values in, standardised out; unchanged but for that if ``rng`` is None."""
         if rng is None:
             return schema.standardise(values)
-        return schema.standardise(self.alter(values, schema.channels, rng)) + np.float32(
-            self.offset
-        ) * rng.standard_normal(len(schema.channels), np.float32)
+        altered = schema.standardise(self.alter(values, schema.channels, rng))
+        return altered + np.float32(self.offset) * rng.standard_normal(len(schema.channels), np.float32)
 
 
 def read_rows(values: Array, first: float, count: int, speed: float = 1.0) -> Array:
     """``count`` rows from ``first`` on, ``speed`` apart, interpolated; NaN outside the array."""
     places = first + speed * np.arange(count)
     below = np.floor(places).astype(np.int64)
-    low = values[below.clip(0, len(values) - 1)]
+    rows = values.take(below, 0, mode="clip")
     if speed != 1 or first % 1:
-        low = (
-            low
-            + (values[(below + 1).clip(0, len(values) - 1)] - low)
-            * (places - below).astype(np.float32)[:, None]
-        )
-    return np.where(((places >= 0) & (places < len(values)))[:, None], low, np.float32(np.nan))
+        share = (places - below).astype(np.float32)[:, None]
+        rows = rows + (values.take(below + 1, 0, mode="clip") - rows) * share
+    return np.where(((places >= 0) & (places < len(values)))[:, None], rows, np.float32(np.nan))

@@ -63,6 +63,8 @@ def _recording_updates(
             yield mean_of(
                 f"{prefix}bout_accuracy{suffix}/{activity}", (compared.chances > 0.5) == compared.true
             )
+            if not suffix:
+                yield mean_of(f"{prefix}bout_accuracy_baseline/{activity}", compared.true)
     if stretches and corpus.truth:
         at_their_word = flags_at(reported, stretches, known_times(plain, truth, step)).astype(float)
         compared = compare(plain, truth, stretches, step)._replace(chances=at_their_word)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from torch_wsar.data import Corpus, Recording
-from torch_wsar.data.signals.windows import find_sensors
+from torch_wsar.data.signals.windows import sensor_columns
 from torch_wsar.kernels.jit import Array
 from torch_wsar.tasks.core.marks import marks_of, measure_activity, pair_up, reported_spans
 from torch_wsar.tasks.core.schema import Schema, moments
@@ -65,9 +65,7 @@ def _reports_overlap(corpus: Corpus, names: list[str]) -> bool:
 
 def _magnitudes(corpus: Corpus, schema: Schema) -> dict[str, Any] | None:
     """The arguments of :class:`Magnitudes`, if there are three-axis sensors."""
-    sensors = [
-        [schema.channels.index(axis) for axis in axes] for axes in find_sensors(schema.channels).values()
-    ]
+    sensors = sensor_columns(tuple(schema.channels))
     if not sensors or schema.rate < RAW_RATE:
         return None
     sizes = []

@@ -27,9 +27,8 @@ class Targets(NamedTuple):
     believed: Tensor
 
 
-def from_hints(head: TimelineHead, windows: Sequence[Seen], step: float) -> list[Targets]:
-    """What is taught is the weight that the labels give each class."""
-    found = [teaching.hints(head, window.labels, window.scores, None, step) for window in windows]
+def from_hints(windows: Sequence[Seen], found: Sequence[Tensor]) -> list[Targets]:
+    """Given each window's hints. What is taught is the weight that the labels give each class."""
     seen = [hints[:, 0, window.observed] for hints, window in zip(found, windows, strict=True)]
     means, targets = torch.cat(seen, 1).nanmean(1), []
     for hints, window in zip(found, windows, strict=True):
@@ -40,6 +39,8 @@ def from_hints(head: TimelineHead, windows: Sequence[Seen], step: float) -> list
 
 def from_posteriors(head: TimelineHead, windows: Sequence[Seen], step: float) -> tuple[list[Targets], int]:
     """Also takes one EM step on the head, and counts the windows whose labels are impossible."""
+    beliefs = torch.cat([window.scores[0, window.observed, 1:] for window in windows]).sigmoid()
+    head.set_thresholds(beliefs.sum(0), beliefs.square().sum(0))
     em, targets, impossible = TimelineEM(head, step), [], 0
     for scores, observed, labels, fixed in windows:
         if fixed is not None:

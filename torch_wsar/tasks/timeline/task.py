@@ -37,7 +37,7 @@ from torch_wsar.tasks.timeline.windows import bag_windows, flags_at_face_value, 
 
 _DEFAULT = shipped_defaults("model/timeline")
 # An epoch has this many steps for the root of the number of frames, within these bounds.
-_STEPS_PER_ROOT, _FEWEST_STEPS, _MOST_STEPS = 0.8, 50, 400
+_STEPS_PER_ROOT, _FEWEST_STEPS, _MOST_STEPS = 0.7, 50, 400
 # An epoch refreshes a random choice of windows, up to about this many frames and this many windows.
 _MOST_FRAMES, _MOST_WINDOWS = 250_000, 800
 # Where model.augment leaves them open: the degrees that raw signals turn, and the shift of others.
@@ -112,6 +112,7 @@ class TimelineTask(NeuralTask, TimelineModule):
         self._windows: Sequence[Example] = ()
         self._lessons: Lessons | None = None
         self._hinted = True
+        self._hints: dict[tuple[int, int], Tensor] = {}
 
     @classmethod
     def problems(cls, corpus: Corpus, options: Mapping[str, Any]) -> list[Problem]:
@@ -146,6 +147,8 @@ class TimelineTask(NeuralTask, TimelineModule):
             truth = (corpus.truth or {}).get(name, []) if self.supervision == "full" else None
             arguments = recording, corpus.labels_of[name], self.schema.labels, truth
             examples += bag_windows(*arguments) if corpus.kind == "bags" else cut(*arguments)
+        if not self._windows:  # For a Trainer of the user's own, under which nothing calls ``begin``.
+            self.begin(examples)
         return examples
 
     def frames_in(self, example: Example) -> float:
@@ -156,7 +159,7 @@ class TimelineTask(NeuralTask, TimelineModule):
         return int(np.clip(_STEPS_PER_ROOT * math.sqrt(frames), _FEWEST_STEPS, _MOST_STEPS))
 
     def begin(self, examples: Sequence[Example]) -> None:
-        self._windows = examples
+        self._windows, self._lessons, self._hints = examples, None, {}
 
     def _whole(self, example: Example) -> dict[str, Any]:
         """A window with its labels, as an example of the module's batch."""
@@ -212,18 +215,28 @@ class TimelineTask(NeuralTask, TimelineModule):
         """It depends on the parameters and the epoch alone, as resuming needs."""
         windows, training = self._chosen_windows(epoch), self.training
         self._hinted = hinted and self.supervision == "weak"
+        if not self._hinted:
+            self._hints.clear()
         self.eval()
         seen = [self._see(window) for window in windows]
         self.train(training)
         tracks = []
         for head, by_window in zip(self.heads, zip(*seen, strict=True), strict=True):
             if self._hinted:
-                tracks.append(from_hints(head, by_window, self.frame_seconds))
+                hints = [self._hints_of(head, *pair) for pair in zip(windows, by_window, strict=True)]
+                tracks.append(from_hints(by_window, hints))
             else:
                 targets, impossible = from_posteriors(head, by_window, self.frame_seconds)
                 self._count_impossible(impossible)
                 tracks.append(targets)
         self._lessons = Lessons(windows, list(zip(*tracks, strict=True)))
+
+    def _hints_of(self, head: TimelineHead, window: Example, seen: Seen) -> Tensor:
+        """They do not depend on the encoder, so they are kept while they are in use."""
+        key = id(head), id(window)
+        if key not in self._hints:
+            self._hints[key] = teaching.hints(head, seen.labels, seen.scores, None, self.frame_seconds)
+        return self._hints[key]
 
     def _see(self, window: Example) -> list[Seen]:
         """One for each head."""

@@ -1,0 +1,254 @@
+"""The timeline from the command line: what it measures, learns, chooses and warns of."""
+
+import json
+import shutil
+import subprocess
+from types import SimpleNamespace
+
+import numpy as np
+import polars as pl
+import pytest
+from omegaconf import OmegaConf
+
+from benchmarks import suite
+from tests import examples
+from torch_wsar.cli.program import read_config
+from torch_wsar.data import Corpus, DataError, Label, Recording, Span, read_dataset
+from torch_wsar.shipped import shipped_defaults
+from torch_wsar.tasks import Prediction, TimelineTask, load_task, predict
+from torch_wsar.tasks.core.frame_scoring import compare, frame_updates
+from torch_wsar.tasks.core.schema import measure_schema
+from torch_wsar.tasks.core.scoring import pool
+from torch_wsar.tasks.runs.choosing import settle
+from torch_wsar.tasks.runs.diagnosis import diagnose
+
+LONGER = ("trainer.epochs=6", "trainer.steps_per_epoch=15")
+
+
+def test_bags_give_whole_bouts_where_naive_does_not(trained):
+    (folder, weak), naive = trained("bags"), trained("bags", "supervision=naive")[1]
+    assert isinstance(load_task(folder), TimelineTask)
+    assert weak["frame_f1"] > 0.9 > 0.8 > naive["frame_f1"] > naive["frame_f1_baseline"]
+    assert weak["bag_f1"] > weak["bag_f1_baseline"]
+    assert weak["frame_ece"] < 0.1
+    assert "Reliability" in (folder / "report.html").read_text()
+
+
+def test_a_diary_is_learned_and_corrected(trained, roots):
+    folder, metrics = trained("timeline", *LONGER)
+    assert (
+        min(metrics["frame_f1"], metrics["frame_f1_given_reports"]) > 0.9 > metrics["frame_f1_reports_alone"]
+    )
+    assert 0.8 < metrics["start_noise_seconds"] < 2.2
+    assert 0.05 < metrics["start_share_missed"] < 0.35
+    root = roots["timeline"]
+    boundaries, truth = predict(folder, root, root / "labels.csv").boundaries, pl.read_csv(root / "truth.csv")
+    assert boundaries.height == pl.read_csv(root / "labels.csv").height
+    for kind in ("start", "end"):
+        rows = boundaries.filter(kind=kind).with_row_index().join(truth, on=["recording", "label"])
+        errors = rows.group_by("index").agg((pl.col("time", "reported") - pl.col(kind)).abs().min()).mean()
+        assert errors["time"][0] < 0.5 * errors["reported"][0]
+
+
+def test_a_model_of_reports_takes_bags_and_names_what_it_cannot_take(trained, roots, tmp_path):
+    folder, day, path = (
+        trained("timeline", *LONGER)[0],
+        roots["timeline"] / "recordings" / "day0.csv",
+        tmp_path / "l.csv",
+    )
+    path.write_text("start,end,label\n0,60,\n60,60.3,curl|press\n")
+    assert predict(folder, day, path).frames.filter(pl.col("time") < 59)["curl"].max() == 0
+    for text, model, message in (
+        ("time,label,kind\n" + "50,curl,start\n" * 40, folder, "no timeline explains .* row 3"),
+        ("time,label,kind\n50,curl,start\n", trained("bags")[0], "not trained on reports"),
+        ("label\ncurl\n", folder, "holds sets"),
+    ):
+        path.write_text(text)
+        with pytest.raises(DataError, match=message):
+            predict(model, day, path)
+
+
+def test_activities_whose_reports_overlap_are_predicted_together(tmp_path):
+    rng, spans = np.random.default_rng(0), []
+    for start in range(10, 200, 50):
+        spans += [(start, start + 24, "curl"), (start + 8, start + 30, "press")]
+    recordings = {f"day{i}": examples.signal(rng, 210, spans, 0.5) for i in range(3)}
+    labels = [
+        {"recording": name, "time": time, "label": move, "kind": kind}
+        for name in recordings
+        for start, end, move in spans
+        for kind, time in (("start", start), ("end", end))
+    ]
+    root = examples.write(
+        tmp_path / "data", recordings, labels, [(name, *span) for name in recordings for span in spans]
+    )
+    assert examples.run(tmp_path / "run", "experiment=reports", f"data.root={root}")["frame_f1"] > 0.9
+    frames = predict(tmp_path / "run", root / "recordings" / "day0.csv").frames
+    assert (
+        frames.filter(pl.col("time").is_between(22, 30)).select("curl", "press").min_horizontal().min() > 0.5
+    )
+
+
+def diary_of(hours, rate):
+    times = np.arange(int(4 * hours * 3600 * rate)) / rate
+    values = np.random.default_rng(0).normal(size=(len(times), 3)).astype(np.float32)
+    labels = [
+        Label("a", ("nap",), 3600 * hours * at, 3600 * hours * at, kind)
+        for at, kind in ((1, "start"), (2, "end"))
+    ]
+    return Corpus("reports", {"a": Recording(times, values, ["x", "y", "z"], "a")}, {"a": "a"}, labels)
+
+
+def test_settings_follow_the_labels_and_the_signal():
+    found = []
+    for corpus in (diary_of(20 / 3600, 25), diary_of(6, 1)):
+        schema = measure_schema(corpus, ["nap"])
+        schema.settings = TimelineTask.measure(corpus, schema, {})
+        task = TimelineTask(schema)
+        found.append((task.frame_seconds, task.augment.rotation, len(task.front_end)))
+    assert found == [(0.2, 10, 2), (108, 0, 1)]
+    (window,) = task.examples(corpus)
+    assert [task.usual_steps([window] * count) for count in (1, 50, 200, 5000)] == [50, 140, 280, 400]
+
+
+def settled(roots, layout, *overrides, experiment=None):
+    config = read_config("train", [f"experiment={experiment or layout}", "data.root=x", *overrides])
+    return settle(config, read_dataset(roots[layout]))
+
+
+def test_a_released_key_keeps_its_meaning(roots):
+    assert settled(roots, "bags")["model"] == shipped_defaults("model/timeline")
+    paper = settled(roots, "bags", "model.omega=3", "model.frame_rate=4", "model.augment.gain=0.3")
+    released = shipped_defaults("model/bags")
+    assert paper["model"] == released | {
+        "omega": 3,
+        "frame_rate": 4,
+        "augment": released["augment"] | {"gain": 0.3},
+    }
+    assert (paper["encoder"], paper["trainer"]["epochs"]) == (shipped_defaults("encoder/conv_short"), 24)
+    assert settled(roots, "bags", "model=bags")["trainer"] == paper["trainer"]
+    assert settled(roots, "bags", "+tune.grid.sparsity=[0,1]")["model"] == released
+    events = settled(roots, "reports")
+    assert (events["model"], events["encoder"]) == tuple(
+        map(shipped_defaults, ("model/reports", "encoder/conv"))
+    )
+    assert events["trainer"] == shipped_defaults("trainer/default")
+    diary = settled(roots, "timeline", "model.noise=late", experiment="reports")["model"]
+    assert diary == shipped_defaults("model/timeline") | {"noise": "late"}
+
+
+def test_events_have_no_place_on_a_timeline(roots, tmp_path):
+    with pytest.raises(DataError, match="Use experiment=reports"):
+        examples.run(tmp_path, "experiment=timeline", f"data.root={roots['reports']}")
+
+
+def test_a_run_that_an_earlier_release_began_is_resumed_with_its_own_model(roots, tmp_path):
+    options = ["experiment=bags", f"data.root={roots['bags']}", "trainer.steps_per_epoch=1"]
+    whole = examples.run(tmp_path, *options, "model=bags")
+    config = OmegaConf.load(tmp_path / "config.yaml")
+    del (
+        config.test_every,
+        config.score,
+        config.model.front_end,
+        config.data.labels,
+        config.trainer.freeze_encoder,
+    )
+    OmegaConf.save(config, tmp_path / "config.yaml")
+    (tmp_path / "metrics.json").unlink()
+    assert examples.run(tmp_path, *options, "resume=true") == whole
+
+
+def prediction_of(chances, step=1.0, given=()):
+    chances = np.array(chances, np.float32)
+    times = np.arange(int(len(chances) * step * 10)) / 10
+    recording = Recording(times, np.zeros((len(times), 1), np.float32), ["x"], "a")
+    prediction = Prediction(
+        recording, ["eat", "sit"], step * np.arange(len(chances)), step, chances, given=given
+    )
+    for column in range(2):
+        prediction.add_runs(column, chances[:, column] > 0.5)
+    return prediction
+
+
+def test_scores_do_not_depend_on_the_models_frames():
+    truth = [Span(2.5, 6, "eat"), Span(8, 10, ""), Span(7, 8, "sit")]
+    coarse = prediction_of([[0, 0], [0.8, 0], [0.8, 0], [0, 0], [0, 0.9]], 2.0)
+    fine = prediction_of(coarse.probabilities.repeat(4, 0), 0.5)
+    one, other = (
+        pool(frame_updates(compare(p, truth, p.labels, 0.1), p.labels), p.labels) for p in (coarse, fine)
+    )
+    assert one.metrics == other.metrics
+    assert one.metrics["frame_f1/eat"] == pytest.approx(2 * 3.5 / (4 + 3.5))
+    assert one.metrics["frame_f1_baseline/eat"] == pytest.approx(2 * 3.5 / (8 + 3.5))
+    # Four seconds at 0.8 of which 3.5 are right, and four at 1 of which three are.
+    assert one.metrics["frame_ece"] == pytest.approx((0.3 + 1) / 8)
+
+
+def test_no_model_option_changes_the_truth_of_events(roots, tmp_path):
+    options = [
+        "experiment=reports",
+        f"data.root={roots['reports']}",
+        "trainer.steps_per_epoch=1",
+        "trainer.epochs=1",
+    ]
+    seen = []
+    for i, extra in enumerate(
+        ([], ["model.longest=0.5", "model.tolerance=9", "model.frame_rate=4"], ["score.tolerance=0.1"])
+    ):
+        metrics = examples.run(tmp_path / str(i), *options, *extra)
+        seen.append([metrics[f"{name}_baseline"] for name in ("event_f1", "frame_f1", "bout_accuracy")])
+    assert seen[0] == seen[1] != seen[2]
+
+
+@pytest.mark.parametrize(
+    ("chances", "bags", "metrics", "message"),
+    [
+        ([[1, 0], [0, 1]], ["eat", "sit"], {"bag_f1": 0.9, "bag_f1_baseline": 0.6}, None),
+        ([[1, 0], [0, 0]], ["eat", "sit"], {}, "'sit' is never predicted"),
+        ([[1, 0]] * 30 + [[0, 1]], ["eat", "sit"], {}, "'eat' is predicted nearly everywhere"),
+        (
+            [[1, 1], [0, 1], [0, 0]],
+            ["eat", "sit"],
+            {},
+            "'eat' is nearly always predicted together with 'sit'",
+        ),
+        ([[1, 0], [0, 1]], ["eat sit", "sit", ""], {}, "'eat' nearly always comes with 'sit'"),
+        ([[1, 0], [0, 1]], ["eat", "sit"], {"bag_f1": 0.5, "bag_f1_baseline": 0.6}, "no better than"),
+    ],
+)
+def test_a_run_that_did_not_work_says_so(chances, bags, metrics, message):
+    labels = [Label("a", tuple(names.split()), 0, 1) for names in bags]
+    prediction = prediction_of(chances, given=labels)
+    warnings = diagnose(
+        Corpus("bags", {"a": prediction.recording}, {"a": "a"}, labels), [prediction], metrics
+    )
+    assert [message in warning for warning in warnings] == ([] if message is None else [True])
+
+
+def test_the_suite_runs_a_row_once(roots, tmp_path, capsys, monkeypatch):
+    study = shutil.copytree(roots["bags"], tmp_path / "data" / "swim")
+    (study / "labels").mkdir()
+    (study / "labels.csv").rename(study / "labels" / "bags.csv")
+    shutil.make_archive(study, "zip", study)
+    runs = []
+
+    def train_here(command, **_):
+        from tests.cli.test_commands import command as wsar
+
+        runs.append(command)
+        return subprocess.CompletedProcess(command, wsar("train", *command[2:]))
+
+    monkeypatch.setattr(suite, "subprocess", SimpleNamespace(run=train_here))
+    monkeypatch.setattr(suite, "AT_ONCE", 1)
+    arguments = [str(study.parent), "--only", "swim", "--output", str(tmp_path / "out")]
+    for _ in range(2):
+        suite.main([*arguments, "--overrides", "trainer.epochs=1", "trainer.steps_per_epoch=4"])
+    cells = capsys.readouterr().out.splitlines()[-1].strip("| ").split(" | ")
+    stored = [
+        json.loads((tmp_path / "out" / f"swim_bags_{one}" / "metrics.json").read_text())
+        for one in suite.SUPERVISIONS
+    ]
+    assert (len(runs), cells[0]) == (3, "swim/bags")
+    assert cells[3:6] == [f"{metrics['frame_f1']:.3f}" for metrics in stored]
+    with pytest.raises(SystemExit, match="no row walk"):
+        suite.main([str(study.parent), "--only", "walk"])
