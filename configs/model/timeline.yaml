@@ -3,11 +3,11 @@ _target_: torch_wsar.tasks.TimelineTask
 max_rate: 50
 front_end: frames  # Or samples, for an encoder that takes them raw.
 frame_rate: null
-context: 15
+context: 7
 crop: 64
 exclusive: null  # Whether no two activities happen at once. By default, unless their reports overlap.
 stages: 3
-evidence: 0.15
+evidence: null
 open_ends: true
 noise: normal  # student, early, late, or outward (starts early and ends late)
 noise_scale: null

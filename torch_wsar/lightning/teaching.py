@@ -62,9 +62,15 @@ def hint_weights(found: Tensor, means: Tensor) -> Tensor:
     return (found / means[:, None, None].clamp_min(1e-6)).nan_to_num(1.0).prod(0)
 
 
-def hinted_targets(scores: Tensor, weights: Tensor) -> Tensor:
-    """Each frame's own posterior. Learning it has the gradient of the hints' log-likelihood."""
-    return (logsigmoid(scores.detach()) + weights.log()).softmax(-1).nan_to_num()
+def hinted_targets(scores: Tensor, weights: Tensor, floor: float = 0.0) -> Tensor:
+    """Each frame's own posterior. Learning it has the gradient of the hints' log-likelihood.
+
+    ``floor`` is a probability shared among the classes, so that none is ruled out by the encoder alone.
+    """
+    beliefs = logsigmoid(scores.detach())
+    if floor:
+        beliefs = (beliefs.exp() + floor / scores.shape[-1]).log()
+    return (beliefs + weights.log()).softmax(-1).nan_to_num()
 
 
 def agreement(scores: Tensor, targets: Tensor, observed: Tensor) -> Tensor:

@@ -20,10 +20,13 @@ from torch_wsar.nn import TimelineHead, TimelineLabels
 _LABELS = ("labels", "reports", "known")
 # Rare classes weigh more in the loss, by this power of their share, or a weak one would fade away.
 _BALANCE = -0.25
+# Targets that follow the encoder at every step, from a few sequences, soon lose an activity for good.
+# So every class keeps a little belief, and hints remain this share of the targets to the end.
+_FLOOR, _STILL_HINTED = 0.15, 0.5
 # The thresholds follow about the last fifty batches.
 _FADING = 0.02
-# The likelihood of a whole sequence beside a mean over frames. They train different parameters, so
-# this only keeps the first from swamping the logged loss and the clipping of gradients.
+# A sum over a whole sequence beside a mean over frames. They train different parameters, so this only
+# keeps the first from swamping the clipping of gradients.
 _STRUCTURE_WEIGHT = 0.01
 
 
@@ -43,8 +46,8 @@ class TimelineModule(WeakModule):
             the heads in order.
         rate: The samples a second of ``x``.
         end_to_end: Train on log p(labels | x) alone. By default the encoder learns each frame's
-            posterior, which covers whole bouts better, and only the head's durations and reporters
-            learn from that likelihood. Validation always uses it.
+            posterior, which covers whole bouts better, and the head's durations and reporters learn
+            as in EM. Validation always uses the likelihood.
         **options: Those of every module; see docs/lightning.md.
     """
 
@@ -202,23 +205,23 @@ class TimelineModule(WeakModule):
         pool = teaching.pool_for(head, labels, logits.shape[1], step)
         if self.end_to_end or not self.training:
             return head.score_labels(logits, labels, scores.lengths, step=step, pool=pool)
+        hinted = teaching.hinted_targets(logits, self._hint_weights(track, scores, labels), _FLOOR)
         if self.progress() < teaching.HINTED:
-            targets = teaching.hinted_targets(logits, self._hint_weights(track, scores, labels))
-            return teaching.agreement(
-                logits, self._balanced(track, targets, scores.observed), scores.observed
-            )
+            return teaching.agreement(logits, self._balanced(track, hinted, scores.observed), scores.observed)
+        given = head.structure(logits.detach(), labels, scores.lengths, step=step, pool=pool)
         with torch.no_grad():
-            targets = head.structure(logits, labels, scores.lengths, step=step, pool=pool).marginals()
-        likelihood = head.score_labels(logits.detach(), labels, scores.lengths, step=step, pool=pool)
-        taught = teaching.agreement(logits, self._balanced(track, targets, scores.observed), scores.observed)
-        return taught + _STRUCTURE_WEIGHT * likelihood
+            targets = self._balanced(track, given.marginals().lerp(hinted, _STILL_HINTED), scores.observed)
+        # The gradient of the log-partition is EM's. Its value says nothing, so it is left out of the loss.
+        fit = given.log_partition()
+        taught = teaching.agreement(logits, targets, scores.observed)
+        return torch.where(fit == -torch.inf, fit, taught + _STRUCTURE_WEIGHT * (fit - fit.detach()).nan_to_num())
 
     def _log_likelihood(self, scores: Frames, batch: Batch) -> Tensor:
         return torch.stack([self._track_value(track, scores, batch) for track in self._tracks()], 1)
 
     def log_prior(self) -> Tensor | float:
         prior = torch.stack([head.log_prior() for head in self.heads]).mean()
-        return prior if self.end_to_end else _STRUCTURE_WEIGHT * prior
+        return prior if self.end_to_end else _STRUCTURE_WEIGHT * (prior - prior.detach())
 
     def _probabilities(self, scores: Frames) -> Tensor:
         step = scores.stride / self.rate

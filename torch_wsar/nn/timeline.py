@@ -10,7 +10,7 @@ from torch_wsar.functional.logspace import NEVER, clear_padding, log_ratio
 from torch_wsar.nn.noise import Reporter
 from torch_wsar.nn.timeline_structure import Rules, Timeline, TimelineLabels
 
-#: What one frame's log-odds count for. A network that sees a few dozen frames says much the same at
+#: What one frame's log-odds count for. A network that sees a dozen frames or more says much the same at
 #: each of them, so their evidence is far from independent.
 EVIDENCE = 0.15
 #: The first guesses at durations and at what follows what count as this many bouts.

@@ -7,8 +7,8 @@ import numpy as np
 
 from torch_wsar.data import Corpus, Recording
 from torch_wsar.data.signals.windows import sensor_columns
-from torch_wsar.kernels.jit import Array
-from torch_wsar.tasks.core.marks import marks_of, measure_activity, pair_up, reported_spans
+from torch_wsar.nn.timeline import EVIDENCE
+from torch_wsar.tasks.core.marks import measure_activity, reported_spans
 from torch_wsar.tasks.core.schema import Schema, moments
 
 #: From this rate on, channels are taken to be a movement itself, and not summaries such as counts.
@@ -18,33 +18,16 @@ _FRAME = 0.2
 _FEWEST_IN_A_BOUT, _MOST_IN_A_BOUT = 5, 200
 # Until it is learned, a bout is taken to fill this much of the usual bag.
 _BOUT_IN_BAG = 0.25
-# Bounds on the first guess at the reports' noise, as shares of the usual bout.
-_LEAST_NOISE, _MOST_NOISE = 0.1, 0.5
+# The first guess at the reports' noise, as a share of the usual bout. EM widens a narrow guess readily,
+# but under a wide one the encoder never learns the boundaries that would narrow it.
+_FIRST_NOISE = 0.05
+# A reported bout counts for at most this many independent frames, since the encoder's errors last as long
+# as bouts do. Bags do not tell how long that is.
+_INDEPENDENT_IN_A_BOUT = 10
 # Noise alone makes neighbouring bouts overlap a little. More than this share of one is taken as real.
 _REAL_OVERLAP = 0.4
-_MEDIAN_TO_DEVIATION = 1.4826
 # The rows of each recording from which a sensor's usual length is measured.
 _SAMPLED_ROWS = 100_000
-
-
-def _reported_lengths(corpus: Corpus, activity: str, rate: float) -> Array:
-    lengths = []
-    for name, labels in corpus.labels_of.items():
-        marks = marks_of(corpus.recordings[name], [label for label in labels if label.names == (activity,)])
-        starts, ends = (marks.get((activity, kind), np.zeros(0)) for kind in ("start", "end"))
-        if len(starts) and len(ends):
-            lengths += (np.diff(pair_up(starts, ends))[:, 0] / rate).tolist()
-    return np.array([length for length in lengths if np.isfinite(length)])
-
-
-def _first_noise(corpus: Corpus, durations: Mapping[str, float], rate: float) -> float:
-    """Reported lengths vary at least as much as two errors do."""
-    usual = float(np.median(list(durations.values())))
-    errors = np.concatenate([_reported_lengths(corpus, name, rate) - durations[name] for name in durations])
-    if not len(errors):
-        return _MOST_NOISE * usual
-    noise = _MEDIAN_TO_DEVIATION * float(np.median(np.abs(errors))) / np.sqrt(2)
-    return float(np.clip(noise, _LEAST_NOISE * usual, _MOST_NOISE * usual))
 
 
 def _reports_overlap(corpus: Corpus, names: list[str]) -> bool:
@@ -78,6 +61,13 @@ def _magnitudes(corpus: Corpus, schema: Schema) -> dict[str, Any] | None:
     return {"sensors": sensors, "mean": schema.mean + mean.tolist(), "std": schema.std + std.tolist()}
 
 
+def usual_evidence(settings: Mapping[str, Any], step: float) -> float:
+    """What a frame of ``step`` seconds counts for."""
+    if not settings["kinds"]:
+        return EVIDENCE
+    return float(min(EVIDENCE, _INDEPENDENT_IN_A_BOUT * step / min(settings["durations"])))
+
+
 def measure_timeline(corpus: Corpus, schema: Schema) -> dict[str, Any]:
     if corpus.kind == "bags":
         bag = float(np.median([label.end - label.start for label in corpus.labels]))
@@ -90,7 +80,7 @@ def measure_timeline(corpus: Corpus, schema: Schema) -> dict[str, Any]:
             "kinds": [
                 kind for kind in ("start", "end") if any(kind in one["kinds"] for one in measured.values())
             ],
-            "noise": _first_noise(corpus, durations, schema.rate),
+            "noise": _FIRST_NOISE * float(np.median(list(durations.values()))),
             "overlapping": _reports_overlap(corpus, schema.labels),
         }
     shortest = min(durations.values())

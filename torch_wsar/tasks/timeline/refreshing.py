@@ -10,6 +10,10 @@ from torch_wsar.fit.timeline_em import TimelineEM
 from torch_wsar.lightning import teaching
 from torch_wsar.nn import TimelineHead, TimelineLabels
 
+# Under too narrow a noise the posterior obeys wrong reports, and would teach them to the encoder. So EM
+# goes on, up to this many steps, while the noise still grows by this factor.
+_MOST_EM_STEPS, _STILL_WIDENING = 8, 1.15
+
 
 class Seen(NamedTuple):
     """One window, as one head now sees it."""
@@ -37,20 +41,35 @@ def from_hints(windows: Sequence[Seen], found: Sequence[Tensor]) -> list[Targets
     return targets
 
 
-def from_posteriors(head: TimelineHead, windows: Sequence[Seen], step: float) -> tuple[list[Targets], int]:
-    """Also takes one EM step on the head, and counts the windows whose labels are impossible."""
-    beliefs = torch.cat([window.scores[0, window.observed, 1:] for window in windows]).sigmoid()
-    head.set_thresholds(beliefs.sum(0), beliefs.square().sum(0))
-    em, targets, impossible = TimelineEM(head, step), [], 0
+def _em_step(head: TimelineHead, windows: Sequence[Seen], step: float) -> list[Tensor | None]:
+    """Each window's posterior before the step, or None where its labels are impossible."""
+    em, posteriors = TimelineEM(head, step), []
     for scores, observed, labels, fixed in windows:
         if fixed is not None:
             barred = (fixed == 0) & fixed.any(1, keepdim=True)
             labels = TimelineLabels(frames=teaching.RULED_OUT * barred[None])
-        posterior = em.expect(scores, labels, teaching.pool_for(head, labels, len(observed), step))
-        if posterior is None:
-            posterior, impossible = torch.zeros_like(scores[0]), impossible + 1
-        taught = (posterior if fixed is None else fixed) * observed[:, None]
-        targets.append(Targets(taught, taught))
+        posteriors.append(em.expect(scores, labels, teaching.pool_for(head, labels, len(observed), step)))
     # Reports state durations outright. Learned beside the encoder, a faint activity's would shrink away.
     em.maximise(durations_known={"start", "end"} <= set(em.reports))
-    return targets, impossible
+    return posteriors
+
+
+def _noise_scales(head: TimelineHead) -> list[float]:
+    return [reporter.noise.scale.item() for reporter in head.rules().reporters.values()]
+
+
+def from_posteriors(head: TimelineHead, windows: Sequence[Seen], step: float) -> tuple[list[Targets], int]:
+    """Also fits the head's thresholds, durations and reporters, and counts the impossible windows."""
+    beliefs = torch.cat([window.scores[0, window.observed, 1:] for window in windows]).sigmoid()
+    head.set_thresholds(beliefs.sum(0), beliefs.square().sum(0))
+    for _ in range(_MOST_EM_STEPS):
+        before = _noise_scales(head)
+        posteriors = _em_step(head, windows, step)
+        if all(new < _STILL_WIDENING * old for new, old in zip(_noise_scales(head), before, strict=True)):
+            break
+    targets = []
+    for window, posterior in zip(windows, posteriors, strict=True):
+        taught = posterior if window.fixed is None else window.fixed
+        taught = torch.zeros_like(window.scores[0]) if taught is None else taught * window.observed[:, None]
+        targets.append(Targets(taught, taught))
+    return targets, sum(posterior is None for posterior in posteriors)

@@ -31,7 +31,7 @@ from torch_wsar.tasks.core.schema import Schema
 from torch_wsar.tasks.core.scoring import MetricUpdate
 from torch_wsar.tasks.timeline.decoding import Decoder
 from torch_wsar.tasks.timeline.lessons import Lessons
-from torch_wsar.tasks.timeline.measuring import RAW_RATE, measure_timeline
+from torch_wsar.tasks.timeline.measuring import RAW_RATE, measure_timeline, usual_evidence
 from torch_wsar.tasks.timeline.refreshing import Seen, from_hints, from_posteriors
 from torch_wsar.tasks.timeline.windows import bag_windows, flags_at_face_value, report_windows
 
@@ -39,11 +39,11 @@ _DEFAULT = shipped_defaults("model/timeline")
 # An epoch has this many steps for the root of the number of frames, within these bounds.
 _STEPS_PER_ROOT, _FEWEST_STEPS, _MOST_STEPS = 0.7, 50, 400
 # An epoch refreshes a random choice of windows, up to about this many frames and this many windows.
-_MOST_FRAMES, _MOST_WINDOWS = 250_000, 800
+_MOST_FRAMES, _MOST_WINDOWS = 150_000, 800
 # Where model.augment leaves them open: the degrees that raw signals turn, and the shift of others.
-_ROTATION, _OFFSET = 10.0, 0.5
+_ROTATION, _OFFSET = 10.0, 0.1
 # A window is cut this many first guesses at the noise away from any report, if it can be.
-_CLEAR_OF_REPORTS = 4
+_CLEAR_OF_REPORTS = 20
 
 
 def _augment(given: Mapping[str, Any] | None, rate: float) -> dict[str, Any]:
@@ -71,7 +71,7 @@ class TimelineTask(NeuralTask, TimelineModule):
         crop: int = _DEFAULT["crop"],
         exclusive: bool | None = _DEFAULT["exclusive"],
         stages: int = _DEFAULT["stages"],
-        evidence: float = _DEFAULT["evidence"],
+        evidence: float | None = _DEFAULT["evidence"],
         open_ends: bool = _DEFAULT["open_ends"],
         noise: str = _DEFAULT["noise"],
         noise_scale: float | None = _DEFAULT["noise_scale"],
@@ -86,6 +86,8 @@ class TimelineTask(NeuralTask, TimelineModule):
             exclusive = not settings["overlapping"]
 
         def make_heads(features: int, step: float) -> list[TimelineHead]:
+            options: dict[str, Any] = {"stages": stages, "open_ends": open_ends}
+            options["evidence"] = usual_evidence(settings, step) if evidence is None else evidence
             heads = []
             for durations in (
                 [settings["durations"]] if exclusive else [[one] for one in settings["durations"]]
@@ -98,7 +100,6 @@ class TimelineTask(NeuralTask, TimelineModule):
                     )
                     for kind in settings["kinds"]
                 }
-                options: dict[str, Any] = {"stages": stages, "evidence": evidence, "open_ends": open_ends}
                 heads.append(TimelineHead(features, len(durations), durations, **reporters, **options))
             return heads
 
