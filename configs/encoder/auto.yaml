@@ -2,6 +2,6 @@ defaults:
   - conv
   - _self_
 
-# Those of conv_wide for the timeline, conv_short for model=bags, and otherwise conv.
+# Those of conv_wide for the timeline, conv_short for other models of bags, and otherwise conv.
 width: null
 levels: null

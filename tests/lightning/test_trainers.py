@@ -11,7 +11,22 @@ from pytorch_lightning import Callback, seed_everything
 from torch.optim import SGD, Adam, lr_scheduler
 from torch.testing import assert_close
 
-from tests.lightning.cases import CASES, STRIDE, Strided, batch_of, build, loader, trainer
+from tests.lightning.cases import (
+    CASES,
+    RATE,
+    STRIDE,
+    WIDTH,
+    Strided,
+    bag,
+    batch_of,
+    build,
+    loader,
+    signal,
+    timeline,
+    trainer,
+)
+from torch_wsar import nn
+from torch_wsar.lightning import TimelineModule, collate
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(many workers|LeafSpec|eval mode|val_dataloader)")
 each_module = pytest.mark.parametrize("name", CASES)
@@ -167,3 +182,40 @@ def test_a_pretrained_encoder(optimizer):
     assert {name.split(".")[0] for name, change in frozen.items() if change > 0} == {"head"}
     assert 0 < slow["encoder.layers.0.weight"] < 0.01 * plain["encoder.layers.0.weight"]
     assert slow["head.linear.weight"] > 0.5 * plain["head.linear.weight"]
+
+
+def test_a_timeline_learns_from_a_mixture_of_labels():
+    """The first activity is known from bags and the second from a diary. They overlap, so each has a head."""
+    examples = []
+    for i in range(16):
+        (first, inside, _), (second, during, start) = (
+            signal(i, 0 if i % 2 else None),
+            signal(i + 5, 1 if i % 3 else None),
+        )
+        reports = {"start": [start], "end": [start + 4]} if i % 3 else {"start": [], "end": []}
+        example = {"x": first + second, "labels": [i % 2, -1], "reports": [{}, reports]}
+        examples.append(example | {"frames": torch.cat([inside, during], 1)})
+    data = torch.utils.data.DataLoader(examples, 4, collate_fn=collate)
+    module = TimelineModule(Strided(), [nn.TimelineHead(WIDTH, 1, 3.0), timeline()], rate=RATE)
+    run = trainer(max_epochs=12)
+    run.fit(module, data)
+    assert run.test(module, data, verbose=False)[0]["test_frame_f1"] > 0.85
+    assert module.head[1].reporters["start"].noise.scale < 0.3  # It began at 0.4, and the diary is exact.
+
+
+@pytest.mark.parametrize("way", ["end to end", "known frames"])
+def test_a_timeline_learns_in_other_ways(way):
+    examples = [bag(i) for i in range(16)]
+    if way == "known frames":  # Every twentieth sample, and no bag.
+        examples = [
+            {
+                "x": one["x"],
+                "frames": one["frames"],
+                "known": torch.where(torch.arange(len(one["x"]))[:, None] % 20 == 2, one["frames"], -1),
+            }
+            for one in examples
+        ]
+    data = torch.utils.data.DataLoader(examples, 4, collate_fn=collate)
+    module, run = build("timeline of bags", end_to_end=way == "end to end"), trainer(max_epochs=12)
+    run.fit(module, data)
+    assert run.test(module, data, verbose=False)[0]["test_frame_f1"] > 0.7

@@ -212,3 +212,15 @@ def test_simulators_have_the_thesis_shapes():
     x, inside = synthetic.embedded_sine(rng)
     assert np.std(x[:, 0] - np.sin(np.arange(1, len(x) + 1)) * inside) == pytest.approx(0.5, abs=0.1)
     assert np.bincount(synthetic.recurrent_shapes(rng)[1]).tolist() == [10] * 4
+
+
+def test_frame_features_and_magnitudes():
+    mean, std = torch.tensor([1.0, -2, 0.5, 3]), torch.tensor([2.0, 1, 4, 0.5])
+    raw = torch.randn(1, 40, 3)
+    extended = nn.Magnitudes([[0, 1, 2]], mean.tolist(), std.tolist())((raw - mean[:3]) / std[:3])
+    torch.testing.assert_close(extended[..., 3] * 0.5 + 3, raw.norm(dim=2))
+    for stride in (1, 4, 20):
+        front = nn.FrameFeatures(3, stride)
+        frames = front(raw)
+        assert frames.shape == (1, 40 // stride, front.out_channels)
+        torch.testing.assert_close(frames[..., :3], raw.view(1, -1, stride, 3).mean(2))

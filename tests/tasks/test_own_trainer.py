@@ -62,6 +62,14 @@ def test_a_task_is_its_module_and_takes_an_encoder_instance(roots, name):
     assert task(batch).shape == (len(batch["x"]), batch["length"].max(), 2)
 
 
+def test_a_task_loads_from_the_trainers_own_checkpoint(roots, tmp_path):
+    (task, corpus), run = make(roots, "bags"), trainer(max_steps=1)
+    run.fit(task, tasks.WeakDataModule(task, corpus, batch_frames=100))
+    run.save_checkpoint(tmp_path / "own.ckpt")
+    loaded = tasks.BagsTask.load_from_checkpoint(tmp_path / "own.ckpt", schema=task.schema)
+    assert_close(list(loaded.parameters()), list(task.parameters()))
+
+
 def test_a_task_follows_the_trainer_and_leaves_the_seed_alone(roots):
     def watched(seed):
         task, corpus = make(roots, "bags")

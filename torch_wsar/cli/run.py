@@ -90,13 +90,12 @@ def _check_unchanged(config: dict[str, Any], before: dict[str, Any], folder: Pat
     """A key that an earlier release did not have must be at its default."""
     if not before:
         return
-    before, now = _ADDED_KEYS | before, _flat(config)
+    now = _flat(config)
+    before = {key: value for key, value in _ADDED_KEYS.items() if key in now} | before
     changed = [
         f"{key} was {before.get(key)!r}"
         for key in now | before
-        if before.get(key) != now.get(key)
-        and key not in _MAY_CHANGE
-        and (key in now or key not in _ADDED_KEYS)
+        if before.get(key) != now.get(key) and key not in _MAY_CHANGE
     ]
     if changed:
         raise ValueError(
@@ -166,9 +165,9 @@ def _finish(metrics: dict[str, float], folder: Path) -> dict[str, float]:
     print()
     for name, value in metrics.items():
         if "/" not in name and not name.endswith("_baseline"):
-            baseline = metrics.get(f"{name}_baseline")
-            print(
-                f"{name}: {value:.4g}" + ("" if baseline is None else f" (a trivial guess: {baseline:.4g})")
-            )
+            line = f"{name}: {value:.4g}"
+            if f"{name}_baseline" in metrics:
+                line += f" (a trivial guess: {metrics[f'{name}_baseline']:.4g})"
+            print(line)
     print(f"Results are in {folder}")
     return metrics

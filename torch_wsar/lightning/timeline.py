@@ -214,14 +214,22 @@ class TimelineModule(WeakModule):
         # The gradient of the log-partition is EM's. Its value says nothing, so it is left out of the loss.
         fit = given.log_partition()
         taught = teaching.agreement(logits, targets, scores.observed)
-        return torch.where(fit == -torch.inf, fit, taught + _STRUCTURE_WEIGHT * (fit - fit.detach()).nan_to_num())
+        return torch.where(
+            fit == -torch.inf, fit, taught + _STRUCTURE_WEIGHT * (fit - fit.detach()).nan_to_num()
+        )
 
     def _log_likelihood(self, scores: Frames, batch: Batch) -> Tensor:
         return torch.stack([self._track_value(track, scores, batch) for track in self._tracks()], 1)
 
+    def _zero_gradients(self) -> Tensor:
+        """Zero, in a way that tells DDP not to wait for the parameters that a step does not use."""
+        return 0 * torch.stack([parameter.sum() for parameter in self.heads.parameters()]).sum()
+
     def log_prior(self) -> Tensor | float:
         prior = torch.stack([head.log_prior() for head in self.heads]).mean()
-        return prior if self.end_to_end else _STRUCTURE_WEIGHT * (prior - prior.detach())
+        if not self.end_to_end:
+            prior = _STRUCTURE_WEIGHT * (prior - prior.detach())
+        return prior + self._zero_gradients()
 
     def _probabilities(self, scores: Frames) -> Tensor:
         step = scores.stride / self.rate

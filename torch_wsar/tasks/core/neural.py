@@ -1,6 +1,6 @@
 """What the tasks with an encoder share: drawn signals, and long recordings in pieces."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -144,3 +144,11 @@ class NeuralTask(Task, WeakModule):
             scores.append(score(features[:, first - low : last - low])[0].cpu())
             masks.append(observed[0, first - low : last - low].cpu())
         return torch.cat(scores), torch.cat(masks).numpy()
+
+    def _scores_of_heads(self, recording: Recording, heads: Iterable[Any]) -> Tensor:
+        """``[frames, scores]`` of these heads side by side; NaN where there is no data."""
+        scores, observed = self.score_recording(
+            recording, lambda features: torch.cat([head.scores(features) for head in heads], 2)
+        )
+        scores[~observed] = torch.nan
+        return scores

@@ -216,12 +216,7 @@ class ReportsTask(NeuralTask, ReportsModule):
         return super().log_prior() * _PER_FRAMES / self.crop
 
     def _recording_scores(self, recording: Recording) -> Tensor:
-        """``[frames, outputs]`` of all heads; NaN where there is no data."""
-        scores, observed = self.score_recording(
-            recording, lambda features: torch.cat([head.scores(features) for head in self.heads], 2)
-        )
-        scores[~observed] = torch.nan
-        return scores * (self.frame_weight or 1.0)
+        return self._scores_of_heads(recording, self.heads) * (self.frame_weight or 1.0)
 
     def _add_events(self, prediction: Prediction, column: int, decoder: Decoder, chances: Array) -> None:
         """List the events, and a segment for each bout of them."""

@@ -16,7 +16,8 @@ from torch_wsar.tasks.core.schema import Schema
 from torch_wsar.tasks.core.task import Task
 from torch_wsar.tasks.runs.building import Config, build_task
 
-FORMAT_VERSION = 1
+# Format 2 has the layout of format 1, which loads unchanged. It may name models and keys that 1 lacks.
+FORMAT_VERSION = 2
 
 
 def save_task(task: Task, config: Config, path: Path) -> None:

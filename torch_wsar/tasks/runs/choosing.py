@@ -9,13 +9,11 @@ from torch_wsar.tasks.runs.building import Config
 from torch_wsar.tasks.runs.ignored import warn_of_ignored
 
 _TIMELINE = shipped_defaults("model/timeline")
-# For each model, the encoder and the trainer's settings that stand in for null. The timeline's
-# steps_per_epoch stays open, since it follows the data.
-_USUAL: dict[str, tuple[str, dict[str, int]]] = {
-    _TIMELINE["_target_"]: ("conv_wide", {"epochs": 12, "batch_frames": 1024}),
-    "torch_wsar.tasks.BagsTask": ("conv_short", {"epochs": 24, "batch_frames": 1500, "steps_per_epoch": 50}),
-}
-_OTHERWISE = ("conv", shipped_defaults("trainer/default"))
+# The encoder and the trainer's settings that stand in for null: for the timeline, whose steps_per_epoch
+# stays open since it follows the data; for other models of bags; and for the rest.
+_FOR_THE_TIMELINE = "conv_wide", {"epochs": 12, "batch_frames": 1024}
+_FOR_BAGS = "conv_short", {"epochs": 24, "batch_frames": 1500, "steps_per_epoch": 50}
+_OTHERWISE = "conv", shipped_defaults("trainer/default")
 
 
 def _changes(node: Config, shipped: Config) -> dict[str, Any]:
@@ -64,7 +62,9 @@ def settle(config: Config, corpus: Corpus, earlier: str | None = None) -> dict[s
     """``earlier`` is the ``_target_`` of the model in a run that is being resumed."""
     config = {**config, "model": _choose_model(config, corpus, earlier)}
     warn_of_ignored(config, corpus)
-    encoder, trainer = _USUAL.get(config["model"]["_target_"], _OTHERWISE)
+    encoder, trainer = _FOR_BAGS if corpus.kind == "bags" else _OTHERWISE
+    if config["model"]["_target_"] == _TIMELINE["_target_"]:
+        encoder, trainer = _FOR_THE_TIMELINE
     settled = {**config, "trainer": _filled(config["trainer"], trainer)}
     usual_encoder = shipped_defaults(f"encoder/{encoder}")
     if config["encoder"]["_target_"] == usual_encoder["_target_"]:

@@ -37,10 +37,11 @@ def _in_the_predictions(corpus: Corpus, predictions: Sequence[Prediction]) -> It
         frames += int(np.isfinite(prediction.probabilities).any(1).sum())
     listed = {segment.label for prediction in predictions for segment in prediction.segments}
     expected = {name for prediction in predictions for label in prediction.given for name in label.names}
+    events = event_activities(corpus)  # A walk can well be one long bout of steps.
     for a, name in enumerate(names):
         if name in expected and name not in listed:
             yield f"{name!r} is never predicted, though the labels of these recordings name it."
-        elif name not in event_activities(corpus) and together[a, a] >= _ALWAYS * frames > 0:
+        elif name not in events and together[a, a] >= _ALWAYS * frames > 0:
             yield f"{name!r} is predicted nearly everywhere."
     for a, b in permutations(range(len(names)), 2):
         if together[a, b] >= _ALWAYS * together[a, a] > 0:

@@ -1,0 +1,145 @@
+"""Train a timeline's encoder on short crops, against targets that are refreshed each epoch."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from pytorch_lightning.utilities import move_data_to_device
+from torch import Tensor
+
+from torch_wsar.lightning import teaching
+from torch_wsar.lightning.batches import collate
+from torch_wsar.lightning.encoding import Frames
+from torch_wsar.lightning.learner import Batch
+from torch_wsar.lightning.timeline import TimelineModule, Track
+from torch_wsar.nn import TimelineHead, TimelineLabels
+from torch_wsar.tasks.core.neural import NeuralTask
+from torch_wsar.tasks.core.roles import Example
+from torch_wsar.tasks.core.schema import Schema
+from torch_wsar.tasks.timeline.lessons import Lessons
+from torch_wsar.tasks.timeline.refreshing import Seen, from_hints, from_posteriors
+from torch_wsar.tasks.timeline.windows import flags_at_face_value
+
+# An epoch has this many steps for the root of the number of frames, within these bounds.
+_STEPS_PER_ROOT, _FEWEST_STEPS, _MOST_STEPS = 0.7, 50, 400
+# An epoch refreshes a random choice of windows, up to about this many frames and this many windows.
+_MOST_FRAMES, _MOST_WINDOWS = 150_000, 800
+
+
+class CropTraining(NeuralTask, TimelineModule):
+    """Each epoch begins by working out the targets over whole bags, or whole stretches of reports, and
+    by an EM step for the durations and the reporters. The encoder then learns those targets.
+    """
+
+    draws_in_workers = False
+
+    def __init__(self, schema: Schema, crop: int, **neural: Any) -> None:
+        super().__init__(schema, rate=schema.rate, **neural)
+        self.crop = crop
+        self._windows: Sequence[Example] = ()
+        self._lessons: Lessons | None = None
+        self._hinted = True
+        self._hints: dict[tuple[int, int], Tensor] = {}
+
+    def frames_in(self, example: Example) -> float:
+        return min(super().frames_in(example), self.crop)
+
+    def usual_steps(self, examples: Sequence[Example]) -> int:
+        frames = sum(example.last - example.first for example in examples) / self.stride
+        return int(np.clip(_STEPS_PER_ROOT * math.sqrt(frames), _FEWEST_STEPS, _MOST_STEPS))
+
+    def begin(self, examples: Sequence[Example]) -> None:
+        self._windows, self._lessons, self._hints = examples, None, {}
+
+    def _whole(self, example: Example) -> dict[str, Any]:
+        """A window with its labels, as an example of the module's batch."""
+        frames = max(1, round((example.last - example.first) / self.stride))
+        drawn = self.signal(example.recording, example.first, frames, 1.0, None)
+        if self.supervision == "weak":
+            return drawn | example.target.labels
+        rows = example.first + (self.stride * (np.arange(frames) + 0.5)).astype(int)
+        times = example.recording.times[rows.clip(max=len(example.recording.times) - 1)]
+        key = "frames" if self.supervision == "full" else "known"
+        return drawn | {key: flags_at_face_value(example, self.schema.labels, times)}
+
+    def draw(self, example: Example, rng: np.random.Generator | None) -> dict[str, Any]:
+        """In training, a crop of any window, with rare classes drawn more often; otherwise this window."""
+        if rng is None:
+            return self._whole(example)
+        if self._lessons is None:
+            self._refresh(0, hinted=True)
+        assert self._lessons is not None
+        speed = self.augment.speed(rng)
+        window, first, taught = self._lessons.crop(self.crop, speed, rng)
+        drawn = self.signal(window.recording, window.first + first * self.stride, len(taught), speed, rng)
+        return drawn | {"taught": taught}
+
+    def _checked(self, batch: Any, labelled: bool = True) -> Batch:
+        if isinstance(batch, Mapping) and "taught" in batch:
+            return batch
+        return super()._checked(batch, labelled)
+
+    def _track_value(self, track: Track, scores: Frames, batch: Batch) -> Tensor:
+        if "taught" not in batch:
+            return super()._track_value(track, scores, batch)
+        logits, targets = scores.values[..., track.classes], batch["taught"][..., track.classes]
+        if self._hinted:
+            targets = teaching.hinted_targets(logits, targets)
+        return teaching.agreement(logits, targets, scores.observed)
+
+    def log_prior(self) -> Tensor:
+        """EM fits the parameters that it would be about."""
+        return self._zero_gradients()
+
+    def on_train_epoch_start(self) -> None:
+        self._refresh(self.current_epoch, self.progress() < teaching.HINTED)
+
+    def _chosen_windows(self, epoch: int) -> list[Example]:
+        order = np.random.default_rng([self.optimisation.seed, epoch]).permutation(len(self._windows))
+        windows = [self._windows[i] for i in order[:_MOST_WINDOWS]]
+        frames = np.cumsum([(window.last - window.first) / self.stride for window in windows])
+        return windows[: 1 + np.searchsorted(frames, _MOST_FRAMES)]
+
+    @torch.no_grad()
+    def _refresh(self, epoch: int, hinted: bool) -> None:
+        """It depends on the parameters and the epoch alone, as resuming needs."""
+        windows, training = self._chosen_windows(epoch), self.training
+        self._hinted = hinted and self.supervision == "weak"
+        if not self._hinted:
+            self._hints.clear()
+        self.eval()
+        seen = [self._see(window) for window in windows]
+        self.train(training)
+        tracks = []
+        for head, by_window in zip(self.heads, zip(*seen, strict=True), strict=True):
+            if self._hinted:
+                hints = [self._hints_of(head, *pair) for pair in zip(windows, by_window, strict=True)]
+                tracks.append(from_hints(by_window, hints))
+            else:
+                targets, impossible = from_posteriors(head, by_window, self.frame_seconds)
+                self._count_impossible(impossible)
+                tracks.append(targets)
+        self._lessons = Lessons(windows, list(zip(*tracks, strict=True)))
+
+    def _hints_of(self, head: TimelineHead, window: Example, seen: Seen) -> Tensor:
+        """They do not depend on the encoder, so they are kept while they are in use."""
+        key = id(head), id(window)
+        if key not in self._hints:
+            self._hints[key] = teaching.hints(head, seen.labels, seen.scores, None, self.frame_seconds)
+        return self._hints[key]
+
+    def _see(self, window: Example) -> list[Seen]:
+        """One for each head."""
+        batch = move_data_to_device(collate([self._whole(window)]), self.device)
+        scores = self._scores(batch | {"x": batch["x"].to(next(self.parameters()))})
+        seen = []
+        for track in self._tracks():
+            labels, fixed = TimelineLabels(), None
+            if self.supervision == "weak":
+                labels = self._labels(track, scores, batch)
+            else:
+                fixed = self._at_their_word(track, scores, batch)[0]
+            seen.append(Seen(scores.values[..., track.classes], scores.observed[0], labels, fixed))
+        return seen
