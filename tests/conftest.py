@@ -1,4 +1,5 @@
 import functools
+import gc
 import os
 from pathlib import Path
 
@@ -6,6 +7,7 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
+gc.set_threshold(50_000)  # As the commands do; it saves searching torch for garbage.
 settings.register_profile(
     "quick",
     max_examples=25,
@@ -22,6 +24,12 @@ def _seeded():
     torch.manual_seed(0)
     # Parallel test workers share the cores; tests of threading set their own count.
     torch.set_num_threads(1)
+
+
+@pytest.fixture
+def no_report(monkeypatch):
+    """For tests that train often and never open the report, whose plots take a second."""
+    monkeypatch.setattr("torch_wsar.cli.run.write_training_report", lambda *_: None)
 
 
 @pytest.fixture

@@ -49,7 +49,8 @@ def check(source, folder, borrow=False):
     )
     if borrow:
         (next(environment.glob("lib/*/site-packages")) / "borrowed.pth").write_text(
-            sysconfig.get_path("purelib")
+            # The lightning package is no dependency, so it is hidden.
+            sysconfig.get_path("purelib") + "\nimport sys; sys.modules['lightning'] = None\n"
         )
     home = Path(run(python, "-c", "import torch_wsar; print(torch_wsar.__path__[0])").strip())
     assert home.is_relative_to(environment.resolve())

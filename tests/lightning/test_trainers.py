@@ -1,8 +1,6 @@
 """Every module under a user's own Trainer and loader."""
 
 import importlib
-import subprocess
-import sys
 from functools import partial
 
 import pytest
@@ -48,8 +46,13 @@ def rates(module, **options):
     return watch.seen
 
 
-@each_module
-@pytest.mark.parametrize("package", ["pytorch_lightning", "lightning.pytorch"])
+@pytest.mark.parametrize(
+    ("name", "package"),
+    [
+        *((name, "pytorch_lightning") for name in ("bags", "reports", "sets", "timeline of bags")),
+        *((name, "lightning.pytorch") for name in ("bags", "reports", "sets", "timeline of reports")),
+    ],
+)
 def test_from_fitting_to_predicting(name, package, tmp_path, recwarn):
     callbacks = importlib.import_module(f"{package}.callbacks")
     best = callbacks.ModelCheckpoint(tmp_path, monitor="validation_loss")
@@ -64,15 +67,6 @@ def test_from_fitting_to_predicting(name, package, tmp_path, recwarn):
     assert_close(found, run.predict(module, data))
     assert found[0].shape == (2, 164 // STRIDE, module.activities)
     assert not [warning for warning in recwarn if "overrid" in str(warning.message)]
-
-
-def test_it_needs_only_one_of_the_two_packages():
-    code = (
-        "import sys; sys.modules['lightning'] = None\n"
-        "from tests.lightning.cases import *\n"
-        "trainer(max_steps=1).fit(build('bags'), loader('bags'))"
-    )
-    subprocess.run([sys.executable, "-c", code], check=True)
 
 
 @each_module

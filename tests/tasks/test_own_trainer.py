@@ -130,11 +130,16 @@ def test_python_has_the_defaults_of_the_config(name):
     assert shared == {key: config[key] for key in shared}
 
 
-def test_a_raw_pretrained_encoder_from_the_command_line(roots, tmp_path):
+def test_a_raw_pretrained_encoder_from_the_command_line(roots, tmp_path, no_report):
     raw = ["experiment=bags", f"data.root={roots['bags']}", "model.front_end=samples", "encoder=identity"]
     raw.append(f"encoder._target_={__name__}.Raw")
     assert examples.run(tmp_path / "first", *raw)["frame_auc"] > 0.95
-    again = [*raw, "trainer.epochs=1", f"trainer.encoder_weights={tmp_path / 'first' / 'model.ckpt'}"]
+    again = [
+        *raw,
+        "trainer.epochs=1",
+        "trainer.steps_per_epoch=4",
+        f"trainer.encoder_weights={tmp_path / 'first' / 'model.ckpt'}",
+    ]
     examples.run(tmp_path / "frozen", *again, "trainer.freeze_encoder=true")
     examples.run(tmp_path / "slow", *again, "trainer.encoder_learning_rate=1e-6")
     first, frozen, slow = (tasks.load_task(tmp_path / name, True) for name in ("first", "frozen", "slow"))
@@ -167,7 +172,7 @@ def test_an_ignored_option_gets_a_warning(roots, caplog, options, named):
     ("name", "model"),
     [("bags", "bags"), ("bags", "timeline"), ("reports", "reports"), ("timeline", "timeline")],
 )
-def test_a_test_recording_is_encoded_once(roots, tmp_path, monkeypatch, name, model):
+def test_a_test_recording_is_encoded_once(roots, tmp_path, monkeypatch, no_report, name, model):
     encoded, score = [], NeuralTask.score_recording
     monkeypatch.setattr(
         NeuralTask,

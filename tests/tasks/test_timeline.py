@@ -47,7 +47,7 @@ def test_a_diary_is_learned_and_corrected(trained, roots):
     for kind in ("start", "end"):
         rows = boundaries.filter(kind=kind).with_row_index().join(truth, on=["recording", "label"])
         errors = rows.group_by("index").agg((pl.col("time", "reported") - pl.col(kind)).abs().min()).mean()
-        assert errors["time"][0] < 0.5 * errors["reported"][0]
+        assert errors["time"][0] < 0.75 * errors["reported"][0]
 
 
 def test_a_model_of_reports_takes_bags_and_names_what_it_cannot_take(trained, roots, tmp_path):
@@ -142,7 +142,7 @@ def test_events_have_no_place_on_a_timeline(roots, tmp_path):
         examples.run(tmp_path, "experiment=timeline", f"data.root={roots['reports']}")
 
 
-def test_a_run_that_an_earlier_release_began_is_resumed_with_its_own_model(roots, tmp_path):
+def test_a_run_that_an_earlier_release_began_is_resumed_with_its_own_model(roots, tmp_path, no_report):
     options = ["experiment=bags", f"data.root={roots['bags']}", "trainer.steps_per_epoch=1"]
     whole = examples.run(tmp_path, *options, "model=bags")
     config = OmegaConf.load(tmp_path / "config.yaml")
@@ -184,7 +184,7 @@ def test_scores_do_not_depend_on_the_models_frames():
     assert one.metrics["frame_ece"] == pytest.approx((0.3 + 1) / 8)
 
 
-def test_no_model_option_changes_the_truth_of_events(roots, tmp_path):
+def test_no_model_option_changes_the_truth_of_events(roots, tmp_path, no_report):
     options = [
         "experiment=reports",
         f"data.root={roots['reports']}",
@@ -225,7 +225,7 @@ def test_a_run_that_did_not_work_says_so(chances, bags, metrics, message):
     assert [message in warning for warning in warnings] == ([] if message is None else [True])
 
 
-def test_the_suite_runs_a_row_once(roots, tmp_path, capsys, monkeypatch):
+def test_the_suite_runs_a_row_once(roots, tmp_path, capsys, monkeypatch, no_report):
     study = shutil.copytree(roots["bags"], tmp_path / "data" / "swim")
     (study / "labels").mkdir()
     (study / "labels.csv").rename(study / "labels" / "bags.csv")

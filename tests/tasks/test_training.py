@@ -8,7 +8,7 @@ from torch_wsar.tasks import load_task
 
 
 @pytest.fixture
-def bags(roots):
+def bags(roots, no_report):
     return ["experiment=bags", f"data.root={roots['bags']}", "trainer.steps_per_epoch=4"]
 
 

@@ -1,5 +1,6 @@
 """What the commands share: where the configs are, how arguments are read, and how mistakes end."""
 
+import gc
 import logging
 import os
 import re
@@ -26,6 +27,8 @@ _PATHS = (
     "checkpoint",
     "labels",
 )
+# At Python's 700, much of a command's start goes on searching torch's own objects for garbage.
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 _MISTAKES = (ValueError, OSError, MemoryError, HydraException, OmegaConfBaseException, ModuleNotFoundError)
 
 
@@ -67,7 +70,8 @@ def start_logging() -> None:
     if not log.handlers:
         log.addHandler(logging.StreamHandler())
         log.setLevel(logging.INFO)
-    for name in ("pytorch_lightning", "lightning_fabric"):
+    # Where both Lightning packages are installed, each one's notices may go to the other's logger.
+    for name in ("pytorch_lightning", "lightning_fabric", "lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
 
 
@@ -78,6 +82,7 @@ def short_errors() -> Iterator[None]:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     start_logging()
     try:
         yield

@@ -90,6 +90,9 @@ class RecurrentEncoder(nn.Module):
         )
 
     def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
+        if x.is_cpu and torch.is_autocast_enabled("cpu"):  # Many CPUs have no LSTM in half precision.
+            with torch.autocast("cpu", enabled=False):
+                return self(x.to(next(self.parameters())), lengths)
         frame = torch.arange(x.shape[1], device=x.device)
         ends = (
             torch.full((x.shape[0], 1), x.shape[1], device=x.device)
