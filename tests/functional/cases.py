@@ -109,6 +109,32 @@ class Repetitions(Sparse):
         )
 
 
+class Transcript(Case):
+    """Two items of which a window pins one, a single item, none, and a repeat."""
+
+    items = ((1, 2, -1), (2, -1, -1), (-1, -1, -1), (1, 1, -1))
+    windows = (((-3, 9), (2, 2), (7, 0)), ((0, 1), (0, 0), (0, 0)), ((0, 0),) * 3, ((0, 99),) * 3)
+    background, stages, open_ends = 0, 1, False
+
+    def shapes(self):
+        return {"transitions": (3, 3), **dict.fromkeys(("stay", "advance", "final"), (3,))}
+
+    def options(self):
+        return {"background": self.background, "stages": self.stages, "open_ends": self.open_ends}
+
+    def build(self, emissions, **arguments):
+        items, windows = by_sequence(self.items, emissions), by_sequence(self.windows, emissions)
+        return F.Transcript(emissions, items, windows=windows, **self.options(), **arguments)
+
+    def enumerate(self, b, **scores):
+        items = [item for item in self.items[b % 4] if item >= 0]
+        return enumeration.alignments(items=items, windows=self.windows[b % 4], **self.options(), **scores)
+
+
+class StagedTranscript(Transcript):
+    stages, open_ends = 2, True
+
+
 class Signed(Case):
     states = 2
     timed = ("emissions", "instance_logits")
@@ -245,6 +271,8 @@ CASES = [
         Cycle,
         Sparse,
         Repetitions,
+        Transcript,
+        StagedTranscript,
         Counts,
         Presence,
         QuadraticBag,

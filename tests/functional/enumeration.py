@@ -33,6 +33,31 @@ def walks(emissions, edges, transitions, initial, final):
         yield Labelling(score + transitions[list(used)].sum(), path, used)
 
 
+def alignments(emissions, items, windows, background, stages, open_ends, **scores):
+    """``extra`` lists each frame's (item, stage). The background before item i is (i, -1)."""
+    places = [(i, stage) for i in range(len(items)) for stage in range(stages)]
+    gaps = [] if background is None else [(i, -1) for i in range(len(items) + 1)]
+    for path in itertools.combinations_with_replacement(sorted(places + gaps), len(emissions)):
+        classes = [background if stage < 0 else items[i] for i, stage in path]
+        needed = [place for place in places if not open_ends or path[0] <= place <= path[-1]]
+        touched = [
+            any(own == i and stage >= 0 and first <= t <= last for t, (own, stage) in enumerate(path))
+            for i, (first, last) in enumerate(windows[: len(items)])
+        ]
+        parted = [(i, -1) in path for i in range(1, len(items)) if gaps and items[i] == items[i - 1]]
+        if not (set(needed) <= set(path) and all(touched) and all(parted)):
+            continue
+        score = scores["initial"][classes[0]] + scores["final"][classes[-1]]
+        for t in range(1, len(path)):
+            if path[t] == path[t - 1]:
+                score = score + scores["stay"][classes[t]]
+            elif path[t][1] > 0:
+                score = score + scores["advance"][classes[t]]
+            else:
+                score = score + scores["transitions"][classes[t - 1], classes[t]]
+        yield Labelling(score + emissions[range(len(path)), classes].sum(), tuple(classes), path)
+
+
 def signed(emissions, transitions, logits, initial, count_score):
     """``extra`` lists the instance labels."""
     frames = len(emissions)

@@ -22,6 +22,7 @@ from torch_wsar.functional.sparse import (
 )
 from torch_wsar.functional.structure import Backend, Structure
 from torch_wsar.functional.timestamps import Timestamps, timestamp_log_partition
+from torch_wsar.functional.transcript import Transcript, TranscriptPosterior, transcript_log_partition
 
 __all__ = [
     "Backend",
@@ -42,6 +43,8 @@ __all__ = [
     "SparseChain",
     "Structure",
     "Timestamps",
+    "Transcript",
+    "TranscriptPosterior",
     "at_least_one",
     "bag_log_partition",
     "bag_rule",
@@ -56,4 +59,5 @@ __all__ = [
     "segment_log_partition",
     "sparse_log_partition",
     "timestamp_log_partition",
+    "transcript_log_partition",
 ]
