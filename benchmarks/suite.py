@@ -43,7 +43,11 @@ class Row(NamedTuple):
 ROWS = (
     Row("workouts", "bags", "bags", "frame_f1"),
     Row("workouts", "reports", "reports", "frame_f1"),
+    Row("workouts", "taps", "timeline", "frame_f1"),
+    Row("workouts", "log", "timeline", "frame_f1"),
     Row("swim", "bags", "bags", "frame_f1"),
+    Row("swim", "taps", "timeline", "frame_f1"),
+    Row("swim", "log", "timeline", "frame_f1"),
     Row("nights", "reports", "reports", "frame_f1"),
     Row("meals", "reports", "reports", "event_f1", 0.75),
     Row("meals", "offset", "reports", "event_f1", 0.75),

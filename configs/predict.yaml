@@ -5,7 +5,7 @@ defaults:
 checkpoint: ???  # A model.ckpt.
 input: ???  # A recording, or a folder or zip of them.
 output: outputs/predict/${now:%Y-%m-%d_%H-%M-%S}
-labels: null  # Weak labels to condition on.
+labels: null  # A file of weak labels to condition on, or a list of them.
 workout: null  # For sets: whether a recording can hold several. By default, if it is long.
 trust: false  # Allow a checkpoint that names classes from outside the library.
 overwrite: false

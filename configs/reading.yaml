@@ -6,3 +6,5 @@ date_order: null  # dmy or mdy
 timezone: null  # Of dates written without one, such as Europe/Berlin.
 encoding: null  # Such as cp1251.
 decimal: null  # "." or ","
+taps: null  # every, if each occurrence has one tap; some, as with random prompts.
+exact: null  # every, if all time outside the exact stretches is background; or some.

@@ -14,6 +14,7 @@ name: run
 output: outputs/${name}/${now:%Y-%m-%d_%H-%M-%S}
 overwrite: false
 resume: false  # Go on with the unfinished run in output.
+start_from: null  # An earlier model.ckpt to go on training, with these labels.
 seed: 0
 supervision: weak  # weak, naive or full
 test_every: 5  # Without folds, every fifth group is tested on.

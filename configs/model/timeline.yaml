@@ -14,4 +14,5 @@ noise_scale: null
 learn_bias: false
 max_offset: null
 miss: true
+tap_error: null  # How far a tap may miss its bout.
 augment: {rotation: null, gain: 0.1, stretch: 0.1, offset: null}

@@ -66,7 +66,9 @@ def test_bands_across_many_vectors(checkpointed, background, monkeypatch):
     taps[3, 9] = 5  # Out of order, so impossible.
     windows = torch.stack([taps - reach, taps + reach], 2)
     ours, theirs = (
-        F.Transcript(emissions, items, windows=windows, stay=stay, stages=2, background=background, backend=one)
+        F.Transcript(
+            emissions, items, windows=windows, stay=stay, stages=2, background=background, backend=one
+        )
         for one in ("auto", "portable")
     )
     values = [one.log_partition() for one in (ours, theirs)]

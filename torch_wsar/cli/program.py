@@ -25,6 +25,7 @@ _PATHS = (
     "output",
     "input",
     "checkpoint",
+    "start_from",
     "labels",
 )
 # At Python's 700, much of a command's start goes on searching torch's own objects for garbage.
@@ -37,7 +38,7 @@ def quote_paths(arguments: Sequence[str]) -> list[str]:
     sweeping, out = bool({"-m", "--multirun"} & set(arguments)), []
     for argument in arguments:
         key, _, value = argument.partition("=")
-        listed = key == "data.labels" and value.startswith("[") and value.endswith("]")
+        listed = key in ("data.labels", "labels") and value.startswith("[") and value.endswith("]")
         if key in _PATHS and value not in ("", "null") and value[0] not in "'\"" and not listed:
             parts = value.split(",") if sweeping and key in ("data.root", "data.labels") else [value]
             escaped = (

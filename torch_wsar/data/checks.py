@@ -8,6 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from torch_wsar.data.corpus import Corpus, Label
+from torch_wsar.data.labels.contradictions import contradictions
 from torch_wsar.data.problems import DataError, Problem
 from torch_wsar.data.recording import Recording
 
@@ -15,25 +16,23 @@ _WINDOW = 16
 
 
 def outside(labels: Iterable[Label], recordings: Mapping[str, Recording]) -> Iterator[Problem]:
-    """Reports that lie outside their recording, and bags that do in whole or in part."""
+    """Moments that lie outside their recording, and stretches that do in whole or in part."""
     for label in labels:
         if np.isnan(label.start):
             continue
         recording = recordings[label.recording]
         start, end, show = float(recording.times[0]), recording.end, recording.clock.show
         inside = min(label.end, end) - max(label.start, start)
-        slack = max(1 / recording.rate, 0.5)
-        if start - slack <= label.start and label.end <= end + slack and (label.kind or inside > 0):
+        slack, moment = max(1 / recording.rate, 0.5), label.layout in ("reports", "taps")
+        if start - slack <= label.start and label.end <= end + slack and (moment or inside > 0):
             continue
-        if not label.kind and label.start == label.end:
+        if not moment and label.start == label.end:
             yield Problem(label.where, "its start and end are the same moment.", fatal=True)
             continue
         what = (
-            f"time {show(label.start)}"
-            if label.kind
-            else f"the stretch {show(label.start)} to {show(label.end)}"
+            f"time {show(label.start)}" if moment else f"the stretch {show(label.start)} to {show(label.end)}"
         )
-        partly = not label.kind and inside > 0
+        partly = not moment and inside > 0
         advice = (
             ""
             if recording.clock.kind == "seconds"
@@ -122,15 +121,6 @@ def _classes(corpus: Corpus) -> Iterator[Problem]:
                 first[name],
                 f"{name!r} occurs only in the group {min(own)!r}, so it cannot be both learned and tested.",
             )
-    if corpus.kind == "sets":
-        for name, labels in corpus.labels_of.items():
-            if len(labels) > 1:
-                yield Problem(
-                    labels[1].where,
-                    f"recording {name!r} already has a set ({labels[0].where}). "
-                    "Cut it into one recording a set.",
-                    fatal=True,
-                )
 
 
 def _fingerprints(recording: Recording) -> set[bytes]:
@@ -177,6 +167,7 @@ def check_corpus(corpus: Corpus) -> list[Problem]:
         *outside(corpus.labels, corpus.recordings),
         *_spellings(corpus),
         *_classes(corpus),
+        *contradictions(label for label in corpus.labels if label.where),
         *_recordings(corpus),
     ]
     found += unpaired((label for label in corpus.labels if label.where), corpus.recordings, certain=False)
@@ -201,9 +192,10 @@ def describe_corpus(corpus: Corpus, most: int = 30) -> str:
     if len(recordings) > most:
         rates = [recording.rate for recording in recordings[most:]]
         lines.append(f"  and {len(rates)} more, at {min(rates):.4g} to {max(rates):.4g} Hz")
-    lines.append(
-        f"{len(corpus.labels):,} labels ({corpus.kind}); truth for {len(corpus.truth or {})} recordings"
-    )
+    kind = corpus.kind
+    if kind == "mixed":
+        kind = ", ".join(f"{n:,} {name}" for name, n in Counter(one.layout for one in corpus.labels).items())
+    lines.append(f"{len(corpus.labels):,} labels ({kind}); truth for {len(corpus.truth or {})} recordings")
     counts = Counter(name for label in corpus.labels for name in label.names or ["(none)"])
     for name, count in sorted(counts.items()):
         groups = {

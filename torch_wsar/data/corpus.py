@@ -1,5 +1,6 @@
 """Recordings with their weak labels: what every reader returns and every task learns from."""
 
+import math
 from collections import defaultdict
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field, replace
@@ -12,18 +13,49 @@ from torch_wsar.data.problems import Problem
 from torch_wsar.data.recording import Recording
 from torch_wsar.kernels.jit import Array
 
+#: The kinds of tap and of exact stretch where every occurrence is marked, and for each its twin where
+#: only some are.
+EVERY = ("during", "exact")
+SOME = {"during": "during_some", "exact": "exact_some"}
+_LAYOUTS = {
+    **dict.fromkeys(("start", "end", "event"), "reports"),
+    **dict.fromkeys(("during", "during_some"), "taps"),
+    **dict.fromkeys(("exact", "exact_some"), "exact"),
+}
+
 
 class Label(NamedTuple):
-    """One weak label. Times are seconds on the recording's clock; a report has ``start == end``."""
+    """One weak label. Times are seconds on the recording's clock.
+
+    A report or a tap has ``start == end``. A set, or an entry in a log, has no times; with no name
+    either, it says that nothing happened in the recording.
+    """
 
     recording: str
-    names: tuple[str, ...]  #: The activities; only a bag can have several, or none.
+    names: tuple[str, ...]  #: The activities; only a stretch can have several.
     start: float = np.nan
     end: float = np.nan
-    kind: str = ""  #: For a report: start, end or event.
+    #: start, end or event for a report; one of ``EVERY`` or ``SOME``; otherwise empty.
+    kind: str = ""
     repetitions: int | None = None
     proportion: float | None = None
     where: str = ""  #: Its file and row, for messages.
+
+    @property
+    def layout(self) -> str:
+        """bags, reports, taps, exact or log. A set is a log of one entry."""
+        return _LAYOUTS.get(self.kind, "log" if math.isnan(self.start) else "bags")
+
+    @property
+    def file(self) -> str:
+        return self.where.rpartition(", row ")[0]
+
+
+def by_recording(labels: Iterable[Label]) -> dict[str, list[Label]]:
+    found = defaultdict(list)
+    for label in labels:
+        found[label.recording].append(label)
+    return dict(found)
 
 
 class Span(NamedTuple):
@@ -45,7 +77,7 @@ class Yardstick(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Corpus:
-    kind: str  #: bags, reports, sets or unlabelled.
+    kind: str  #: bags, reports, taps, exact, log, sets, mixed or unlabelled.
     recordings: dict[str, Recording]
     groups: dict[str, str]  #: Each recording's subject or day. No split cuts a group.
     labels: list[Label]
@@ -57,10 +89,8 @@ class Corpus:
 
     @cached_property
     def labels_of(self) -> dict[str, list[Label]]:
-        found = defaultdict(list)
-        for label in self.labels:
-            found[label.recording].append(label)
-        return {name: found[name] for name in self.recordings}
+        found = by_recording(self.labels)
+        return {name: found.get(name, []) for name in self.recordings}
 
     @property
     def names(self) -> list[str]:
@@ -68,7 +98,8 @@ class Corpus:
 
     @property
     def sorted_groups(self) -> list[str]:
-        groups = set(self.groups.values())
+        """Those that have labels, unless none has."""
+        groups = {self.groups[label.recording] for label in self.labels} or set(self.groups.values())
         return (
             sorted(groups, key=lambda group: (int(group), group))
             if all(group.isdecimal() for group in groups)
@@ -76,7 +107,14 @@ class Corpus:
         )
 
     def only(self, groups: Collection[str]) -> "Corpus":
-        kept = {name: recording for name, recording in self.recordings.items() if self.groups[name] in groups}
+        return self.with_recordings({name for name in self.recordings if self.groups[name] in groups})
+
+    def labelled(self) -> "Corpus":
+        """Without the recordings that have no labels, unless none has."""
+        return self.with_recordings({label.recording for label in self.labels}) if self.labels else self
+
+    def with_recordings(self, names: Collection[str]) -> "Corpus":
+        kept = {name: recording for name, recording in self.recordings.items() if name in names}
         return replace(
             self,
             recordings=kept,
@@ -91,9 +129,12 @@ class Corpus:
         return replace(self, truth=None, yardstick=None)
 
     def split(self, fold: int, folds: int) -> tuple["Corpus", "Corpus"]:
-        """The rest, and every ``folds``-th of the sorted groups from the ``fold``-th."""
+        """The rest, and every ``folds``-th of the sorted groups from the ``fold``-th.
+
+        A recording with no labels is trained on if its group is, or if that group has no labels at all.
+        """
         held = set(self.sorted_groups[fold::folds])
-        return self.only(set(self.groups.values()) - held), self.only(held)
+        return self.only(set(self.groups.values()) - held), self.only(held).labelled()
 
 
 def covered(spans: Iterable[Span], label: str, times: Array) -> Array:

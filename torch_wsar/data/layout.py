@@ -2,21 +2,22 @@
 
 import unicodedata
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import pairwise
 from os import PathLike
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-import numpy as np
 from tqdm import tqdm
 
 from torch_wsar.data.cache import cached
-from torch_wsar.data.corpus import Corpus, Label, Span
+from torch_wsar.data.corpus import Corpus, Span
 from torch_wsar.data.devices.reading import read_entries
-from torch_wsar.data.labels.rows import Labels, read_labels
+from torch_wsar.data.labels.groups import assign_groups, listed_groups
+from torch_wsar.data.labels.joining import join_labels
+from torch_wsar.data.labels.rows import read_labels
+from torch_wsar.data.labels.table import read_label_table
 from torch_wsar.data.options import ReadOptions
 from torch_wsar.data.problems import DataError, Problem
 from torch_wsar.data.recording import Recording
@@ -76,76 +77,31 @@ def _named_table(name: str | PathLike[str], root: str | PathLike[str], entries: 
     raise DataError(f"data.labels names {wanted}, which is not in {root}. Its tables are: {listed}.")
 
 
-def _joined(tables: Sequence[Entry], parts: Sequence[Labels]) -> Labels:
-    for table, part in zip(tables, parts, strict=True):
-        if part.kind != parts[0].kind:
-            raise DataError(
-                f"{tables[0].name} holds {parts[0].kind} and {table.name} holds {part.kind}, "
-                "but the files in data.labels must have one layout."
-            )
-    labels = [label for part in parts for label in part.labels]
-    return Labels(parts[0].kind, labels, [group for part in parts for group in part.groups])
-
-
-def _assign_groups(corpus: Corpus, read: Labels) -> Corpus:
-    """Give each recording its group. One whose labels span several (days, say) is cut between them."""
-    given: dict[str, dict[str, list[Label]]] = defaultdict(lambda: defaultdict(list))
-    for label, group in zip(read.labels, read.groups, strict=True):
-        given[label.recording][group].append(label)
-    recordings, groups, labels, truth = {}, {}, [], {}
-    for name, by_group in given.items():
-        whole, named = corpus.recordings[name], [group for group in by_group if group]
-        if not named and any(read.groups):
-            corpus.problems.append(
-                Problem(
-                    by_group[""][0].where, f"recording {name!r} has no group, while others have.", fatal=True
-                )
-            )
-        pieces = {
-            name: (named[0] if named else name, whole, [label for own in by_group.values() for label in own])
-        }
-        if len(named) > 1:
-            spans = sorted(
-                (min(label.start for label in own), max(label.end for label in own), group)
-                for group, own in by_group.items()
-            )
-            cuts = [-np.inf, *((a[1] + b[0]) / 2 for a, b in pairwise(spans)), np.inf]
-            parts = [whole.between(*cut) for cut in pairwise(cuts)]
-            if (
-                "" not in by_group
-                and all(a[1] <= b[0] for a, b in pairwise(spans))
-                and all(len(part.times) > 1 for part in parts)
-            ):
-                pieces = {
-                    f"{name} ({group})": (group, part, by_group[group])
-                    for (_, _, group), part in zip(spans, parts, strict=True)
-                }
-            else:
-                message = (
-                    f"recording {name!r} is in the groups {named}, which do not follow one another in time."
-                )
-                corpus.problems.append(Problem(by_group[named[1]][0].where, message, fatal=True))
-        for title, (group, part, own) in pieces.items():
-            recordings[title], groups[title] = replace(part, name=title), group
-            labels += [label._replace(recording=title) for label in own]
-            if corpus.truth and name in corpus.truth:
-                truth[title] = [
-                    span
-                    for span in corpus.truth[name]
-                    if span.end >= part.times[0] and span.start <= part.end
-                ]
-    unused = sorted(set(corpus.recordings) - set(given))
-    if unused:
-        corpus.problems.append(
-            Problem("recordings", f"{len(unused)} have no label, and are not used: {', '.join(unused[:8])}.")
-        )
-    return Corpus(read.kind, recordings, groups, labels, truth or None, corpus.problems)
+def _with_labels(
+    corpus: Corpus,
+    entries: Sequence[Entry],
+    recordings: Mapping[str, Recording | None],
+    options: ReadOptions,
+    unlabelled: bool,
+) -> Corpus:
+    tables = [read_label_table(entry, options.encoding, corpus.problems) for entry in entries]
+    of_groups = [table for table in tables if set(table.titles) == {"recording", "group"}]
+    if len(of_groups) == len(tables):  # Then it lacks its labels, and is refused for that.
+        of_groups = []
+    parts = [
+        read_labels(table, recordings, options, corpus.problems)
+        for table in tables
+        if not any(table is other for other in of_groups)
+    ]
+    listed = listed_groups(of_groups, recordings, corpus.problems)
+    return assign_groups(corpus, join_labels(parts, corpus.problems), listed, unlabelled)
 
 
 def read_dataset(
     root: str | PathLike[str],
     *,
     labels: str | PathLike[str] | Sequence[str | PathLike[str]] | None = None,
+    unlabelled: bool = False,
     channels: Sequence[str] | None = None,
     cache: str | None = None,
     **options: Any,
@@ -155,6 +111,7 @@ def read_dataset(
     Args:
         labels: The file of labels, or a list of them, relative to ``root`` or absolute. By default
             the table called ``labels`` beside the recordings.
+        unlabelled: Whether to keep the recordings that no label names.
         channels: The channels to use; all by default.
         cache: A folder in which parsed recordings are kept, and from which they are read lazily.
         **options: The fields of :class:`ReadOptions`.
@@ -192,8 +149,7 @@ def read_dataset(
         if not tables and "labels" in beside:
             tables = [_only_table(beside["labels"])]
         if tables:
-            found = [read_labels(table, read, settings, problems) for table in tables]
-            corpus = _assign_groups(corpus, _joined(tables, found))
+            corpus = _with_labels(corpus, tables, read, settings, unlabelled)
     except DataError as error:
         problems.append(Problem("", str(error), fatal=True))
     return corpus

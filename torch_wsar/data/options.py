@@ -20,12 +20,16 @@ class ReadOptions:
     timezone: str | None = None  #: Of dates written without one, such as ``"Europe/Berlin"``.
     encoding: str | None = None
     decimal: str | None = None  #: ``"."`` or ``","``.
+    taps: str | None = None  #: ``"every"`` if each occurrence has one tap, or ``"some"``.
+    exact: str | None = None  #: The same for exact stretches.
 
     def __post_init__(self) -> None:
         for name, allowed in (
             ("time_unit", tuple(SECONDS_IN)),
             ("date_order", ("dmy", "mdy")),
             ("decimal", (".", ",")),
+            ("taps", ("every", "some")),
+            ("exact", ("every", "some")),
         ):
             if getattr(self, name) not in (None, *allowed):
                 raise DataError(f"data.{name} is {getattr(self, name)!r}, but must be one of {allowed}.")

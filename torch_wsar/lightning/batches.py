@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 # Keys whose padding must say "nothing here". Other keys are padded with zeros.
-_TIMES = ("reports",)
-_UNKNOWN = ("frames", "known", "phases")
+_TIMES = ("reports", "log_times", "taps")
+_UNKNOWN = ("frames", "known", "phases", "log", "tap_labels")
 
 
 def _as_times(value: Any) -> Tensor:
@@ -35,7 +35,10 @@ def _join(key: str, parts: list[Any]) -> Any:
     if tensors[0].dim() == 0:
         return torch.stack(tensors)
     if key in _UNKNOWN:
-        signed = [tensor if tensor.is_floating_point() else tensor.long() for tensor in tensors]
+        if any(tensor.is_floating_point() and tensor.numel() for tensor in tensors):
+            signed = [tensor if tensor.is_floating_point() else tensor.float() for tensor in tensors]
+        else:
+            signed = [tensor.long() for tensor in tensors]
         return pad_sequence(signed, batch_first=True, padding_value=-1)
     if key in ("labels", "proportions") and len({tensor.shape[-1] for tensor in tensors}) > 1:
         raise ValueError(

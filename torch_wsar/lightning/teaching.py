@@ -17,6 +17,10 @@ from torch_wsar.nn import TimelineHead, TimelineLabels
 HINTED = 0.25
 #: The log-weight of a class that a known frame is not. Finite, as a bout may be too short for its stages.
 RULED_OUT = -20.0
+#: Hints come from bags, from labels that tell of a whole sequence, and from those that tell of parts.
+#: Each is set against its own mean.
+SOURCES = 3
+_BAGS, _WHOLE, _PARTS = range(SOURCES)
 # A tick of the timeline is at most this many frames, this share of a bout, and this share of the noise.
 _MOST_POOLED, _OF_A_BOUT, _OF_THE_NOISE = 4, 1 / 12, 1 / 2
 # The count program is quadratic, so a share is laid on at most this many ticks.
@@ -31,34 +35,60 @@ def usual_pool(head: TimelineHead, step: float) -> int:
     return max(1, min(_MOST_POOLED, int(longest / step + 1e-6)))
 
 
+def _pool_for_logs(head: TimelineHead, labels: TimelineLabels, frames: int, step: float) -> int:
+    """The longest tick that leaves every bout room for its stages and some background."""
+    if labels.log is None or not labels.log.numel():
+        return _MOST_POOLED
+    room = frames / max(1, 2 * int((labels.log >= 0).sum(1).max()))
+    if labels.log_times is not None:
+        waits = labels.log_times.diff(dim=1)
+        if waits.isfinite().any():
+            room = min(room, (float(waits[waits.isfinite()].min()) + 2 * labels.tap_error) / step)
+    return max(1, int(room / (head.stages + 1)))
+
+
 def pool_for(head: TimelineHead, labels: TimelineLabels, frames: int, step: float) -> int:
-    """The usual pool, or a coarser one if frames must be counted."""
+    """The usual pool; a finer one for a crowded log, or a coarser one if frames must be counted."""
+    pool = min(usual_pool(head, step), _pool_for_logs(head, labels, frames, step))
     if labels.share is None or labels.share.isnan().all():
-        return usual_pool(head, step)
-    return max(usual_pool(head, step), -(-frames // _MOST_COUNTED))
+        return pool
+    return max(pool, -(-frames // _MOST_COUNTED))
+
+
+def _source(labels: TimelineLabels, b: int, frames: int) -> int | None:
+    """Which hint sequence ``b``'s times give: that of labels that tell of all of it, or of parts."""
+    if labels.has_reports(b) or labels.has_log(b):
+        return _WHOLE
+    allowed = None if labels.frames is None else labels.frames[b, :frames] == 0
+    if allowed is not None and (allowed.sum(1) <= 1).all():
+        return _WHOLE
+    tapped = labels.taps is not None and bool(labels.taps[b].isfinite().any())
+    return _PARTS if tapped or (allowed is not None and not allowed.all()) else None
 
 
 @torch.no_grad()
 def hints(
     head: TimelineHead, labels: TimelineLabels, like: Tensor, lengths: Tensor | None, step: float
 ) -> Tensor:
-    """``[2, batch, time, classes]``: what the bags say of each frame, and the reports; NaN if nothing."""
-    from_bags, from_reports = torch.full((2, *like.shape), torch.nan, dtype=like.dtype, device=like.device)
+    """``[SOURCES, batch, time, classes]``: what each source of hints says of each frame; NaN if nothing."""
+    batch, frames, _ = like.shape
+    found = torch.full((SOURCES, *like.shape), torch.nan, dtype=like.dtype, device=like.device)
     if labels.named is not None:
-        from_bags[:] = pad(torch.where(labels.named < 0, torch.nan, labels.named), (1, 0), value=1.0)[:, None]
-    if labels.reports is not None:
-        reports = TimelineLabels(reports=labels.reports, reported=labels.reported)
-        blind = head.structure(
-            torch.zeros_like(like), reports, lengths, step=step, pool=usual_pool(head, step)
-        )
-        from_reports[:] = blind.marginals()
-        if labels.reported is not None:
-            from_reports[~labels.reported] = torch.nan
-    return torch.stack([from_bags, from_reports])
+        named = pad(torch.where(labels.named < 0, torch.nan, labels.named), (1, 0), value=1.0)
+        found[_BAGS] = named[:, None]
+    sources = [_source(labels, b, frames if lengths is None else int(lengths[b])) for b in range(batch)]
+    if any(source is not None for source in sources):
+        timed = labels._replace(named=None, share=None)
+        pool = pool_for(head, timed, frames, step)
+        blind = head.structure(torch.zeros_like(like), timed, lengths, step=step, pool=pool).marginals()
+        for b, source in enumerate(sources):
+            if source is not None:
+                found[source, b] = blind[b]
+    return found
 
 
 def hint_weights(found: Tensor, means: Tensor) -> Tensor:
-    """How many times likelier than usual the labels make each class, given ``[2, classes]`` mean hints."""
+    """How many times likelier than usual the labels make each class, given ``[SOURCES, classes]`` means."""
     return (found / means[:, None, None].clamp_min(1e-6)).nan_to_num(1.0).prod(0)
 
 

@@ -1,6 +1,6 @@
 """Learn one timeline of activities from any mixture of weak labels."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -12,17 +12,19 @@ from torch_wsar.lightning.batches import BatchForm, Key
 from torch_wsar.lightning.encoding import Frames, on_frames
 from torch_wsar.lightning.learner import Batch, MakeOptimizer
 from torch_wsar.lightning.module import Measurement, WeakModule, check_head
-from torch_wsar.lightning.report_batches import check_rate, check_reports
+from torch_wsar.lightning.report_batches import check_rate
 from torch_wsar.lightning.schedules import MakeScheduler
+from torch_wsar.lightning.timeline_batches import check_timeline_batch, labels_for, timeline_keys
 from torch_wsar.metrics import MeanF1
 from torch_wsar.nn import TimelineHead, TimelineLabels
 
-_LABELS = ("labels", "reports", "known")
 # Rare classes weigh more in the loss, by this power of their share, or a weak one would fade away.
 _BALANCE = -0.25
 # Targets that follow the encoder at every step, from a few sequences, soon lose an activity for good.
 # So every class keeps a little belief, and hints remain this share of the targets to the end.
 _FLOOR, _STILL_HINTED = 0.15, 0.5
+# Unless it is given, a tap may miss by this share of a bout.
+_TAP_ERROR = 0.05
 # The thresholds follow about the last fifty batches.
 _FADING = 0.02
 # A sum over a whole sequence beside a mean over frames. They train different parameters, so this only
@@ -45,13 +47,14 @@ class TimelineModule(WeakModule):
         head: One head; or several, for activities that can overlap. Activities are numbered through
             the heads in order.
         rate: The samples a second of ``x``.
+        tap_error: The seconds by which a tap may miss its bout. By default a twentieth of the shortest.
         end_to_end: Train on log p(labels | x) alone. By default the encoder learns each frame's
             posterior, which covers whole bouts better, and the head's durations and reporters learn
             as in EM. Validation always uses the likelihood.
         **options: Those of every module; see docs/lightning.md.
     """
 
-    #: ``[2, classes]`` sums over the frames seen so far, of the hints and of how many there were.
+    #: ``[sources, classes]`` sums over the frames so far, of the hints and of how many there were.
     hint_sums: Tensor
     hint_counts: Tensor
     #: ``[classes]`` the same for the targets.
@@ -67,6 +70,7 @@ class TimelineModule(WeakModule):
         scheduler: MakeScheduler | None = None,
         *,
         rate: float,
+        tap_error: float | None = None,
         end_to_end: bool = False,
         **options: Any,
     ) -> None:
@@ -76,10 +80,13 @@ class TimelineModule(WeakModule):
         super().__init__(encoder, sum(one.activities for one in heads), optimizer, scheduler, **options)
         self.heads: Any = nn.ModuleList(heads)
         self.rate, self.end_to_end = check_rate(rate), end_to_end
-        self._remember(rate=self.rate, end_to_end=end_to_end)
+        if tap_error is not None and not tap_error >= 0:
+            raise ValueError(f"tap_error is {tap_error!r}, but must be seconds, and not negative.")
+        self.tap_error = _TAP_ERROR * min(one.shortest for one in heads) if tap_error is None else tap_error
+        self._remember(rate=self.rate, tap_error=tap_error, end_to_end=end_to_end)
         classes = self.activities + len(heads)
-        self.register_buffer("hint_sums", torch.ones(2, classes))
-        self.register_buffer("hint_counts", torch.ones(2, classes))
+        self.register_buffer("hint_sums", torch.ones(teaching.SOURCES, classes))
+        self.register_buffer("hint_counts", torch.ones(teaching.SOURCES, classes))
         self.register_buffer("target_sums", torch.ones(classes))
         self.register_buffer("belief_sums", torch.zeros(2, self.activities))
 
@@ -96,66 +103,16 @@ class TimelineModule(WeakModule):
             first = last
 
     def _label_keys(self) -> dict[str, Key]:
-        reports = (
-            f"for each of {self.activities} activities, a mapping from {list(self.heads[0].reporters)} to "
-            "[batch, reports] seconds from the first sample, padded with NaN"
-        )
-        return {
-            "labels": Key(
-                (self.activities,), "1 if it occurs somewhere in the sequence, 0 if not, -1 if unknown"
-            ),
-            "proportions": Key(
-                (self.activities,), "the share that each named activity fills, NaN if unknown"
-            ),
-            "reports": Key(None, reports),
-            "reported": Key((), "false where nobody was reporting"),
-            "known": Key(("time", self.activities), "1 or 0 where a frame's label is known, -1 elsewhere"),
-        }
-
-    def _reports(self, batch: Batch) -> Any:
-        """A mapping for each activity, or None."""
-        reports = batch.get("reports")
-        return [reports] if isinstance(reports, Mapping) else reports
+        return timeline_keys(self.activities, list(self.heads[0].reporters))
 
     def _check_labels(self, batch: Batch, form: BatchForm) -> None:
-        if self.supervision != "full" and not any(key in batch for key in _LABELS):
-            raise form.error(f"The batch lacks a label: it needs one of {list(_LABELS)}.")
-        if self.supervision == "naive" and "reports" in batch:
-            raise form.error("Naive supervision takes reports at their word as known frames, not as reports.")
-        for key, needs in (("proportions", "labels"), ("reported", "reports")):
-            if key in batch and needs not in batch:
-                raise form.error(f"The batch has {key} but lacks {needs}.")
-        for key in {"labels", "known"} & set(batch):
-            form.check_whole(key, batch[key], -1, 1)
-        form.check_shares(batch)
-        reports = self._reports(batch)
-        if reports is None:
-            return
-        if not isinstance(reports, Sequence) or len(reports) != self.activities:
-            raise form.error(
-                f"The batch's reports are not one mapping for each of {self.activities} activities."
-            )
-        for track in self._tracks():
-            for given in reports[track.activities]:
-                check_reports("reports", given, list(track.head.reporters), batch["x"], self.rate, form)
+        kinds = [list(head.reporters) for head in self.heads for _ in range(head.activities)]
+        check_timeline_batch(batch, form, kinds, self.rate, self.supervision)
 
     def _labels(self, track: Track, scores: Frames, batch: Batch) -> TimelineLabels:
-        labels = TimelineLabels()
-        if "labels" in batch:
-            labels = labels._replace(named=batch["labels"][:, track.activities].long())
-        if "proportions" in batch:
-            named = batch["labels"][:, track.activities] == 1
-            share = torch.where(named, batch["proportions"][:, track.activities], 0.0).sum(1).clamp(max=1)
-            labels = labels._replace(share=torch.where(named.any(1), share, torch.nan))
-        if "reports" in batch:
-            reported = batch["reported"].bool() if "reported" in batch else None
-            labels = labels._replace(reports=self._reports(batch)[track.activities], reported=reported)
         if "known" in batch:
-            known = on_frames(batch["known"], scores, batch["x"].shape[1])[..., track.activities]
-            some = (known == 1).any(2, keepdim=True)
-            barred = torch.cat([some, (known == 0) | (some & (known != 1))], 2)
-            labels = labels._replace(frames=teaching.RULED_OUT * barred)
-        return labels
+            batch = {**batch, "known": on_frames(batch["known"], scores, batch["x"].shape[1])}
+        return labels_for(track.activities, batch, self.tap_error)
 
     def _head_scores(self, features: Frames) -> Tensor:
         scores = torch.cat([head.scores(features.values) for head in self.heads], 2)

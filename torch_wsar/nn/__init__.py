@@ -25,7 +25,8 @@ from torch_wsar.nn.noise import ExponentialNoise, Noise, NormalNoise, Reporter, 
 from torch_wsar.nn.pooling import AttentionPooling, Pooling, SensorBagClassifier
 from torch_wsar.nn.semi_crf import SemiCRF
 from torch_wsar.nn.timeline import TimelineHead
-from torch_wsar.nn.timeline_structure import Timeline, TimelineLabels
+from torch_wsar.nn.timeline_labels import TimelineLabels
+from torch_wsar.nn.timeline_structure import Timeline
 from torch_wsar.nn.topology import Topology, block_topology, cyclic_topology, flat_topology
 
 __all__ = [

@@ -8,7 +8,8 @@ from torch import Tensor, nn
 
 from torch_wsar.functional.logspace import NEVER, clear_padding, log_ratio
 from torch_wsar.nn.noise import Reporter
-from torch_wsar.nn.timeline_structure import Rules, Timeline, TimelineLabels
+from torch_wsar.nn.timeline_labels import TimelineLabels
+from torch_wsar.nn.timeline_structure import Rules, Timeline
 
 #: What one frame's log-odds count for. A network that sees a dozen frames or more says much the same at
 #: each of them, so their evidence is far from independent.

@@ -1,19 +1,21 @@
 """The distribution over timelines, given any weak labels: which program each label takes."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import interpolate, max_pool1d, pad
+from torch.nn.functional import interpolate, pad
 
-from torch_wsar.functional import Counts, SparseChain, Structure, Timestamps, proportion
+from torch_wsar.functional import Counts, SparseChain, Structure, Timestamps, Transcript, proportion
 from torch_wsar.functional.logspace import NEVER, clear_padding, frame_mask, safe_log
+from torch_wsar.functional.transcript_states import TranscriptStates, bands
 from torch_wsar.functional.validate import check_lengths
 from torch_wsar.nn.noise import Noise, NormalNoise, Reporter
-from torch_wsar.nn.timeline_graph import STAY, SWITCH, TimelineGraph, timeline_graph
+from torch_wsar.nn.timeline_graph import STAY, SWITCH, TimelineGraph, log_graph, timeline_graph
+from torch_wsar.nn.timeline_labels import TimelineLabels, log_items, tick_weights
 
 # Each activity that must occur doubles the states. Of a bag that names more than this many, only the
 # least evident are made to; and fewer still under a share, whose program is quadratic in the states.
@@ -23,22 +25,6 @@ _QUICKEST = 0.9
 # Without a max_offset, a report is matched within this many scales of its noise, and two ticks.
 # The match states double with each report in reach, so normal noise gets no more than it needs.
 _NORMAL_REACH, _HEAVY_REACH = 4.0, 8.0
-
-
-class TimelineLabels(NamedTuple):
-    """Any mixture of weak labels, for each sequence of a batch."""
-
-    #: ``[batch, activities]``: 1 if it occurs somewhere in the sequence, 0 if nowhere, -1 if unknown.
-    named: Tensor | None = None
-    #: ``[batch]`` about what share of the frames the named activities fill together; NaN if unknown.
-    share: Tensor | None = None
-    #: For each activity, ``"start"`` and ``"end"`` as ``[batch, reports]`` seconds from the start of
-    #: the first frame, padded with NaN.
-    reports: Sequence[Mapping[str, Tensor]] | None = None
-    #: ``[batch]`` false for a sequence in which nobody was reporting; true by default.
-    reported: Tensor | None = None
-    #: ``[batch, time, 1 + activities]`` log-weights on each frame's class, background first.
-    frames: Tensor | None = None
 
 
 class Rules(NamedTuple):
@@ -93,24 +79,25 @@ class Timeline:
         else:
             self._programs = [self._given(b, labels) for b in range(len(evidence))]
 
+    def _class_scores(self) -> tuple[Tensor, Tensor, Tensor]:
+        """``[classes]`` log-probabilities of staying in a stage, of leaving it, and of beginning there."""
+        rules = self.rules
+        active = torch.arange(len(rules.durations), device=rules.durations.device) > 0
+        leaving = (torch.where(active, rules.stages, 1) * self.tick / rules.durations).clamp(max=_QUICKEST)
+        # Half of all recordings begin in background, and the rest in any stage of any activity.
+        ways = (len(active) - 1) * (rules.stages if rules.open_ends else 1)
+        return (-leaving).log1p(), leaving.log(), -math.log(2) - active.to(leaving) * math.log(ways)
+
     def _scores(self, graph: TimelineGraph, classes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Of each edge, of beginning in each state, and of ending there."""
         rules, state = self.rules, classes[graph.classes]
-        stages = torch.where(state > 0, rules.stages, 1)
-        leaving = (stages * self.tick / rules.durations[state]).clamp(max=_QUICKEST)
+        staying, leaving, initial = (scores[state] for scores in self._class_scores())
         source, target = graph.edges.unbind(1)
         switch = torch.where(graph.kinds == SWITCH, rules.following[state[source], state[target]], 0.0)
-        transitions = torch.where(
-            graph.kinds == STAY, (-leaving).log1p()[source], leaving.log()[source] + switch
-        )
+        transitions = torch.where(graph.kinds == STAY, staying[source], leaving[source] + switch)
         opening, closing = graph.opening, graph.closing
         if not rules.open_ends:
             opening, closing = opening & graph.first, closing & graph.last
-        # Half of all recordings begin in background, and the rest in any stage of any activity.
-        ways = (len(rules.durations) - 1) * (rules.stages if rules.open_ends else 1)
-        initial = transitions.new_full(state.shape, -math.log(2)) - (state > 0).to(transitions) * math.log(
-            ways
-        )
         return (
             transitions,
             initial.masked_fill(~opening, NEVER),
@@ -149,20 +136,19 @@ class Timeline:
         return _Program(Counts(scores, dense, counted, rule, initial=initial), state, state, [])
 
     def _timestamps(
-        self, emissions: Tensor, classes: Tensor, required: int, reports: Sequence[Mapping[str, Tensor]]
+        self, emissions: Tensor, classes: Tensor, graph: TimelineGraph, labels: TimelineLabels, b: int
     ) -> _Program:
-        """Each stage is a segment, whose stays are its tail."""
-        graph = self._graph(classes, required)
+        """Each stage is a segment, whose stays are its tail. ``emissions`` has a column for each."""
         transitions, initial, final = self._scores(graph, classes)
         state, types, given = classes[graph.classes], [], []
         silence = {kind: torch.zeros_like(initial) for kind in ("start", "end")}
-        for activity, kinds in enumerate(reports):
+        for activity, kinds in enumerate(labels.reports or ()):
             for kind, padded in kinds.items():
                 if kind not in self.rules.reporters:
                     raise ValueError(
                         f"This head has no reporter for {kind!r}; it has {list(self.rules.reporters)}."
                     )
-                reporter, times = self.rules.reporters[kind], padded[~padded.isnan()].double()
+                reporter, times = self.rules.reporters[kind], padded[b][~padded[b].isnan()].double()
                 makes = (state == activity + 1) & (graph.first if kind == "start" else graph.last)
                 if not len(times) and reporter.spurious_logit is None:  # Cheaper than a type of its own.
                     silence[kind] = silence[kind] + torch.where(makes, safe_log(1 - reporter.prob), 0.0)
@@ -176,7 +162,7 @@ class Timeline:
                 given.append(typed)
         ticks, states = emissions.shape[1], len(state)
         structure = Timestamps(
-            emissions[..., graph.classes],
+            emissions,
             transitions[states:],
             transitions.new_zeros(states, 1),
             self.tick * torch.arange(ticks, dtype=torch.float64, device=state.device)[None],
@@ -190,25 +176,58 @@ class Timeline:
         )
         return _Program(structure, state, state, types)
 
+    def _logged(self, emissions: Tensor, named: Tensor, labels: TimelineLabels, b: int) -> _Program:
+        rules, (_, ticks, count) = self.rules, emissions.shape
+        classes = torch.arange(count, device=emissions.device)
+        items, windows = log_items(labels, b, self.tick, ticks)
+        occurs = torch.isin(classes[1:], items)
+        emissions = emissions.masked_fill(((named >= 0) & (occurs != (named == 1))).any(), NEVER)
+        if labels.has_reports(b):
+            graph = log_graph(items[0].tolist(), rules.stages, items.device)
+            emissions = emissions[..., graph.classes]
+            if windows is not None and items.numel():
+                states = TranscriptStates(items, 0, rules.stages, rules.open_ends)
+                low, high, _ = bands(states, windows, self._ticks[b : b + 1], ticks)
+                state = torch.arange(emissions.shape[2], device=items.device)
+                emissions = emissions.masked_fill(
+                    (state < low[..., None]) | (state >= high[..., None]), NEVER
+                )
+            return self._timestamps(emissions, classes, graph, labels, b)
+        staying, leaving, initial = self._class_scores()
+        transcript = Transcript(
+            emissions,
+            items,
+            windows=windows,
+            stay=staying,
+            transitions=leaving[:, None] + rules.following,
+            initial=initial,
+            stages=rules.stages,
+            advance=leaving,
+            open_ends=rules.open_ends,
+        )
+        return _Program(transcript, classes, classes, [])
+
     def _given(self, b: int, labels: TimelineLabels) -> _Program:
         """One sequence's program, over only the classes that its labels allow."""
         emissions = self.emissions[b : b + 1, : int(self._ticks[b])]
-        if labels.frames is not None:  # A tick may be whatever one of its frames may be.
-            weights = labels.frames[b : b + 1, : int(self._lengths[b])].to(emissions)
-            emissions = emissions + max_pool1d(weights.mT, self.pool, ceil_mode=True).mT
+        emissions = emissions + tick_weights(
+            labels, b, emissions[0], int(self._lengths[b]), self.pool, self.tick
+        )
         named = torch.full_like(emissions[0, 0, 1:], -1) if labels.named is None else labels.named[b]
+        if labels.has_share(b) and (labels.has_reports(b) or labels.has_log(b)):
+            raise ValueError(f"Sequence {b} has both reports or a log and a share. Give it one or the other.")
+        if labels.has_log(b):
+            return self._logged(emissions, named, labels, b)
         present, unknown = 1 + (named == 1).nonzero()[:, 0], 1 + (named < 0).nonzero()[:, 0]
-        share = None if labels.share is None or labels.share[b].isnan() else labels.share[b]
+        share = labels.share[b] if labels.share is not None and labels.has_share(b) else None
         required = min(len(present), _MOST_REQUIRED if share is None else _MOST_REQUIRED_IF_COUNTED)
         if len(present) > required:
             present = present[emissions[0, :, present].amax(0).argsort()]
         classes = pad(torch.cat([present, unknown]), (1, 0))
         emissions = emissions[..., classes]
-        if labels.reports is not None and (labels.reported is None or labels.reported[b]):
-            if share is not None:
-                raise ValueError(f"Sequence {b} has both reports and a share. Give it one or the other.")
-            reports = [{kind: times[b] for kind, times in kinds.items()} for kinds in labels.reports]
-            return self._timestamps(emissions, classes, required, reports)
+        if labels.has_reports(b):
+            graph = self._graph(classes, required)
+            return self._timestamps(emissions[..., graph.classes], classes, graph, labels, b)
         if share is not None:
             return self._counts(emissions, classes, required, share, named)
         return self._chain(emissions, classes, required)

@@ -20,6 +20,7 @@ _ALIASES = {
     "end": ("end", "endtime", "stop"),
     "time": ("time", "timestamp"),
     "kind": ("kind",),
+    "marked": ("marked",),
     "repetitions": ("repetitions", "reps"),
     "proportion": ("proportion",),
 }

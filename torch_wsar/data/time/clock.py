@@ -79,13 +79,14 @@ class Clock:
         return np.asarray(wall - self.offset_at(wall - self.offset_at(wall)))
 
     def format(self, times: Array) -> pl.Series:
-        """Numbers in the file's unit, or ISO dates to the millisecond."""
+        """Numbers in the file's unit, or ISO dates to the millisecond. NaN is left empty."""
         times = np.asarray(times, float)
         if self.kind != "date":
             if self.unit < 1e-4:
-                return pl.Series(np.round(times * 1e6)).cast(pl.Int64) * round(1e-6 / self.unit)
-            return pl.Series(np.round(times / self.unit, 6 if self.unit >= 1 else 3))
-        offsets = self.offset_at(times)
+                whole = pl.Series(np.round(times * 1e6), nan_to_null=True).cast(pl.Int64)
+                return whole * round(1e-6 / self.unit)
+            return pl.Series(np.round(times / self.unit, 6 if self.unit >= 1 else 3), nan_to_null=True)
+        offsets = self.offset_at(np.nan_to_num(times))
         text = _datetimes(np.round(times + offsets, 3)).dt.to_string("%Y-%m-%d %H:%M:%S%.3f")
         if not self.is_placed or not len(times):
             return text

@@ -17,7 +17,7 @@ from torch_wsar.tasks.core.yardstick import yardstick_of
 def bags_with_data(recording: Recording, labels: Sequence[Label], shortest: int = 1) -> list[Example]:
     """The bags that have at least this many rows, and some data. Each one's target is its label."""
     bags = []
-    for label in labels:
+    for label in (label for label in labels if label.layout == "bags"):
         first, last = recording.index(label.start), recording.index(label.end)
         if last - first >= shortest and np.isfinite(recording.values[first:last]).any():
             bags.append(Example(recording, first, last, label))

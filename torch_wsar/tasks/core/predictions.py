@@ -24,7 +24,7 @@ class Segment(NamedTuple):
 
 
 class Correction(NamedTuple):
-    """Where a reported boundary really was: the posterior's median, and its 5% and 95% points."""
+    """Where a labelled boundary really was: the posterior's median, and its 5% and 95% points."""
 
     report: Label
     time: float
@@ -51,6 +51,15 @@ class Prediction:
     given: Sequence[Label] = ()  #: The weak labels, to be drawn beside it.
     #: The model's frame scores, kept so that scoring need not encode the recording again.
     scores: Tensor | None = field(default=None, repr=False)
+
+    def add_segment(self, start: float, end: float, label: str, repetitions: int | None = None) -> None:
+        inside = self.probabilities[
+            slice(*np.searchsorted(self.times, [start, end])), self.labels.index(label)
+        ]
+        inside = inside[np.isfinite(inside)]
+        self.segments.append(
+            Segment(start, end, label, float(inside.mean()) if len(inside) else 0.0, repetitions)
+        )
 
     def add_runs(self, column: int, mask: Array) -> None:
         """A segment for each run of frames in ``mask`` that have data."""

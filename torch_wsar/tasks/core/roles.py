@@ -34,6 +34,8 @@ class Preparing:
     #: The layouts of labels that it learns from, and the values of ``supervision`` that it knows.
     kinds: ClassVar[tuple[str, ...]]
     supervisions: ClassVar[tuple[str, ...]] = ("weak",)
+    #: Whether recordings with no labels can take part, beside those that have some.
+    uses_unlabelled: ClassVar[bool] = False
 
     @classmethod
     def adapt(cls, corpus: Corpus, options: Mapping[str, Any]) -> Corpus:
@@ -54,6 +56,11 @@ class Preparing:
     def measure(cls, corpus: Corpus, schema: Schema, options: Mapping[str, Any]) -> dict[str, Any]:
         """``schema.settings``, from the training data's weak labels."""
         return {}
+
+    @classmethod
+    def carry_over(cls, earlier: Mapping[str, Any], measured: dict[str, Any], same: bool) -> dict[str, Any]:
+        """The settings of a model that starts from an earlier one, whose activities may be the ``same``."""
+        return dict(earlier) if same else measured
 
 
 class Sampling:

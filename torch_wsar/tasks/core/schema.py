@@ -36,14 +36,21 @@ def conform(recording: Recording, channels: list[str], rate: float) -> Recording
     return resample(recording.select(channels), rate)
 
 
-def regularise(corpus: Corpus, max_rate: float | None, cache: str | None = None) -> Corpus:
-    """All recordings with their usual channels, on a grid at their usual rate or at ``max_rate``."""
+def regularise(
+    corpus: Corpus, max_rate: float | None, cache: str | None = None, like: Schema | None = None
+) -> Corpus:
+    """All recordings with their usual channels, on a grid at their usual rate or at ``max_rate``.
+
+    With ``like``, they get its channels and rate.
+    """
     recordings = corpus.recordings.values()
     channels = list(Counter(tuple(recording.channels) for recording in recordings).most_common(1)[0][0])
     rate = min(
         round_rate(float(np.quantile([recording.rate for recording in recordings], 0.5, method="lower"))),
         max_rate or np.inf,
     )
+    if like:
+        channels, rate = like.channels, like.rate
     regular = {}
     for name, recording in corpus.recordings.items():
         source = getattr(recording.values, "filename", None)

@@ -2,9 +2,11 @@
 
 import pickle
 import zipfile
+from collections.abc import Mapping
 from dataclasses import asdict
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -18,6 +20,7 @@ from torch_wsar.tasks.runs.building import Config, build_task
 
 # Format 2 has the layout of format 1, which loads unchanged. It may name models and keys that 1 lacks.
 FORMAT_VERSION = 2
+_SCHEMA = ("labels", "channels", "rate", "mean", "std", "settings")
 
 
 def save_task(task: Task, config: Config, path: Path) -> None:
@@ -36,12 +39,8 @@ def save_task(task: Task, config: Config, path: Path) -> None:
         )
 
 
-def load_task(path: str | PathLike[str], trust: bool = False) -> Task:
-    """Load a ``model.ckpt``, or the one in a run's folder, ready to predict on the CPU.
-
-    No code in the file is run. If its config names a class from outside this library, such as
-    your own encoder, that is imported only with ``trust``.
-    """
+def read_checkpoint(path: str | PathLike[str]) -> dict[str, Any]:
+    """What a ``model.ckpt``, or the one in a run's folder, holds."""
     path = Path(path) / "model.ckpt" if Path(path).is_dir() else Path(path)
     if not path.is_file():
         raise DataError(f"{path}: there is no such checkpoint.")
@@ -65,12 +64,26 @@ def load_task(path: str | PathLike[str], trust: bool = False) -> Task:
             f"{path}: it has format {stored['format_version']}, and this torch_wsar reads up to "
             f"{FORMAT_VERSION}. Upgrade torch_wsar."
         )
+    missing = [key for key in ("config", "state_dict", *_SCHEMA) if key not in stored]
+    if missing:
+        raise DataError(f"{path}: its parts do not fit together (it lacks {', '.join(missing)}).")
+    return stored
+
+
+def stored_schema(stored: Mapping[str, Any]) -> Schema:
+    return Schema(**{key: stored[key] for key in _SCHEMA})
+
+
+def load_task(path: str | PathLike[str], trust: bool = False) -> Task:
+    """Load a ``model.ckpt``, or the one in a run's folder, ready to predict on the CPU.
+
+    No code in the file is run. If its config names a class from outside this library, such as
+    your own encoder, that is imported only with ``trust``.
+    """
+    stored = read_checkpoint(path)
     try:
-        schema = Schema(
-            **{key: stored[key] for key in ("labels", "channels", "rate", "mean", "std", "settings")}
-        )
         with torch.random.fork_rng(devices=[]):
-            task = build_task(stored["config"], schema, trust)
+            task = build_task(stored["config"], stored_schema(stored), trust)
         task.load_state_dict(stored["state_dict"])
     except (KeyError, TypeError, RuntimeError) as error:
         raise DataError(

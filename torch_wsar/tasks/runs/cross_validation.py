@@ -20,6 +20,7 @@ from torch_wsar.tasks.core.yardstick import measure_yardstick
 from torch_wsar.tasks.runs.building import Config, options_of, task_class
 from torch_wsar.tasks.runs.checkpoint import load_task, save_task
 from torch_wsar.tasks.runs.diagnosis import diagnose
+from torch_wsar.tasks.runs.pretrained import Earlier
 from torch_wsar.tasks.runs.training import fit
 from torch_wsar.tasks.runs.tuning import tune
 
@@ -43,7 +44,8 @@ def prepare(config: Config, corpus: Corpus) -> Corpus:
     problems = check_corpus(corpus)
     if not any(problem.fatal for problem in problems):
         if corpus.kind not in kind.kinds:
-            found = "no labels.csv" if corpus.kind == "unlabelled" else f"labels for experiment={corpus.kind}"
+            suits = corpus.kind if corpus.kind in ("bags", "reports", "sets") else "timeline"
+            found = "no labels.csv" if corpus.kind == "unlabelled" else f"labels for experiment={suits}"
             hint = (
                 " If they are in another file, name it with data.labels."
                 if corpus.kind == "unlabelled"
@@ -56,8 +58,12 @@ def prepare(config: Config, corpus: Corpus) -> Corpus:
     report_problems(problems)
     if corpus.kind != "unlabelled" and not corpus.names:
         raise DataError("No label names an activity.")
+    if not kind.uses_unlabelled and len(corpus.labelled().recordings) < len(corpus.recordings):
+        log.warning("Warning: data.unlabelled is set, but is ignored by %s.", kind.__name__)
+        corpus = corpus.labelled()
     corpus = replace(corpus, yardstick=measure_yardstick(corpus, **config.get("score", {})))
-    corpus = regularise(corpus, config["model"].get("max_rate"), config["data"].get("cache"))
+    like = Earlier(config).schema if config.get("start_from") else None
+    corpus = regularise(corpus, config["model"].get("max_rate"), config["data"].get("cache"), like)
     if config["develop"]:
         corpus = corpus.split(0, config["test_every"])[0]
     adapted: Corpus = kind.adapt(corpus, options)
@@ -151,6 +157,10 @@ def cross_validate(config: Config, corpus: Corpus, folder: Path) -> Outcome:
         raise ValueError(
             "shuffled_folds must be 0; or at least 2, for a model that classifies single windows."
         )
+    if config.get("start_from"):
+        labels = Earlier(config).activities(labels)
+        if config["folds"] != 0:
+            log.info("If %s was trained on the test groups, their scores are too good.", config["start_from"])
     splits = []
     if not kind.unsupervised and not (shuffled and len(corpus.sorted_groups) == 1):
         splits = _group_splits(corpus, config["folds"], config["test_every"])

@@ -49,8 +49,8 @@ def _in_the_predictions(corpus: Corpus, predictions: Sequence[Prediction]) -> It
 
 
 def diagnose(corpus: Corpus, predictions: Sequence[Prediction], metrics: Mapping[str, float]) -> list[str]:
-    """Warnings about a model of bags or reports."""
-    if corpus.kind not in ("bags", "reports") or not predictions:
+    """Warnings about a model of stretches or events."""
+    if corpus.kind in ("sets", "unlabelled") or not predictions:
         return []
     warnings = list(_in_the_labels(corpus)) if corpus.kind == "bags" else []
     warnings += _in_the_predictions(corpus, predictions)

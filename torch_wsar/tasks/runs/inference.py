@@ -1,6 +1,6 @@
 """Predict on a user's files from a checkpoint alone."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -12,6 +12,8 @@ import torch
 from torch_wsar.data import DataError, Label, Problem, ReadOptions, Recording
 from torch_wsar.data.checks import outside
 from torch_wsar.data.devices.reading import read_entries
+from torch_wsar.data.labels.contradictions import contradictions
+from torch_wsar.data.labels.joining import join_labels
 from torch_wsar.data.labels.rows import read_labels
 from torch_wsar.data.layout import find_recordings
 from torch_wsar.data.problems import report_problems
@@ -25,6 +27,7 @@ from torch_wsar.tasks.runs.checkpoint import load_task
 from torch_wsar.tasks.sets.network import SetsTask
 
 Source = str | PathLike[str] | Recording
+LabelFiles = str | PathLike[str] | Sequence[str | PathLike[str]]
 _UNITS = ((9.81, "g against m/s²"), (57.3, "rad/s against deg/s"), (1000.0, "g against mg"))
 
 
@@ -69,16 +72,23 @@ def mismatches(recording: Recording, schema: Schema) -> Iterator[Problem]:
 
 
 def _labels(
-    task: Task, path: str | PathLike[str], recordings: dict[str, Recording], options: ReadOptions
+    task: Task, files: LabelFiles, recordings: dict[str, Recording], options: ReadOptions
 ) -> list[Label]:
     if not task.conditions:
         raise DataError(f"{type(task).__name__} cannot condition on labels. Leave labels out.")
-    problems = list[Problem]()
-    kind = task.kinds[0] if len(task.kinds) == 1 else None
-    kind, labels, _ = read_labels(file_entry(path), recordings, options, problems, kind, skip_unknown=True)
+    problems, paths = list[Problem](), [files] if isinstance(files, str | PathLike) else list(files)
+    layout = task.kinds[0] if len(task.kinds) == 1 else None
+    parts = [
+        read_labels(
+            file_entry(Path(path).expanduser()), recordings, options, problems, layout, skip_unknown=True
+        )
+        for path in paths
+    ]
+    kind, labels = join_labels(parts, problems)[:2]
+    title = ", ".join(Path(path).name for path in paths)
     if kind not in task.kinds:
-        raise DataError(f"{Path(path).name}: it holds {kind}, but the model takes {' or '.join(task.kinds)}.")
-    problems += outside(labels, recordings)
+        raise DataError(f"{title}: it holds {kind}, but the model takes {' or '.join(task.kinds)}.")
+    problems += [*outside(labels, recordings), *contradictions(labels)]
     for label in labels:
         problems += [
             Problem(
@@ -89,9 +99,7 @@ def _labels(
         ]
     if not labels and not any(problem.fatal for problem in problems):
         problems.append(
-            Problem(
-                Path(path).name, f"no row names any of the recordings {list(recordings)[:8]}.", fatal=True
-            )
+            Problem(title, f"no row names any of the recordings {list(recordings)[:8]}.", fatal=True)
         )
     report_problems(problems + task.label_problems(labels, recordings))
     return labels
@@ -101,7 +109,7 @@ def _labels(
 def run_task(
     task: Task,
     source: Source,
-    labels: str | PathLike[str] | None = None,
+    labels: LabelFiles | None = None,
     workout: bool | None = None,
     **options: Any,
 ) -> list[Prediction]:
@@ -121,7 +129,7 @@ def run_task(
         recording = recording.select(task.schema.channels)
         report_problems([*recording.notes, *mismatches(recording, task.schema)])
         recordings[recording.name] = recording = conform(recording, task.schema.channels, task.schema.rate)
-    given = [] if labels is None else _labels(task, labels, recordings, settings)
+    given = _labels(task, labels, recordings, settings) if labels else []
     owned = {name: [label for label in given if label.recording == name] for name in recordings}
     return [
         replace(task.predict(recording, owned[name]), given=owned[name], scores=None)
@@ -132,7 +140,7 @@ def run_task(
 def predict(
     checkpoint: str | PathLike[str] | Task,
     source: Source,
-    labels: str | PathLike[str] | None = None,
+    labels: LabelFiles | None = None,
     *,
     workout: bool | None = None,
     trust: bool = False,
@@ -144,7 +152,7 @@ def predict(
         checkpoint: A ``model.ckpt``, or a task that is already loaded.
         source: A file, a folder or zip of them, or a :class:`Recording`. Channels are matched by
             name and resampled to the training rate.
-        labels: A table of weak labels to condition on.
+        labels: A table of weak labels to condition on, or a list of tables.
         workout: For sets, whether a recording can hold several; by default, if it is long.
         trust: See :func:`load_task`.
         **options: The fields of :class:`torch_wsar.data.ReadOptions`.

@@ -1,13 +1,20 @@
-"""Start an encoder from weights that were trained before."""
+"""Start an encoder, or a whole model, from weights that were trained before."""
 
 import pickle
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 
 import torch
 from torch import nn
 
 from torch_wsar.data import DataError
+from torch_wsar.lightning.learner import log
+from torch_wsar.tasks.core.neural import NeuralTask
+from torch_wsar.tasks.core.schema import Schema
+from torch_wsar.tasks.core.task import Task
+from torch_wsar.tasks.runs.building import Config, task_class
+from torch_wsar.tasks.runs.checkpoint import read_checkpoint, stored_schema
 
 
 def load_encoder_weights(encoder: nn.Module, file: str) -> None:
@@ -33,3 +40,46 @@ def load_encoder_weights(encoder: nn.Module, file: str) -> None:
         encoder.load_state_dict(state)
     except RuntimeError as error:
         raise DataError(f"{path}: its weights do not fit the encoder. {str(error)[:400]}") from None
+
+
+class Earlier:
+    """The checkpoint that ``start_from`` names. No class that it names is imported."""
+
+    def __init__(self, config: Config) -> None:
+        self.path, self.kind = Path(config["start_from"]).expanduser(), task_class(config, trust=True)
+        if not issubclass(self.kind, NeuralTask):
+            raise ValueError(f"start_from needs a model with an encoder, and {self.kind.__name__} has none.")
+        stored = read_checkpoint(self.path)
+        self.schema, self.state = stored_schema(stored), stored["state_dict"]
+        ours, theirs = (one["model"]["_target_"] for one in (config, stored["config"]))
+        if ours != theirs:
+            raise DataError(
+                f"{self.path}: it holds a {theirs}, and this run trains a {ours}. Choose that model, or take "
+                "only its encoder with trainer.encoder_weights."
+            )
+
+    def activities(self, named: list[str]) -> list[str]:
+        """Its own are all kept, unless the labels bring a new one."""
+        return self.schema.labels if set(named) <= set(self.schema.labels) else named
+
+    def carried_over(self, schema: Schema) -> Schema:
+        """The signal is scaled as it was, since the encoder is used to that."""
+        same = schema.labels == self.schema.labels
+        settings = self.kind.carry_over(self.schema.settings, schema.settings, same)
+        return replace(self.schema, labels=schema.labels, settings=settings)
+
+    def load_into(self, task: Task) -> None:
+        """What either model lacks, such as a kind of report, is left as it is."""
+        wanted = task.state_dict()
+        if task.schema.labels != self.schema.labels:
+            log.info("The labels name new activities, so only the encoder of %s is kept.", self.path)
+            wanted = {name: value for name, value in wanted.items() if name.startswith("encoder.")}
+        wanted = {name: value for name, value in wanted.items() if isinstance(value, torch.Tensor)}
+        for name, value in wanted.items():
+            if name not in self.state and not name.startswith("encoder."):
+                continue
+            if name not in self.state or self.state[name].shape != value.shape:
+                raise DataError(
+                    f"{self.path}: its {name} does not fit. Give this run the same model and encoder options."
+                )
+        task.load_state_dict({name: self.state[name] for name in wanted if name in self.state}, strict=False)

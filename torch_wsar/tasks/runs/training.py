@@ -15,7 +15,7 @@ from torch_wsar.tasks.core.schema import measure_schema
 from torch_wsar.tasks.core.task import Task
 from torch_wsar.tasks.runs.building import Config, build_task, options_of, task_class
 from torch_wsar.tasks.runs.callbacks import KeepBest, Resumable, SeedEachStep
-from torch_wsar.tasks.runs.pretrained import load_encoder_weights
+from torch_wsar.tasks.runs.pretrained import Earlier, load_encoder_weights
 
 _LOADING = ("validation", "batch_frames", "steps_per_epoch", "workers", "worker_start")
 
@@ -65,8 +65,11 @@ def fit(config: Config, corpus: Corpus, labels: list[str], folder: Path | None =
         raise DataError("supervision=full needs a truth.csv beside labels.csv.")
     schema = measure_schema(corpus, list(labels))
     schema.settings = kind.measure(corpus, schema, options_of(config["model"]))
+    earlier = Earlier(config) if config.get("start_from") else None
     torch.manual_seed(config["seed"])
-    task = build_task(config, schema, trust=True)
+    task = build_task(config, earlier.carried_over(schema) if earlier else schema, trust=True)
+    if earlier:
+        earlier.load_into(task)
     if settings.get("encoder_weights") and isinstance(task, NeuralTask):
         load_encoder_weights(task.encoder, settings["encoder_weights"])
     if not task.stepwise:

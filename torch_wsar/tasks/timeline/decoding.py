@@ -1,81 +1,118 @@
-"""Decode one head's timeline over a whole recording, given any bags or reports."""
+"""Decode one head's timeline over a whole recording, given any labels."""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_wsar.data import DataError, Label, Recording
+from torch_wsar.data import DataError, Label
 from torch_wsar.kernels.jit import Array
+from torch_wsar.lightning.batches import join_examples
 from torch_wsar.lightning.learner import log
-from torch_wsar.lightning.teaching import pool_for, usual_pool
+from torch_wsar.lightning.teaching import pool_for
+from torch_wsar.lightning.timeline_batches import labels_for
 from torch_wsar.nn import Timeline, TimelineHead, TimelineLabels
 from torch_wsar.tasks.core.bag_scoring import bag_frames, bags_with_data
-from torch_wsar.tasks.core.marks import clear_cut, marks_of, to_rows
+from torch_wsar.tasks.core.marks import clear_cut, to_rows
 from torch_wsar.tasks.core.neural import pieces
 from torch_wsar.tasks.core.predictions import Correction
-from torch_wsar.tasks.timeline.windows import REPORT_WINDOW
+from torch_wsar.tasks.timeline.boundaries import find_boundaries
+from torch_wsar.tasks.timeline.given import Given
+from torch_wsar.tasks.timeline.windows import WINDOW
 
-# Without reports, a recording is decoded in pieces of this many frames. Each piece has this margin.
+# Without labels, a recording is decoded in pieces of this many frames. Each piece has this margin.
 _DECODED_AT_ONCE, _MARGIN = 50_000, 500
 #: For each activity's number and each kind, the reports in the order of time.
 Sorted = dict[tuple[int, str], list[Label]]
 
 
+class Decoded(NamedTuple):
+    chances: Array  #: [frames, activities]
+    corrections: list[Correction]
+    #: The start and the end of each entry of the log, if there is one.
+    logged: list[tuple[Correction, Correction]] | None = None
+
+
 @dataclass(frozen=True)
 class Decoder:
-    recording: Recording
-    names: Sequence[str]
+    given: Given
+    activities: slice  #: The head's, among all.
     head: TimelineHead
     scores: Tensor  #: [frames, 1 + activities]; NaN where there is no data.
-    stride: int
     step: float
+    tap_error: float
+    #: Whether boundaries are wanted, and labels that nothing explains are an error.
+    strict: bool
 
-    def _structure(self, frames: slice, labels: TimelineLabels | None, pool: int) -> Timeline:
+    @property
+    def names(self) -> Sequence[str]:
+        return self.given.names[self.activities]
+
+    @cached_property
+    def _edges(self) -> Array:
+        """When each frame begins, and when the last one ends."""
+        recording = self.given.recording
+        return np.append(recording.times[:: self.given.stride], recording.end)
+
+    def _pieces(self, size: int) -> Iterator[tuple[int, int, int, int]]:
+        return pieces(len(self.scores), size, _MARGIN, f"Decoding {self.given.recording.name}")
+
+    def _rows(self, frames: slice) -> tuple[int, int]:
+        return frames.start * self.given.stride, frames.stop * self.given.stride
+
+    def _labels(self, frames: slice, more: Mapping[str, Any]) -> TimelineLabels:
+        on_frames = self.given.on_frames(self._rows(frames), frames.stop - frames.start, "labels" not in more)
+        return labels_for(self.activities, join_examples([{**on_frames, **more}]), self.tap_error)
+
+    def _structure(self, frames: slice, labels: TimelineLabels | None) -> Timeline:
+        """On single frames, unless the labels' program is a slow one."""
+        pool = 1
+        if labels is not None and (labels.has_reports(0) or labels.has_share(0)):
+            pool = pool_for(self.head, labels, frames.stop - frames.start, self.step)
         return self.head.structure(self.scores[None, frames].nan_to_num(), labels, step=self.step, pool=pool)
 
     def _plain(self) -> Array:
         chances = np.empty((len(self.scores), len(self.names)), np.float32)
-        title = f"Decoding {self.recording.name}"
-        for low, first, last, high in pieces(len(chances), _DECODED_AT_ONCE, _MARGIN, title):
+        for low, first, last, high in self._pieces(_DECODED_AT_ONCE):
             piece = self.head.frame_probabilities(self.scores[None, low:high].nan_to_num(), step=self.step)
             chances[first:last] = piece[0, first - low : last - low]
         return chances
 
-    def given_bags(self, labels: Sequence[Label]) -> Array:
-        """``[frames, activities]``, from the signal alone outside the bags."""
-        chances = self._plain()
-        for bag in bags_with_data(self.recording, labels):
-            frames, named = bag_frames(bag, self.stride), [name in bag.target.names for name in self.names]
-            given = TimelineLabels(named=torch.tensor([named]).long())
-            if bag.target.proportion is not None and any(named):
-                given = given._replace(share=torch.tensor([min(1.0, sum(named) * bag.target.proportion)]))
-            pool = (
-                1
-                if given.share is None
-                else pool_for(self.head, given, frames.stop - frames.start, self.step)
-            )
-            posterior = self._structure(frames, given, pool).marginals()[0]
-            if not posterior.any():  # It is too short for all that it names, so it only rules the others out.
-                allowed = TimelineLabels(named=-torch.tensor([named]).long())
-                posterior = self._structure(frames, allowed, 1).marginals()[0]
-            chances[frames] = posterior[:, 1:]
-        return chances
+    def _boundaries(
+        self, timeline: Timeline, frames: slice, kept: slice, entries: Sequence[Label] = ()
+    ) -> list[Correction]:
+        if not self.strict:
+            return []
+        taps = [tap for tap in self.given.taps_in(self._rows(kept)) if set(tap.names) & set(self.names)]
+        classes = [(tap, 1 + self.names.index(tap.names[0])) for tap in taps]
+        return find_boundaries(timeline, self._edges[frames.start : frames.stop + 1], entries, classes)
 
-    def _given(self, reports: Sorted, frames: slice) -> Timeline:
+    def _within_bags(self, chances: Array) -> None:
+        """Each bag is decoded alone, as only then can what it names be made to occur."""
+        for bag in bags_with_data(self.given.recording, self.given.bags):
+            frames = bag_frames(bag, self.given.stride)
+            labels = self._labels(frames, self.given.bag(bag.target))
+            posterior = self._structure(frames, labels).marginals()[0]
+            if not posterior.any():  # It is too short for all that it names, so it only rules the others out.
+                allowed = labels._replace(named=-torch.as_tensor(labels.named), share=None)
+                posterior = self._structure(frames, allowed).marginals()[0]
+            chances[frames] = posterior[:, 1:]
+
+    def _with_reports(self, labels: TimelineLabels, reports: Sorted, low: int) -> TimelineLabels:
         seconds: list[dict[str, Tensor]] = [{} for _ in self.names]
-        for (activity, kind), labels in reports.items():
-            rows = to_rows(self.recording, (label.start for label in labels))
-            seconds[activity][kind] = torch.from_numpy((rows / self.stride - frames.start) * self.step)[None]
-        return self._structure(frames, TimelineLabels(reports=seconds), usual_pool(self.head, self.step))
+        for (activity, kind), own in reports.items():
+            frames = to_rows(self.given.recording, (label.start for label in own)) / self.given.stride
+            seconds[activity][kind] = torch.from_numpy((frames - low) * self.step)[None]
+        return labels._replace(reports=seconds) if reports else labels
 
     def _corrections(self, timeline: Timeline, reports: Sorted, low: int) -> Iterator[Correction]:
-        for (activity, kind), matches in timeline.match_marginals(0).items():
+        for (activity, kind), matches in timeline.match_marginals(0).items() if self.strict else ():
             frames = low + timeline.pool * (Correction.points(matches) + (kind == "end"))
-            edges = np.append(self.recording.times[:: self.stride], self.recording.end)
-            times = edges[frames.clip(max=len(edges) - 1)].tolist()
+            times = self._edges[frames.clip(max=len(self.scores))].tolist()
             for label, points in zip(reports[activity, kind], times, strict=True):
                 yield Correction(label, *points)
 
@@ -88,61 +125,79 @@ class Decoder:
                 np.diff([one.start for one in labels], prepend=-np.inf), labels, strict=True
             )
         ]
-        label = min(waits, key=lambda pair: pair[0])[1]
+        label, recording = min(waits, key=lambda pair: pair[0])[1], self.given.recording
         where = f" ({label.where})" if label.where else ""
         return (
-            f"{self.recording.name}: no timeline explains the reports around the {label.kind} of "
-            f"{label.names[0]!r} at {self.recording.clock.show(label.start)}{where}."
+            f"{recording.name}: no timeline explains the reports around the {label.kind} of "
+            f"{label.names[0]!r} at {recording.clock.show(label.start)}{where}."
         )
+
+    def _refuse(self, message: str) -> None:
+        if self.strict:
+            raise DataError(f"{message} Correct or remove it.")
+        log.warning("%s That stretch is decoded without them.", message)
 
     def _between(self, reports: Sorted, low: int, high: int) -> Sorted:
         near = {}
         for key, labels in reports.items():
-            frames = to_rows(self.recording, (label.start for label in labels)) // self.stride
+            frames = to_rows(self.given.recording, (label.start for label in labels)) // self.given.stride
             near[key] = labels[slice(*np.searchsorted(frames.clip(0, len(self.scores) - 1), [low, high]))]
         return near
 
-    def given_reports(
-        self,
-        labels: Sequence[Label],
-        kinds: Mapping[str, Collection[str]],
-        reach: Mapping[str, float],
-        strict: bool,
-    ) -> tuple[Array, list[Correction]]:
-        """Given each activity's ``kinds``. If ``strict``, reports are corrected, and must be possible."""
-        labels = sorted(labels, key=lambda label: label.start)
+    def _in_pieces(self, reports: Sorted, reach: Mapping[str, float]) -> Decoded:
+        stride, count = self.given.stride, len(self.scores)
+        chances, corrections = np.empty((count, len(self.names)), np.float32), list[Correction]()
+        for low, first, last, high in self._pieces(WINDOW):
+            low, high = (
+                clear_cut(
+                    self.given.marks, reach, edge * stride, _MARGIN * stride // 2, count * stride, stride
+                )
+                // stride
+                for edge in (low, high)
+            )
+            near, frames = self._between(reports, low, high), slice(low, high)
+            timeline = self._structure(frames, self._with_reports(self._labels(frames, {}), near, low))
+            posterior = timeline.marginals()[0]
+            if posterior.any():
+                kept = {label for some in self._between(near, first, last).values() for label in some}
+                corrections += [one for one in self._corrections(timeline, near, low) if one.report in kept]
+                corrections += self._boundaries(timeline, frames, slice(first, last))
+            else:
+                self._refuse(self._unexplained(near))
+                posterior = self._structure(frames, None).marginals()[0]
+            chances[first:last] = posterior[first - low : last - low, 1:]
+        return Decoded(chances, corrections)
+
+    def _in_order(self, reports: Sorted) -> Decoded:
+        frames = slice(0, len(self.scores))
+        entries = [label for label in self.given.log or () if label.names[0] in self.names]
+        labels = self._with_reports(self._labels(frames, self.given.in_order()), reports, 0)
+        timeline = self._structure(frames, labels)
+        posterior = timeline.marginals()[0]
+        if not posterior.any():
+            where = f" (from {entries[0].where})" if entries and entries[0].where else ""
+            self._refuse(
+                f"{self.given.recording.name}: its {len(entries)} bouts{where} cannot be laid in order. "
+                "One may be listed or tapped twice, or be at odds with a report."
+            )
+            return Decoded(self._plain(), [])
+        found = self._boundaries(timeline, frames, frames, entries)
+        logged = list(zip(found[::2], found[1::2], strict=True))[: len(entries)] if self.strict else None
+        return Decoded(posterior[:, 1:].numpy(), [*found, *self._corrections(timeline, reports, 0)], logged)
+
+    def decode(self, kinds: Mapping[str, Collection[str]], reach: Mapping[str, float]) -> Decoded:
+        """Of the reports, only each activity's ``kinds`` are used."""
+        labels = sorted(self.given.reports, key=lambda label: label.start)
         reports = {
             (activity, kind): [label for label in labels if label.names == (name,) and label.kind == kind]
             for activity, name in enumerate(self.names)
             for kind in sorted(kinds[name])
         }
-        count, marks = len(self.scores), marks_of(self.recording, labels)
-        chances, corrections = np.empty((count, len(self.names)), np.float32), list[Correction]()
-        for low, first, last, high in pieces(
-            count, REPORT_WINDOW, _MARGIN, f"Decoding {self.recording.name}"
-        ):
-            low, high = (
-                clear_cut(
-                    marks,
-                    reach,
-                    edge * self.stride,
-                    _MARGIN * self.stride // 2,
-                    count * self.stride,
-                    self.stride,
-                )
-                // self.stride
-                for edge in (low, high)
-            )
-            near = self._between(reports, low, high)
-            timeline = self._given(near, slice(low, high))
-            posterior = timeline.marginals()[0]
-            if not posterior.any():
-                if strict:
-                    raise DataError(f"{self._unexplained(near)} Correct or remove it.")
-                log.warning("%s That stretch is decoded without reports.", self._unexplained(near))
-                posterior = self._structure(slice(low, high), None, 1).marginals()[0]
-            elif strict:
-                kept = {label for some in self._between(near, first, last).values() for label in some}
-                corrections += [one for one in self._corrections(timeline, near, low) if one.report in kept]
-            chances[first:last] = posterior[first - low : last - low, 1:]
-        return chances, corrections
+        if self.given.log is not None:
+            return self._in_order(reports)
+        if reports:
+            return self._in_pieces(reports, reach)
+        has_times = self.given.taps or self.given.exact
+        decoded = self._in_pieces({}, reach) if has_times else Decoded(self._plain(), [])
+        self._within_bags(decoded.chances)
+        return decoded

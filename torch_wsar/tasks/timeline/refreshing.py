@@ -36,7 +36,8 @@ def from_hints(windows: Sequence[Seen], found: Sequence[Tensor]) -> list[Targets
     seen = [hints[:, 0, window.observed] for hints, window in zip(found, windows, strict=True)]
     means, targets = torch.cat(seen, 1).nanmean(1), []
     for hints, window in zip(found, windows, strict=True):
-        weights = teaching.hint_weights(hints, means)[0] * window.observed[:, None]
+        hinted = window.observed & hints[..., 1:].isfinite().any(3).any(0)[0]
+        weights = teaching.hint_weights(hints, means)[0] * hinted[:, None]
         targets.append(Targets(weights, teaching.hinted_targets(window.scores[0], weights)))
     return targets
 

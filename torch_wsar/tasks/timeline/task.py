@@ -1,12 +1,14 @@
-"""Learn one timeline for all activities from a corpus of bags or of reports."""
+"""Learn one timeline for all activities from a corpus with any labels that describe stretches."""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from functools import partial
+from copy import deepcopy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torchmetrics.classification import BinaryF1Score
 
 from torch_wsar.data import Corpus, Label, Problem, Recording
 from torch_wsar.data.checks import unpaired
@@ -15,6 +17,7 @@ from torch_wsar.nn import Magnitudes, Reporter, TimelineHead
 from torch_wsar.shipped import shipped_defaults
 from torch_wsar.tasks.core.bag_scoring import bag_frames, bag_updates, bags_with_data
 from torch_wsar.tasks.core.curves import bout_curves, noise_curves
+from torch_wsar.tasks.core.frame_scoring import by_activity, compare, frame_updates
 from torch_wsar.tasks.core.neural import with_defaults
 from torch_wsar.tasks.core.noises import FIRST_REPORTED, make_noise
 from torch_wsar.tasks.core.predictions import Prediction
@@ -22,16 +25,21 @@ from torch_wsar.tasks.core.report_scoring import report_updates
 from torch_wsar.tasks.core.roles import Curves, Example
 from torch_wsar.tasks.core.schema import Schema
 from torch_wsar.tasks.core.scoring import MetricUpdate
+from torch_wsar.tasks.core.yardstick import yardstick_of
 from torch_wsar.tasks.timeline.decoding import Decoder
+from torch_wsar.tasks.timeline.given import Given
 from torch_wsar.tasks.timeline.measuring import RAW_RATE, measure_timeline, usual_evidence
+from torch_wsar.tasks.timeline.scoring import label_updates
 from torch_wsar.tasks.timeline.training import CropTraining
-from torch_wsar.tasks.timeline.windows import bag_windows, report_windows
+from torch_wsar.tasks.timeline.windows import find_windows
 
 _DEFAULT = shipped_defaults("model/timeline")
 # Where model.augment leaves them open: the degrees that raw signals turn, and the shift of others.
 _ROTATION, _OFFSET = 10.0, 0.1
 # A window is cut this many first guesses at the noise away from any report, if it can be.
 _CLEAR_OF_REPORTS = 20
+# A model that has never seen reports takes them to be off by this share of a bout.
+_UNLEARNED_NOISE = 0.5
 
 
 def _augment(given: Mapping[str, Any] | None, rate: float) -> dict[str, Any]:
@@ -39,11 +47,28 @@ def _augment(given: Mapping[str, Any] | None, rate: float) -> dict[str, Any]:
     return {key: usual.get(key, 0.0) if value is None else value for key, value in (given or {}).items()}
 
 
+def _events(labels: Sequence[Label]) -> list[Problem]:
+    message = "an event has no length, and so no place on a timeline. Use experiment=reports."
+    return [Problem(label.where, message, fatal=True) for label in labels if label.kind == "event"][:1]
+
+
+def _taking(head: TimelineHead, kinds: Collection[str], step: float) -> TimelineHead:
+    """The head, or a copy with a loose reporter for each of these kinds that it was not trained on."""
+    if set(kinds) <= set(head.reporters):
+        return head
+    head = deepcopy(head)
+    noise = _UNLEARNED_NOISE * float(head.rules().durations[1:].detach().median())
+    for kind in set(kinds) - set(head.reporters):
+        head.reporters[kind] = Reporter(make_noise("normal", kind, noise, step, False), FIRST_REPORTED)
+    return head
+
+
 class TimelineTask(CropTraining):
     """A :class:`TimelineModule` whose settings follow from the corpus; docs/timeline.md has the options."""
 
-    kinds = ("bags", "reports")
-    why_impossible = "no timeline explains their labels (check for repeated reports, or set model.miss)"
+    kinds = ("bags", "reports", "taps", "log", "sets", "exact", "mixed")
+    uses_unlabelled = True
+    why_impossible = "no timeline explains their labels (check for repeated rows, or set model.miss)"
 
     def __init__(
         self,
@@ -59,6 +84,7 @@ class TimelineTask(CropTraining):
         learn_bias: bool = _DEFAULT["learn_bias"],
         max_offset: float | None = _DEFAULT["max_offset"],
         miss: bool = _DEFAULT["miss"],
+        tap_error: float | None = _DEFAULT["tap_error"],
         **neural: Any,
     ) -> None:
         settings = schema.settings
@@ -86,54 +112,61 @@ class TimelineTask(CropTraining):
         neural = with_defaults(neural, _DEFAULT) | {"frame_rate": frame_rate or settings["frame_rate"]}
         neural["augment"] = _augment(neural["augment"], schema.rate)
         magnitudes = Magnitudes(**settings["magnitudes"]) if settings["magnitudes"] else None
-        super().__init__(schema, crop, make_head=make_heads, magnitudes=magnitudes, **neural)
+        super().__init__(
+            schema, crop, make_head=make_heads, magnitudes=magnitudes, tap_error=tap_error, **neural
+        )
         self.certain = not miss
         #: For each activity, the rows within which a report makes a poor place to cut.
         self.reach = dict.fromkeys(schema.labels, _CLEAR_OF_REPORTS * (first_noise or 0.0) * schema.rate)
 
     @classmethod
     def problems(cls, corpus: Corpus, options: Mapping[str, Any]) -> list[Problem]:
-        for label in corpus.labels:
-            if label.kind == "event":
-                message = "an event has no length, and so no place on a timeline. Use experiment=reports."
-                return [Problem(label.where, message, fatal=True)]
-        if options.get("miss", True):
-            return []
+        if (events := _events(corpus.labels)) or options.get("miss", True):
+            return events
         return list(unpaired(corpus.labels, corpus.recordings, certain=True))
 
     @classmethod
     def ignored(cls, corpus: Corpus, options: Mapping[str, Any], supervision: str) -> dict[str, str]:
-        if corpus.kind == "bags":
-            return dict.fromkeys(
-                ("noise", "noise_scale", "learn_bias", "max_offset", "miss"), "without reports"
-            )
-        if options.get("noise") not in ("normal", "student"):
-            return {"learn_bias": "under one-sided noise"}
-        return {}
+        ignored, layouts = dict[str, str](), {label.layout for label in corpus.labels}
+        if "taps" not in layouts:
+            ignored["tap_error"] = "in training without taps"
+        if "reports" not in layouts:
+            of_reports = ("noise", "noise_scale", "learn_bias", "max_offset", "miss")
+            ignored |= dict.fromkeys(of_reports, "without reports")
+        elif options.get("noise") not in ("normal", "student"):
+            ignored["learn_bias"] = "under one-sided noise"
+        return ignored
 
     @classmethod
     def measure(cls, corpus: Corpus, schema: Schema, options: Mapping[str, Any]) -> dict[str, Any]:
         return measure_timeline(corpus, schema)
 
+    @classmethod
+    def carry_over(cls, earlier: Mapping[str, Any], measured: dict[str, Any], same: bool) -> dict[str, Any]:
+        kept = ["frame_rate", "magnitudes"]
+        if same:
+            kept += ["durations", "overlapping"]
+        return measured | {key: earlier[key] for key in kept}
+
+    def _given(self, recording: Recording, labels: Sequence[Label]) -> Given:
+        return Given(recording, labels, self.schema.labels, self.stride, self.schema.settings["kinds"])
+
     def examples(self, corpus: Corpus) -> list[Example]:
-        cut = partial(
-            report_windows, kinds=self.schema.settings["kinds"], reach=self.reach, stride=self.stride
-        )
-        examples = []
+        examples, full = [], self.supervision == "full"
         for name, recording in corpus.recordings.items():
-            truth = (corpus.truth or {}).get(name, []) if self.supervision == "full" else None
-            arguments = recording, corpus.labels_of[name], self.schema.labels, truth
-            examples += bag_windows(*arguments) if corpus.kind == "bags" else cut(*arguments)
+            if self.supervision != "weak" and not corpus.labels_of[name]:
+                continue
+            given = self._given(recording, corpus.labels_of[name])
+            spans = given.at_their_word(self.schema.settings["durations"])
+            examples += find_windows(
+                given, self.reach, (corpus.truth or {}).get(name, []) if full else spans, full
+            )
         if not self._windows:  # For a Trainer of the user's own, under which nothing calls ``begin``.
             self.begin(examples)
         return examples
 
     def label_problems(self, labels: Sequence[Label], recordings: Mapping[str, Recording]) -> list[Problem]:
-        problems = []
-        for label in labels:
-            if label.kind and label.kind not in self.schema.settings["kinds"]:
-                message = f"the model was not trained on reports of kind {label.kind!r}."
-                problems.append(Problem(label.where, message, fatal=True))
+        problems = _events(labels)
         if {"start", "end"} <= {label.kind for label in labels}:
             problems += unpaired(labels, recordings, certain=self.certain)
         return problems
@@ -144,43 +177,44 @@ class TimelineTask(CropTraining):
         return prediction.scores
 
     def _decode(
-        self, recording: Recording, scores: Tensor, labels: Sequence[Label], kinds: Collection[str] | None
+        self,
+        recording: Recording,
+        scores: Tensor,
+        labels: Sequence[Label],
+        kinds: Collection[str] = (),
+        strict: bool = False,
     ) -> Prediction:
-        """Given bags, or these ``kinds`` of report; by default those that ``labels`` has of each activity."""
-        names, times = self.schema.labels, self.frame_times(recording)
+        """An activity's reports are taken to be of these ``kinds``, and of those that it has."""
+        names, times, step = self.schema.labels, self.frame_times(recording), self.frame_seconds
         chances = np.empty((len(scores), self.activities), np.float32)
-        prediction = Prediction(recording, names, times, self.frame_seconds, chances, scores=scores)
-        given: dict[str, set[str]] = {name: set(kinds or ()) for name in names}
-        for label in labels:
-            if label.kind and kinds is None:
-                given[label.names[0]].add(label.kind)
-        bags = [label for label in labels if np.isfinite(label.start) and not label.kind]
+        prediction = Prediction(recording, names, times, step, chances, scores=scores)
+        given, missing = self._given(recording, labels), scores[:, 0].isnan().numpy()
+        reported: dict[str, set[str]] = {name: set(kinds) for name in names}
+        for label in given.reports:
+            reported[label.names[0]].add(label.kind)
         for head, activities, classes in self._tracks():
-            decoder = Decoder(
-                recording, names[activities], head, scores[:, classes], self.stride, self.frame_seconds
-            )
-            if any(given[name] for name in names[activities]):
-                chances[:, activities], corrections = decoder.given_reports(
-                    labels, given, self.reach, kinds is None
-                )
-                prediction.corrections += sorted(corrections, key=lambda correction: correction.time)
-            else:
-                chances[:, activities] = decoder.given_bags(bags)
-        missing = scores[:, 0].isnan().numpy()
-        if not self.schema.settings["kinds"]:  # Only a model of reports knows how long to bridge a gap.
-            chances[missing] = np.nan
-        for column in range(self.activities):
-            prediction.add_runs(column, chances[:, column] > 0.5)
+            head = _taking(head, {label.kind for label in given.reports}, step)
+            decoder = Decoder(given, activities, head, scores[:, classes], step, self.tap_error, strict)
+            chances[:, activities], corrections, logged = decoder.decode(reported, self.reach)
+            prediction.corrections += sorted(corrections, key=lambda correction: correction.time)
+            if not self.schema.settings["kinds"]:  # Only a model of reports knows how long to bridge a gap.
+                chances[missing] = np.nan
+            if logged is None:
+                for column in range(activities.start, activities.stop):
+                    prediction.add_runs(column, chances[:, column] > 0.5)
+            for start, end in logged or ():  # One for each entry, however unsure its place.
+                prediction.add_segment(start.time, end.time, start.report.names[0], start.report.repetitions)
         chances[missing] = np.nan
         return prediction
 
     def predict(self, recording: Recording, labels: Sequence[Label] = ()) -> Prediction:
-        return self._decode(recording, self._scores_of_heads(recording, self.heads), labels, None)
+        return self._decode(recording, self._scores_of_heads(recording, self.heads), labels, strict=True)
 
     def _given_reports(
         self, plain: Prediction, labels: Sequence[Label], kinds: Collection[str]
     ) -> Prediction:
-        return self._decode(plain.recording, self._scores_of(plain), labels, kinds)
+        reports = [label for label in labels if label.kind in kinds]
+        return self._decode(plain.recording, self._scores_of(plain), reports, kinds)
 
     def _bag_logits(self, prediction: Prediction, bags: Sequence[Example]) -> Array:
         scores = self._scores_of(prediction).nan_to_num()
@@ -188,10 +222,33 @@ class TimelineTask(CropTraining):
         logits = [self._presence_logits(part, None, self.frame_seconds) for part in parts]
         return torch.cat(logits).numpy(force=True)
 
+    def _true_updates(self, corpus: Corpus, predictions: Sequence[Prediction]) -> Iterator[MetricUpdate]:
+        """From the signal alone, and then with the recording's own labels."""
+        names, step = self.schema.labels, yardstick_of(corpus).step
+        for plain in predictions:
+            name = plain.recording.name
+            truth = (corpus.truth or {}).get(name, [])
+            yield from frame_updates(compare(plain, truth, names, step), names)
+            aligned = self._decode(plain.recording, self._scores_of(plain), corpus.labels_of[name])
+            yield from by_activity(
+                "frame_f1_given_labels", BinaryF1Score, compare(aligned, truth, names, step)
+            )
+
     def evidence(self, corpus: Corpus, predictions: Sequence[Prediction]) -> Iterator[MetricUpdate]:
+        kinds = self.schema.settings["kinds"]
         if corpus.kind == "bags":
-            return bag_updates(corpus, predictions, bags_with_data, self._bag_logits)
-        return report_updates(corpus, predictions, self.schema.settings["kinds"], self._given_reports)
+            yield from bag_updates(corpus, predictions, bags_with_data, self._bag_logits)
+        elif corpus.kind == "reports":
+            yield from report_updates(corpus, predictions, kinds, self._given_reports)
+        else:
+            if corpus.truth:
+                yield from self._true_updates(corpus, predictions)
+            weak = replace(corpus, truth=None)
+            reported = {label.recording for label in corpus.labels if label.layout == "reports"}
+            with_reports = [one for one in predictions if one.recording.name in reported]
+            yield from bag_updates(weak, predictions, bags_with_data, self._bag_logits)
+            yield from report_updates(weak, with_reports, kinds, self._given_reports)
+            yield from label_updates(weak, predictions)
 
     def figures(self) -> dict[str, float]:
         if self.supervision != "weak":

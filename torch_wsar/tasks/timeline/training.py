@@ -18,9 +18,10 @@ from torch_wsar.nn import TimelineHead, TimelineLabels
 from torch_wsar.tasks.core.neural import NeuralTask
 from torch_wsar.tasks.core.roles import Example
 from torch_wsar.tasks.core.schema import Schema
+from torch_wsar.tasks.timeline.given import no_labels
 from torch_wsar.tasks.timeline.lessons import Lessons
 from torch_wsar.tasks.timeline.refreshing import Seen, from_hints, from_posteriors
-from torch_wsar.tasks.timeline.windows import flags_at_face_value
+from torch_wsar.tasks.timeline.windows import flags_at_face_value, frames_of
 
 # An epoch has this many steps for the root of the number of frames, within these bounds.
 _STEPS_PER_ROOT, _FEWEST_STEPS, _MOST_STEPS = 0.7, 50, 400
@@ -29,7 +30,7 @@ _MOST_FRAMES, _MOST_WINDOWS = 150_000, 800
 
 
 class CropTraining(NeuralTask, TimelineModule):
-    """Each epoch begins by working out the targets over whole bags, or whole stretches of reports, and
+    """Each epoch begins by working out the targets over whole windows of labels, and
     by an EM step for the durations and the reporters. The encoder then learns those targets.
     """
 
@@ -55,7 +56,7 @@ class CropTraining(NeuralTask, TimelineModule):
 
     def _whole(self, example: Example) -> dict[str, Any]:
         """A window with its labels, as an example of the module's batch."""
-        frames = max(1, round((example.last - example.first) / self.stride))
+        frames = frames_of((example.first, example.last), self.stride)
         drawn = self.signal(example.recording, example.first, frames, 1.0, None)
         if self.supervision == "weak":
             return drawn | example.target.labels
@@ -67,7 +68,10 @@ class CropTraining(NeuralTask, TimelineModule):
     def draw(self, example: Example, rng: np.random.Generator | None) -> dict[str, Any]:
         """In training, a crop of any window, with rare classes drawn more often; otherwise this window."""
         if rng is None:
-            return self._whole(example)
+            whole = self._whole(example)
+            if self.supervision != "weak":
+                return whole
+            return no_labels(self.activities, self.schema.settings["kinds"], int(whole["length"])) | whole
         if self._lessons is None:
             self._refresh(0, hinted=True)
         assert self._lessons is not None

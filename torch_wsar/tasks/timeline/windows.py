@@ -1,20 +1,23 @@
 """The stretches over which a timeline's posterior is worked out, each with its weak labels."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from torch_wsar.data import Label, Recording, Span
-from torch_wsar.data.corpus import covered
+from torch_wsar.data import Span
+from torch_wsar.data.corpus import covered, runs
 from torch_wsar.kernels.jit import Array
 from torch_wsar.tasks.core.bag_scoring import bags_with_data
-from torch_wsar.tasks.core.marks import Marks, clear_cut, marks_of, reported_spans
+from torch_wsar.tasks.core.marks import clear_cut
 from torch_wsar.tasks.core.roles import Example
+from torch_wsar.tasks.timeline.given import Given
 
-#: The frames in a window of reports. Longer ones have more types of report in play, and are slower.
-REPORT_WINDOW = 2000
+#: The frames in a window, unless a bag or a log sets it. Longer ones have more types of report in play,
+#: and are slower.
+WINDOW = 2000
+Rows = tuple[int, int]
 
 
 class Window(NamedTuple):
@@ -24,55 +27,52 @@ class Window(NamedTuple):
     spans: Sequence[Span] | None  #: What a baseline takes as true, unless that is the bag's own label.
 
 
-def bag_labels(label: Label, names: Sequence[str]) -> dict[str, Any]:
-    flags = np.array([name in label.names for name in names], np.int64)
-    share = np.nan if label.proportion is None else label.proportion
-    return {"labels": flags, "proportions": np.full(len(names), share, np.float32)}
+def frames_of(rows: Rows, stride: int) -> int:
+    return max(1, round((rows[1] - rows[0]) / stride))
 
 
-def report_labels(
-    marks: Marks, names: Sequence[str], kinds: Collection[str], rows: tuple[int, int], recording: Recording
-) -> dict[str, Any]:
-    """A report that lies just outside the recording belongs to the window at that end."""
-    first, last = rows
-    low = first if first > 0 else -np.inf
-    high = last if last < len(recording.times) else np.inf
-    reports: list[dict[str, Array]] = [{} for _ in names]
-    for activity, name in zip(reports, names, strict=True):
-        for kind in kinds:
-            places = marks.get((name, kind), np.zeros(0))
-            activity[kind] = (places[(places >= low) & (places < high)] - first) / recording.rate
-    return {"reports": reports}
+def _cut(given: Given, rows: Rows, reach: Mapping[str, float]) -> Iterator[Rows]:
+    """Into pieces of about one size, where few reports are near."""
+    (first, last), stride = rows, given.stride
+    count = max(1, round((last - first) / stride / WINDOW))
+    even = [first + (last - first) * i // count // stride * stride for i in range(1, count)]
+    cuts = [clear_cut(given.marks, reach, cut, (last - first) // count // 3, last, stride) for cut in even]
+    return pairwise([first, *cuts, last])
 
 
-def bag_windows(
-    recording: Recording, labels: Sequence[Label], names: Sequence[str], truth: Sequence[Span] | None
+def _labelled_rows(given: Given, reach: Mapping[str, float]) -> Iterator[tuple[Rows, dict[str, Any]]]:
+    """A log needs the whole recording at once. Failing that, reports set the windows, and then bags."""
+    whole, stride = (0, len(given.recording.times)), given.stride
+
+    def timed(rows: Rows) -> dict[str, Any]:
+        return given.reported_in(rows) | given.on_frames(rows, frames_of(rows, stride))
+
+    if given.log is not None:
+        yield whole, given.in_order() | timed(whole)
+    elif given.reported or given.all_exact or not given.bags:
+        yield from ((rows, timed(rows)) for rows in _cut(given, whole, reach))
+    else:
+        outside = np.ones(whole[1], bool)
+        for bag in bags_with_data(given.recording, given.bags):
+            rows = bag.first, bag.last
+            outside[bag.first : bag.last] = False
+            yield rows, given.bag(bag.target) | given.on_frames(rows, frames_of(rows, stride), bags=False)
+        for first, last in runs(outside).tolist() if given.taps or given.exact else ():
+            for rows in _cut(given, (first, last), reach):
+                labels = timed(rows)
+                if "taps" in labels or ("known" in labels and (labels["known"] >= 0).any()):
+                    yield rows, labels
+
+
+def find_windows(
+    given: Given, reach: Mapping[str, float], spans: Sequence[Span], true: bool
 ) -> list[Example]:
-    bags = bags_with_data(recording, labels)
-    return [bag._replace(target=Window(bag_labels(bag.target, names), truth)) for bag in bags]
-
-
-def report_windows(
-    recording: Recording,
-    labels: Sequence[Label],
-    names: Sequence[str],
-    truth: Sequence[Span] | None,
-    *,
-    kinds: Collection[str],
-    reach: Mapping[str, float],
-    stride: int,
-) -> list[Example]:
-    """Cut where few reports are near."""
-    marks, rows = marks_of(recording, labels), len(recording.times)
-    spans = reported_spans(recording, labels, names) if truth is None else truth
-    count = max(1, round(rows / stride / REPORT_WINDOW))
-    even = [rows * i // count // stride * stride for i in range(count)]
-    cuts = [clear_cut(marks, reach, cut, rows // count // 3, rows, stride) for cut in even]
+    """``spans`` are what a baseline takes as true. If not ``true``, they yield to a bag."""
     windows = []
-    for first, last in pairwise([*cuts, rows]):
-        if np.isfinite(recording.values[first:last]).any():
-            given = report_labels(marks, names, kinds, (first, last), recording)
-            windows.append(Example(recording, first, last, Window(given, spans)))
+    for (first, last), labels in _labelled_rows(given, reach):
+        if np.isfinite(given.recording.values[first:last]).any():
+            window = Window(labels, spans if true or "labels" not in labels else None)
+            windows.append(Example(given.recording, first, last, window))
     return windows
 
 

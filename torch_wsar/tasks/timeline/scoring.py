@@ -1,0 +1,66 @@
+"""Score predictions against taps, logs and exact stretches, which needs no truth."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from torch_wsar.data import Corpus, Label, Span
+from torch_wsar.data.corpus import covered
+from torch_wsar.tasks.core.frame_scoring import Compared, compare, f1_updates, known_times
+from torch_wsar.tasks.core.predictions import Prediction
+from torch_wsar.tasks.core.scoring import MetricUpdate, mean_of
+from torch_wsar.tasks.core.yardstick import yardstick_of
+
+
+def edits(found: Sequence[str], wanted: Sequence[str]) -> int:
+    """The fewest insertions, deletions and changes that turn one into the other."""
+    places, names = np.arange(len(wanted) + 1), np.array(wanted, str)
+    row = places
+    for name in found:
+        row = np.minimum(row + 1, np.append(row[0] + 1, row[:-1] + (names != name)))
+        row = np.minimum.accumulate(row - places) + places
+    return int(row[-1])
+
+
+def _likeness(found: Sequence[str], wanted: Sequence[str]) -> float:
+    return 1 - edits(found, wanted) / max(len(found), len(wanted), 1)
+
+
+def _commonest(labels: Sequence[Label], layout: str) -> str:
+    counts = Counter("".join(label.names) for label in labels if label.layout == layout)
+    return counts.most_common(1)[0][0] if counts else ""
+
+
+def _tap_updates(prediction: Prediction, taps: Sequence[Label], commonest: str) -> Iterator[MetricUpdate]:
+    frames = (np.searchsorted(prediction.times, [tap.start for tap in taps], "right") - 1).clip(0)
+    chances = np.nan_to_num(prediction.probabilities[frames])
+    found = np.where(chances.max(1) > 0.5, np.array(prediction.labels)[chances.argmax(1)], "")
+    tapped = np.array(["".join(tap.names) for tap in taps])
+    yield mean_of("tap_accuracy", found == tapped)
+    yield mean_of("tap_accuracy_baseline", tapped == commonest)
+
+
+def _exact_updates(prediction: Prediction, stretches: Sequence[Label], step: float) -> Iterator[MetricUpdate]:
+    spans = [Span(label.start, label.end, name) for label in stretches for name in label.names]
+    names, chances, true = compare(prediction, spans, prediction.labels, step)
+    told = np.ones(len(true), bool)
+    if not any(label.kind == "exact" for label in stretches):
+        inside = [Span(label.start, label.end, "") for label in stretches]
+        told = covered(inside, "", known_times(prediction, spans, step))
+    return f1_updates("exact_f1", Compared(names, chances[told], true[told]))
+
+
+def label_updates(corpus: Corpus, predictions: Sequence[Prediction]) -> Iterator[MetricUpdate]:
+    """The trivial guess at a tap is the commonest answer, and at a log the commonest entry throughout."""
+    usual_tap, usual_entry = (_commonest(corpus.labels, layout) for layout in ("taps", "log"))
+    step = yardstick_of(corpus).step
+    for prediction in predictions:
+        labels = corpus.labels_of[prediction.recording.name]
+        if taps := [label for label in labels if label.layout == "taps"]:
+            yield from _tap_updates(prediction, taps, usual_tap)
+        if stretches := [label for label in labels if label.layout == "exact"]:
+            yield from _exact_updates(prediction, stretches, step)
+        if log := [label.names[0] for label in labels if label.layout == "log" and label.names]:
+            yield mean_of("log_accuracy", _likeness([one.label for one in sorted(prediction.segments)], log))
+            yield mean_of("log_accuracy_baseline", _likeness([usual_entry] * len(log), log))
