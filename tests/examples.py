@@ -64,6 +64,22 @@ def _days(rng, period):
     return {name: signal(rng, 180, own, period) for name, own in spans.items()}, spans
 
 
+def workouts(root):
+    """A log of each day's sets, with their counts. The moves come in no fixed order."""
+    rng, spans = np.random.default_rng(0), {}
+    for day in range(5):
+        starts, counts = np.arange(8, 170, 27) + rng.uniform(-4, 4, 6), rng.integers(5, 12, 6)
+        spans[f"day{day}"] = list(
+            zip(starts, starts + counts, rng.choice(list(MOVES), 6).tolist(), strict=True)
+        )
+    truth = [(name, *span) for name, own in spans.items() for span in own]
+    labels = [
+        {"recording": name, "label": move, "repetitions": round(end - start)}
+        for name, start, end, move in truth
+    ]
+    return write(root, {name: signal(rng, 180, own, 1.0) for name, own in spans.items()}, labels, truth)
+
+
 def bags(root):
     recordings, spans = _days(np.random.default_rng(0), 0.5)
     labels = []
@@ -108,6 +124,17 @@ def reports(root):
     return write(root, recordings, labels, truth)
 
 
+def _other_layouts(root, spans, rng):
+    """The same bouts as taps.csv, log.csv and exact.csv."""
+    rows = [(name, *span) for name, bouts in spans.items() for span in bouts]
+    bouts = pl.DataFrame(rows, schema=["recording", "start", "end", "label"], orient="row")
+    moments = bouts["start"] + (bouts["end"] - bouts["start"]) * rng.random(len(bouts))
+    bouts.select("recording", "label", time=moments, kind=pl.lit("during")).write_csv(root / "taps.csv")
+    counts = (2 * (pl.col("end") - pl.col("start"))).round().cast(int)
+    bouts.select("recording", "label", repetitions=counts).write_csv(root / "log.csv")
+    bouts.with_columns(kind=pl.lit("exact")).write_csv(root / "exact.csv")
+
+
 def timeline(root):
     """A diary of both moves, 1.5 s off, that leaves out every sixth bout."""
     rng = np.random.default_rng(0)
@@ -118,7 +145,9 @@ def timeline(root):
         for start, end, move in bouts[:day] + bouts[day + 1 :]
         for kind, time in (("start", start), ("end", end))
     ]
-    return write(root, recordings, labels, [(name, *span) for name, bouts in spans.items() for span in bouts])
+    write(root, recordings, labels, [(name, *span) for name, bouts in spans.items() for span in bouts])
+    _other_layouts(root, spans, rng)
+    return root
 
 
 def run(folder, *overrides):

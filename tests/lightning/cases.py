@@ -51,6 +51,21 @@ def diary(i):
     return {"x": x, "reports": reports, "frames": inside}
 
 
+def noted(i):
+    """A log, a tap on every bout, or two prompts."""
+    x, inside, start = signal(i, 0 if i % 4 else None)
+    bouts, logged = [0] if i % 4 else [], i % 3 > 0
+    return {
+        "x": x,
+        "log": bouts if logged else [],
+        "log_times": [start + 1 if i % 3 == 1 else torch.nan] * (len(bouts) * logged),
+        "logged": logged,
+        "taps": [] if logged else [0.5, start + 2],
+        "tap_labels": [] if logged else [-1, len(bouts) - 1],
+        "frames": inside,
+    }
+
+
 def lift(i):
     x, inside, _ = signal(i, i % 2)
     return {"x": x, "labels": i % 2, "repetitions": 4, "frames": inside & (torch.arange(2) == i % 2)}
@@ -74,6 +89,7 @@ CASES = {
     "reports": (ReportsModule, semi_crf, {"rate": RATE}, diary),
     "timeline of bags": (TimelineModule, timeline, {"rate": RATE}, bag),
     "timeline of reports": (TimelineModule, timeline, {"rate": RATE}, diary),
+    "timeline of logs": (TimelineModule, timeline, {"rate": RATE}, noted),
     "sets": (SetsModule, lambda: nn.CyclicMixture(WIDTH, 2, 3, 5), {}, lift),
 }
 

@@ -50,6 +50,17 @@ def report_chance(reporter, boundaries, reports):
     return total
 
 
+def follows_log(classes, labels):
+    bouts = [(c, list(run)) for c, run in itertools.groupby(range(FRAMES), classes.__getitem__) if c]
+    if [c - 1 for c, _ in bouts] != [item for item in labels.log[0].tolist() if item >= 0]:
+        return False
+    taps = [] if labels.log_times is None else labels.log_times[0].tolist()
+    return all(
+        math.isnan(tap) or STEP * run[0] - labels.tap_error <= tap < STEP * (run[-1] + 1) + labels.tap_error
+        for (_, run), tap in zip(bouts, taps, strict=False)
+    )
+
+
 def label_weight(head, path, labels):
     classes, weight = [c for c, _ in path], 1.0
     if labels.named is not None:
@@ -60,6 +71,8 @@ def label_weight(head, path, labels):
         weight *= math.exp(-0.5 * ((filled - labels.share.item()) / 0.05) ** 2)
     if labels.frames is not None:
         weight *= math.exp(labels.frames[0, range(FRAMES), classes].sum())
+    if labels.log is not None:
+        weight *= follows_log(classes, labels)
     for a, kinds in enumerate(labels.reports or ()):
         before, after = [None, *path[:-1]], [*path[1:], None]
         boundaries = {
@@ -98,6 +111,13 @@ LABELS = {
     "share": nn.TimelineLabels(torch.tensor([[1, -1]]), torch.tensor([0.4], dtype=torch.float64)),
     "reports": nn.TimelineLabels(reports=DIARY),
     "starts alone": nn.TimelineLabels(reports=[{"start": times(1.0)}, {}]),
+    "log": nn.TimelineLabels(log=torch.tensor([[1, 0, -1]])),
+    "repeated log": nn.TimelineLabels(torch.tensor([[1, -1]]), log=torch.tensor([[0, 0]])),
+    "empty log": nn.TimelineLabels(log=torch.zeros(1, 0, dtype=torch.long)),
+    "tapped log": nn.TimelineLabels(log=torch.tensor([[0, 1]]), log_times=times(1.7, NAN), tap_error=0.3),
+    "log and reports": nn.TimelineLabels(
+        reports=[DIARY[1], {"start": times(1.9)}], log=torch.tensor([[0, 1]]), log_times=times(1.2, NAN)
+    ),
     "everything": nn.TimelineLabels(
         torch.tensor([[1, 1]]), reports=DIARY, frames=torch.linspace(-2, 1, 18).double().view(1, 6, 3)
     ),
@@ -126,7 +146,7 @@ def test_against_enumeration(name, options):
         assert timeline.best_path()[0].tolist() == max(paths, key=lambda path: path[1])[0]
 
 
-@pytest.mark.parametrize("name", ["both named", "share", "everything"])
+@pytest.mark.parametrize("name", ["both named", "share", "tapped log", "everything"])
 def test_gradients_against_finite_differences(name):
     head, features = make_head(), torch.randn(1, FRAMES, 3).double()
     names, values = zip(*((n, p) for n, p in head.named_parameters() if p.requires_grad), strict=True)
@@ -139,6 +159,26 @@ def test_gradients_against_finite_differences(name):
     assert torch.autograd.gradcheck(
         likelihood, (features.requires_grad_(), *values), atol=1e-6, fast_mode=True
     )
+
+
+def test_a_tap_pins_the_frame_in_its_reach_that_suits_it_best():
+    head, scores = make_head(), torch.full((1, FRAMES, 3), -3.0).double()
+    scores[0, 3:, 2] = 2.0
+    tapped = nn.TimelineLabels(taps=times(1.2, NAN, 0.1), tap_labels=torch.tensor([[1, 0, -1]]))
+    for error, frame in ((0.0, 2), (0.4, 3)):
+        known = torch.zeros_like(scores)
+        known[0, frame, :2] = known[0, 0, 1:] = -math.inf
+        ours, theirs = (
+            head.structure(scores, labels, step=STEP).marginals()
+            for labels in (tapped._replace(tap_error=error), nn.TimelineLabels(frames=known))
+        )
+        assert_close(ours, theirs)
+
+
+def test_a_log_at_odds_with_a_bag_is_impossible():
+    labels = nn.TimelineLabels(torch.tensor([[1, 1], [0, -1], [1, 0]]), log=torch.tensor([[0], [0], [0]]))
+    values = make_head()(torch.randn(3, FRAMES, 3).double(), labels, step=STEP)
+    assert values.isfinite().tolist() == [False, False, True]
 
 
 def test_presence_logits_are_the_odds_of_a_bags_label():

@@ -9,6 +9,9 @@ from torch import Tensor
 from torch_wsar.nn import NormalNoise, TimelineHead, TimelineLabels
 from torch_wsar.nn.timeline import PRIOR_BOUTS
 
+# A log says how many bouts there are, so beside logs the first guesses count as only this many.
+_PRIOR_BOUTS_IF_LOGGED = 2.0
+
 
 class TimelineEM:
     """Sums what the posterior expects. Every expectation is a gradient of the log-partition."""
@@ -17,7 +20,7 @@ class TimelineEM:
         self.head, self.step = head, step
         self.seconds = torch.zeros_like(head.first_durations)
         self.switches = torch.zeros_like(head.first_following)
-        self.reports = Counter[str]()
+        self.reports, self.prior_bouts = Counter[str](), PRIOR_BOUTS
         learned = [parameter for parameter in head.reporters.parameters() if parameter.requires_grad]
         self.gradients = {parameter: torch.zeros_like(parameter) for parameter in learned}
 
@@ -33,6 +36,8 @@ class TimelineEM:
         posterior = timeline.on_frames(ticks)[0]
         self.seconds += self.step * posterior.sum(0)
         self.switches += switches
+        if labels.has_log(0):
+            self.prior_bouts = _PRIOR_BOUTS_IF_LOGGED
         for total, gradient in zip(self.gradients.values(), gradients, strict=True):
             total += gradient
         for kinds in labels.reports or ():
@@ -55,11 +60,11 @@ class TimelineEM:
     def maximise(self, durations_known: bool = False) -> None:
         """With ``durations_known``, as when reports give them, only the background's is updated."""
         head = self.head
-        bouts = self.switches.sum(1) + PRIOR_BOUTS
-        durations = (self.seconds + PRIOR_BOUTS * head.first_durations) / bouts
+        bouts = self.switches.sum(1) + self.prior_bouts
+        durations = (self.seconds + self.prior_bouts * head.first_durations) / bouts
         updated = slice(1) if durations_known else slice(None)
         head.log_durations[updated] = durations.log()[updated]
-        following = (self.switches + PRIOR_BOUTS * head.first_following) / bouts[:, None]
+        following = (self.switches + self.prior_bouts * head.first_following) / bouts[:, None]
         head.following_logits.copy_(following.log().nan_to_num(neginf=0.0))
         for kind, reports in self.reports.items():
             self._update_reporter(head.reporters[kind], reports)

@@ -20,7 +20,7 @@ RULED_OUT = -20.0
 #: Hints come from bags, from labels that tell of a whole sequence, and from those that tell of parts.
 #: Each is set against its own mean.
 SOURCES = 3
-_BAGS, _WHOLE, _PARTS = range(SOURCES)
+BAGS, WHOLE, PARTS = range(SOURCES)
 # A tick of the timeline is at most this many frames, this share of a bout, and this share of the noise.
 _MOST_POOLED, _OF_A_BOUT, _OF_THE_NOISE = 4, 1 / 12, 1 / 2
 # The count program is quadratic, so a share is laid on at most this many ticks.
@@ -58,12 +58,12 @@ def pool_for(head: TimelineHead, labels: TimelineLabels, frames: int, step: floa
 def _source(labels: TimelineLabels, b: int, frames: int) -> int | None:
     """Which hint sequence ``b``'s times give: that of labels that tell of all of it, or of parts."""
     if labels.has_reports(b) or labels.has_log(b):
-        return _WHOLE
+        return WHOLE
     allowed = None if labels.frames is None else labels.frames[b, :frames] == 0
     if allowed is not None and (allowed.sum(1) <= 1).all():
-        return _WHOLE
+        return WHOLE
     tapped = labels.taps is not None and bool(labels.taps[b].isfinite().any())
-    return _PARTS if tapped or (allowed is not None and not allowed.all()) else None
+    return PARTS if tapped or (allowed is not None and not allowed.all()) else None
 
 
 @torch.no_grad()
@@ -75,7 +75,7 @@ def hints(
     found = torch.full((SOURCES, *like.shape), torch.nan, dtype=like.dtype, device=like.device)
     if labels.named is not None:
         named = pad(torch.where(labels.named < 0, torch.nan, labels.named), (1, 0), value=1.0)
-        found[_BAGS] = named[:, None]
+        found[BAGS] = named[:, None]
     sources = [_source(labels, b, frames if lengths is None else int(lengths[b])) for b in range(batch)]
     if any(source is not None for source in sources):
         timed = labels._replace(named=None, share=None)
@@ -92,15 +92,18 @@ def hint_weights(found: Tensor, means: Tensor) -> Tensor:
     return (found / means[:, None, None].clamp_min(1e-6)).nan_to_num(1.0).prod(0)
 
 
-def hinted_targets(scores: Tensor, weights: Tensor, floor: float = 0.0) -> Tensor:
+def hinted_targets(
+    scores: Tensor, weights: Tensor, floor: float = 0.0, sharpness: Tensor | float = 1.0
+) -> Tensor:
     """Each frame's own posterior. Learning it has the gradient of the hints' log-likelihood.
 
     ``floor`` is a probability shared among the classes, so that none is ruled out by the encoder alone.
+    The encoder's belief counts to the power ``sharpness``.
     """
     beliefs = logsigmoid(scores.detach())
     if floor:
         beliefs = (beliefs.exp() + floor / scores.shape[-1]).log()
-    return (beliefs + weights.log()).softmax(-1).nan_to_num()
+    return (sharpness * beliefs + weights.log()).softmax(-1).nan_to_num()
 
 
 def agreement(scores: Tensor, targets: Tensor, observed: Tensor) -> Tensor:

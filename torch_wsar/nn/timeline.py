@@ -115,14 +115,17 @@ class TimelineHead(nn.Module):
         return _against_the_rest(logits.to(torch.promote_types(logits.dtype, torch.float32)))
 
     @torch.no_grad()
-    def set_thresholds(self, beliefs: Tensor, squares: Tensor) -> None:
+    def set_thresholds(self, beliefs: Tensor, squares: Tensor, lowest: Tensor | None = None) -> None:
         """From ``[activities]`` sums over many frames of each activity's probability, and of its square.
 
         Their ratio is how sure the network is where it does see the activity, and F1 is highest for
         a threshold at half of that. Without it, two activities that look alike would both be
         background, and a faint one would fade a little in each round of training.
         """
-        self.thresholds.copy_((squares / beliefs.clamp_min(1e-9) / 2).clamp(_LOWEST_THRESHOLD, 0.5).logit())
+        halves = squares / beliefs.clamp_min(1e-9) / 2
+        if lowest is not None:
+            halves = halves.maximum(lowest)
+        self.thresholds.copy_(halves.clamp(_LOWEST_THRESHOLD, 0.5).logit())
 
     def _evidence(self, scores: Tensor) -> Tensor:
         margins = scores[..., 1:] - self.thresholds * _has_data(scores)

@@ -215,7 +215,9 @@ class Timeline:
         )
         named = torch.full_like(emissions[0, 0, 1:], -1) if labels.named is None else labels.named[b]
         if labels.has_share(b) and (labels.has_reports(b) or labels.has_log(b)):
-            raise ValueError(f"Sequence {b} has both reports or a log and a share. Give it one or the other.")
+            raise ValueError(
+                f"Sequence {b} has both reports and a share, or a log and a share. Give it one or the other."
+            )
         if labels.has_log(b):
             return self._logged(emissions, named, labels, b)
         present, unknown = 1 + (named == 1).nonzero()[:, 0], 1 + (named < 0).nonzero()[:, 0]

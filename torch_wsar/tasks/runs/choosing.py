@@ -58,6 +58,19 @@ def _filled(node: Config, usual: Config) -> dict[str, Any]:
     return {key: usual.get(key) if value is None else value for key, value in node.items()}
 
 
+def usual_timeline(config: Config) -> dict[str, Any]:
+    """``experiment=timeline`` with its defaults, on this run's seed and hardware."""
+    encoder, length = _FOR_THE_TIMELINE
+    kept = {key: config["trainer"][key] for key in ("progress", "lightning")}
+    return {
+        "seed": config["seed"],
+        "supervision": "weak",
+        "model": _TIMELINE,
+        "encoder": shipped_defaults(f"encoder/{encoder}"),
+        "trainer": shipped_defaults("trainer/default") | length | kept | {"steps_per_epoch": None},
+    }
+
+
 def settle(config: Config, corpus: Corpus, earlier: str | None = None) -> dict[str, Any]:
     """``earlier`` is the ``_target_`` of the model in a run that is being resumed."""
     config = {**config, "model": _choose_model(config, corpus, earlier)}

@@ -23,6 +23,7 @@ from torch_wsar.tasks.runs.diagnosis import diagnose
 from torch_wsar.tasks.runs.pretrained import Earlier
 from torch_wsar.tasks.runs.training import fit
 from torch_wsar.tasks.runs.tuning import tune
+from torch_wsar.tasks.runs.workouts import cut_workouts, needs_cutting
 
 
 class Outcome(NamedTuple):
@@ -43,7 +44,7 @@ def prepare(config: Config, corpus: Corpus) -> Corpus:
     kind, options = task_class(config, trust=True), options_of(config["model"])
     problems = check_corpus(corpus)
     if not any(problem.fatal for problem in problems):
-        if corpus.kind not in kind.kinds:
+        if corpus.kind not in kind.kinds and not needs_cutting(corpus, kind):
             suits = corpus.kind if corpus.kind in ("bags", "reports", "sets") else "timeline"
             found = "no labels.csv" if corpus.kind == "unlabelled" else f"labels for experiment={suits}"
             hint = (
@@ -66,6 +67,8 @@ def prepare(config: Config, corpus: Corpus) -> Corpus:
     corpus = regularise(corpus, config["model"].get("max_rate"), config["data"].get("cache"), like)
     if config["develop"]:
         corpus = corpus.split(0, config["test_every"])[0]
+    if needs_cutting(corpus, kind):
+        corpus = cut_workouts(config, corpus)
     adapted: Corpus = kind.adapt(corpus, options)
     return adapted
 

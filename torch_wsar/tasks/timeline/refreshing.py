@@ -3,12 +3,14 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_wsar.fit.timeline_em import TimelineEM
 from torch_wsar.lightning import teaching
 from torch_wsar.nn import TimelineHead, TimelineLabels
+from torch_wsar.tasks.timeline import logs
 
 # Under too narrow a noise the posterior obeys wrong reports, and would teach them to the encoder. So EM
 # goes on, up to this many steps, while the noise still grows by this factor.
@@ -22,6 +24,7 @@ class Seen(NamedTuple):
     observed: Tensor  #: [frames]
     labels: TimelineLabels
     fixed: Tensor | None  #: [frames, classes] the targets of a baseline.
+    untimed: bool  #: Whether its label is a log with no times.
 
 
 class Targets(NamedTuple):
@@ -38,14 +41,18 @@ def from_hints(windows: Sequence[Seen], found: Sequence[Tensor]) -> list[Targets
     for hints, window in zip(found, windows, strict=True):
         hinted = window.observed & hints[..., 1:].isfinite().any(3).any(0)[0]
         weights = teaching.hint_weights(hints, means)[0] * hinted[:, None]
-        targets.append(Targets(weights, teaching.hinted_targets(window.scores[0], weights)))
+        sharpness = logs.SHARPNESS if window.untimed else 1.0
+        if window.untimed:  # What the encoder's belief gives up goes to each class's usual share.
+            weights = weights * means[teaching.WHOLE] ** (1 - sharpness)
+        believed = teaching.hinted_targets(window.scores[0], weights, sharpness=sharpness)
+        targets.append(Targets(weights, believed))
     return targets
 
 
 def _em_step(head: TimelineHead, windows: Sequence[Seen], step: float) -> list[Tensor | None]:
     """Each window's posterior before the step, or None where its labels are impossible."""
     em, posteriors = TimelineEM(head, step), []
-    for scores, observed, labels, fixed in windows:
+    for scores, observed, labels, fixed, _ in windows:
         if fixed is not None:
             barred = (fixed == 0) & fixed.any(1, keepdim=True)
             labels = TimelineLabels(frames=teaching.RULED_OUT * barred[None])
@@ -59,10 +66,17 @@ def _noise_scales(head: TimelineHead) -> list[float]:
     return [reporter.noise.scale.item() for reporter in head.rules().reporters.values()]
 
 
-def from_posteriors(head: TimelineHead, windows: Sequence[Seen], step: float) -> tuple[list[Targets], int]:
+def from_posteriors(
+    head: TimelineHead, windows: Sequence[Seen], step: float, progress: float
+) -> tuple[list[Targets], int]:
     """Also fits the head's thresholds, durations and reporters, and counts the impossible windows."""
     beliefs = torch.cat([window.scores[0, window.observed, 1:] for window in windows]).sigmoid()
-    head.set_thresholds(beliefs.sum(0), beliefs.square().sum(0))
+    trusted, untimed = logs.trust(progress), float(np.mean([window.untimed for window in windows]))
+    head.set_thresholds(beliefs.sum(0), beliefs.square().sum(0), untimed * logs.thresholds(beliefs, trusted))
+    windows = [
+        window._replace(scores=logs.tempered(head, window.scores, trusted)) if window.untimed else window
+        for window in windows
+    ]
     for _ in range(_MOST_EM_STEPS):
         before = _noise_scales(head)
         posteriors = _em_step(head, windows, step)
@@ -73,4 +87,7 @@ def from_posteriors(head: TimelineHead, windows: Sequence[Seen], step: float) ->
         taught = posterior if window.fixed is None else window.fixed
         taught = torch.zeros_like(window.scores[0]) if taught is None else taught * window.observed[:, None]
         targets.append(Targets(taught, taught))
+    logs.one_bout_each(
+        [own.taught for own, window in zip(targets, windows, strict=True) if window.labels.has_log(0)]
+    )
     return targets, sum(posterior is None for posterior in posteriors)

@@ -18,6 +18,7 @@ from torch_wsar.nn import TimelineHead, TimelineLabels
 from torch_wsar.tasks.core.neural import NeuralTask
 from torch_wsar.tasks.core.roles import Example
 from torch_wsar.tasks.core.schema import Schema
+from torch_wsar.tasks.timeline import logs
 from torch_wsar.tasks.timeline.given import no_labels
 from torch_wsar.tasks.timeline.lessons import Lessons
 from torch_wsar.tasks.timeline.refreshing import Seen, from_hints, from_posteriors
@@ -78,7 +79,11 @@ class CropTraining(NeuralTask, TimelineModule):
         speed = self.augment.speed(rng)
         window, first, taught = self._lessons.crop(self.crop, speed, rng)
         drawn = self.signal(window.recording, window.first + first * self.stride, len(taught), speed, rng)
-        return drawn | {"taught": taught}
+        sharpness = logs.SHARPNESS if self._is_untimed(window) else 1.0
+        return drawn | {"taught": taught, "sharpness": np.array(sharpness, np.float32)}
+
+    def _is_untimed(self, window: Example) -> bool:
+        return self.supervision == "weak" and logs.is_untimed(window.target.labels)
 
     def _checked(self, batch: Any, labelled: bool = True) -> Batch:
         if isinstance(batch, Mapping) and "taught" in batch:
@@ -90,7 +95,7 @@ class CropTraining(NeuralTask, TimelineModule):
             return super()._track_value(track, scores, batch)
         logits, targets = scores.values[..., track.classes], batch["taught"][..., track.classes]
         if self._hinted:
-            targets = teaching.hinted_targets(logits, targets)
+            targets = teaching.hinted_targets(logits, targets, sharpness=batch["sharpness"][:, None, None])
         return teaching.agreement(logits, targets, scores.observed)
 
     def log_prior(self) -> Tensor:
@@ -122,7 +127,7 @@ class CropTraining(NeuralTask, TimelineModule):
                 hints = [self._hints_of(head, *pair) for pair in zip(windows, by_window, strict=True)]
                 tracks.append(from_hints(by_window, hints))
             else:
-                targets, impossible = from_posteriors(head, by_window, self.frame_seconds)
+                targets, impossible = from_posteriors(head, by_window, self.frame_seconds, self.progress())
                 self._count_impossible(impossible)
                 tracks.append(targets)
         self._lessons = Lessons(windows, list(zip(*tracks, strict=True)))
@@ -145,5 +150,6 @@ class CropTraining(NeuralTask, TimelineModule):
                 labels = self._labels(track, scores, batch)
             else:
                 fixed = self._at_their_word(track, scores, batch)[0]
-            seen.append(Seen(scores.values[..., track.classes], scores.observed[0], labels, fixed))
+            values = scores.values[..., track.classes]
+            seen.append(Seen(values, scores.observed[0], labels, fixed, self._is_untimed(window)))
         return seen

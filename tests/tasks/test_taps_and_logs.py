@@ -1,0 +1,210 @@
+"""Learning from taps, logs, exact stretches and mixtures; aligning them; and asking for more."""
+
+import shutil
+from functools import cache
+
+import numpy as np
+import polars as pl
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from benchmarks import labels as benchmark
+from tests import examples
+from tests.cli.test_commands import command
+from torch_wsar.data import DataError, Recording, Span
+from torch_wsar.tasks import Prediction, load_task, predict
+from torch_wsar.tasks.timeline import logs
+from torch_wsar.tasks.timeline.questions import choose_questions
+from torch_wsar.tasks.timeline.scoring import edits
+
+BRIEF = ("trainer.epochs=4", "trainer.steps_per_epoch=15")
+
+
+@pytest.fixture
+def tapped(trained):
+    return trained("timeline", "data.labels=taps.csv", *BRIEF)
+
+
+@pytest.fixture
+def study(roots, tmp_path):
+    return shutil.copytree(roots["timeline"], tmp_path / "study")
+
+
+def keep(study, name, *days):
+    pl.read_csv(study / name).filter(pl.col("recording").is_in(days)).write_csv(study / name)
+
+
+@pytest.mark.parametrize(("name", "score"), [("taps", "tap_accuracy"), ("exact", "exact_f1")])
+def test_each_layout_gives_whole_bouts(trained, no_report, name, score):
+    metrics = trained("timeline", f"data.labels={name}.csv", *BRIEF)[1]
+    assert min(metrics["frame_f1"], metrics["frame_f1_given_labels"]) > 0.85
+    assert metrics[score] > metrics[f"{score}_baseline"]
+
+
+def test_a_mixture_with_an_unlabelled_recording_and_validation(study, tmp_path, no_report):
+    keep(study, "labels.csv", "day0", "day1")
+    keep(study, "log.csv", "day1")
+    keep(study, "taps.csv", "day0", "day2")
+    (study / "bags.csv").write_text("recording,start,end,label\nday2,0,30,curl\nday1,0,30,curl\n")
+    for name in ("spare", "day3"):
+        examples.signal(np.random.default_rng(1), 30, [(8, 16, "press")], 0.5).write_csv(
+            study / "recordings" / f"{name}.csv"
+        )
+    (study / "few.csv").write_text(
+        "recording,start,end,label,kind\nday3,8,16,press,exact\nday3,20,30,,exact\n"
+    )
+    options = [
+        "data.labels=[labels.csv,log.csv,taps.csv,bags.csv,few.csv]",
+        "data.taps=some",
+        "data.unlabelled=true",
+    ]
+    metrics = examples.run(
+        tmp_path / "run",
+        "experiment=timeline",
+        f"data.root={study}",
+        *options,
+        "trainer.validation=0.3",
+        *BRIEF,
+    )
+    assert metrics["frame_f1"] > 0.8
+    assert "impossible_examples" not in metrics
+    assert {"reported_frame_f1", "tap_accuracy", "validation_loss"} <= set(metrics)
+
+
+@pytest.mark.parametrize("files", [["log.csv"], ["taps.csv"], ["log.csv", "labels.csv"]])
+def test_alignment(tapped, roots, files):
+    root = roots["timeline"]
+    tables, truth = predict(tapped[0], root, [root / name for name in files]), pl.read_csv(root / "truth.csv")
+    assert tables.segments["label"].to_list() == truth["label"].to_list()
+    for kind in ("start", "end"):
+        assert (tables.segments[kind] - truth[kind]).abs().mean() < 0.7
+    bounds = tables.boundaries
+    assert ((bounds["low"] <= bounds["time"]) & (bounds["time"] <= bounds["high"])).all()
+    assert bounds["reported"].null_count() == (36 if "log.csv" in files else 0)
+    assert bounds.height == 36 + 30 * ("labels.csv" in files)
+    if "log.csv" in files:
+        assert (
+            tables.segments["repetitions"].to_list() == pl.read_csv(root / "log.csv")["repetitions"].to_list()
+        )
+
+
+def test_a_few_taps_and_a_stretch_prevail_over_the_signal(tapped, roots, tmp_path):
+    first = pl.read_csv(roots["timeline"] / "truth.csv").row(0, named=True)
+    (tmp_path / "taps.csv").write_text(f"time,label,kind\n{first['start'] + 2},curl,during\n1,,during\n")
+    (tmp_path / "exact.csv").write_text("start,end,label,kind\n170,178,curl,exact\n")
+    source, files = (
+        roots["timeline"] / "recordings" / "day0.csv",
+        [tmp_path / "taps.csv", tmp_path / "exact.csv"],
+    )
+    tables = predict(tapped[0], source, files, exact="some")
+    assert tables.boundaries["time"].to_list() == pytest.approx([first["start"], first["end"]], abs=1)
+    assert tables.segments.height == 7
+    assert tables.segments.select("start", "end").row(-1) == pytest.approx((170, 178), abs=0.3)
+
+
+def test_taps_that_cannot_be_in_order_are_named(tapped, roots, tmp_path):
+    (tmp_path / "taps.csv").write_text("time,label,kind\n" + "50,curl,during\n" * 5)
+    with pytest.raises(DataError, match=r"5 bouts \(from taps.csv, row 2\) cannot be laid in order"):
+        predict(tapped[0], roots["timeline"] / "recordings" / "day0.csv", tmp_path / "taps.csv")
+
+
+def test_questions_are_answered_and_trained_on(tapped, study, tmp_path, no_report):
+    assert (
+        command(
+            "predict",
+            f"checkpoint={tapped[0]}",
+            f"input={study}",
+            f"output={tmp_path / 'out'}",
+            "questions=9",
+        )
+        == 0
+    )
+    asked, truth = pl.read_csv(tmp_path / "out" / "questions.csv"), pl.read_csv(study / "truth.csv")
+    assert (asked.height, asked["label"].null_count(), set(asked["kind"])) == (9, 9, {"during"})
+    answers = [
+        "".join(
+            truth.filter(pl.col("recording") == name, pl.col("start") <= time, pl.col("end") > time)["label"]
+        )
+        for name, time in asked.select("recording", "time").rows()
+    ]
+    asked.with_columns(label=pl.Series(answers)).write_csv(study / "answers.csv")
+    options = [
+        "experiment=timeline",
+        f"data.root={study}",
+        "data.labels=[taps.csv,answers.csv]",
+        "trainer.epochs=1",
+    ]
+    options += ["trainer.steps_per_epoch=1", f"start_from={tapped[0]}"]
+    assert examples.run(tmp_path / "again", *options, "trainer.learning_rate=1e-4")["frame_f1"] > 0.85
+    with pytest.raises(DataError, match="does not fit"):
+        examples.run(tmp_path / "wider", *options, "encoder.width=16")
+    with (study / "answers.csv").open("a") as file:
+        file.write("day1,2,row,during,some\n")
+    examples.run(tmp_path / "more", *options, "trainer.freeze_encoder=true")
+    old, new = load_task(tapped[0]), load_task(tmp_path / "more")
+    assert new.schema.labels == ["curl", "press", "row"]
+    torch.testing.assert_close(new.encoder.state_dict(), old.encoder.state_dict())
+
+
+def test_questions_go_to_doubtful_bouts_of_each_activity():
+    chances = np.zeros((400, 2), np.float32)
+    for first, column, belief in ((20, 0, 0.55), (100, 0, 0.56), (180, 0, 1.0), (260, 1, 0.62)):
+        chances[first : first + 30, column] = belief
+    chances[340:370] = np.nan
+    times = np.arange(400.0)
+    prediction = Prediction(Recording(times, chances, ["x", "y"]), ["a", "b"], times, 1.0, chances)
+    prediction.add_runs(0, chances[:, 0] > 0.5)
+    assert [question.time // 80 for question in choose_questions([prediction], 3)] == [0, 3, 1]
+
+
+def test_a_log_gives_whole_bouts(tmp_path, no_report):
+    options = [
+        f"data.root={examples.workouts(tmp_path / 'study')}",
+        "trainer.epochs=12",
+        "trainer.steps_per_epoch=12",
+    ]
+    metrics = examples.run(tmp_path / "run", "experiment=timeline", *options)
+    assert metrics["frame_f1"] > 0.8
+    assert metrics["log_accuracy"] > metrics["log_accuracy_baseline"]
+
+
+def test_a_log_trains_a_counter_on_whole_workouts(tmp_path, no_report, monkeypatch):
+    monkeypatch.setattr("torch_wsar.tasks.timeline.training._MOST_STEPS", 10)
+    root = examples.workouts(tmp_path / "study")
+    metrics = examples.run(tmp_path / "run", "experiment=sets", f"data.root={root}", "trainer.epochs=1")
+    assert metrics["accuracy"] == 1
+    assert metrics["reps_within_1"] > metrics["reps_within_1_baseline"]
+
+
+def test_an_overlong_bout_teaches_no_more_than_two_usual_ones():
+    posterior = torch.zeros(100, 2)
+    posterior[0:4, 1] = posterior[10:14, 1] = posterior[20:100, 1] = 1
+    logs.one_bout_each([posterior])
+    assert posterior[:20, 1].sum() == 8
+    assert posterior[20:, 1].sum().item() == pytest.approx(8)
+
+
+@given(*[st.text("abc", max_size=5)] * 2)
+def test_edits(found, wanted):
+    @cache
+    def slowly(a, b):
+        if not a or not b:
+            return len(a + b)
+        return min(slowly(a[1:], b) + 1, slowly(a, b[1:]) + 1, slowly(a[1:], b[1:]) + (a[0] != b[0]))
+
+    assert edits(list(found), list(wanted)) == slowly(found, wanted)
+
+
+def test_shuffling_a_script_moves_each_bout_with_its_signal():
+    spans = [Span(10.0 * i + 2, 10.0 * i + 6, str(i)) for i in range(5)]
+    values = np.zeros((50, 1), np.float32)
+    for i, span in enumerate(spans):
+        values[int(span.start) : int(span.end)] = i + 1
+    recording, moved = benchmark._shuffled(
+        Recording(np.arange(50.0), values, ["x"]), spans, np.random.default_rng(0)
+    )
+    assert [span.label for span in moved] != [span.label for span in spans]
+    for span in moved:
+        assert (recording.values[int(span.start) : int(span.end)] == int(span.label) + 1).all()
