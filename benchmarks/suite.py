@@ -4,7 +4,8 @@
 
 ``FOLDER`` holds a zip for each study, with ``recordings/``, ``truth.csv`` and ``labels/``. Each row
 trains on two thirds of the subjects and tests on every third. Finished runs are reused, so delete
-the output folder after changing the code.
+the output folder after changing the code. That folder also gets ``labels.png``, a plot of what each
+kind of label gives.
 """
 
 import argparse
@@ -17,10 +18,19 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
+from matplotlib.figure import Figure
+
 from torch_wsar.cli.program import quote_paths
 
 SUPERVISIONS = ("weak", "naive", "full")
 AT_ONCE = 2
+PLOTTED = {
+    "a log": "log_weak",
+    "bags": "bags_weak",
+    "rough starts and ends": "reports_weak",
+    "a tap on each bout": "taps_weak",
+    "every frame": "taps_full",
+}
 
 
 class Row(NamedTuple):
@@ -123,6 +133,22 @@ def line(row: Row, results: dict[str, dict[str, float] | None]) -> str:
     return f"| {' | '.join([*cells, share, cell('weak', 'frame_ece'), cell('weak', 'seconds', '.0f')])} |"
 
 
+def plot_labels(output: Path) -> None:
+    """Of the finished runs, for the studies that have taps beside other kinds of label."""
+    studies = [row.study for row in ROWS if row.labels == "taps"]
+    figure = Figure((4.5 * len(studies), 2.6), layout="constrained")
+    for axes, study in zip(figure.subplots(1, len(studies)), studies, strict=True):
+        runs = {title: output / f"{study}_{name}" / "metrics.json" for title, name in PLOTTED.items()}
+        found = {title: json.loads(path.read_text()) for title, path in runs.items() if path.exists()}
+        bars = axes.barh(list(found), [metrics["frame_f1"] for metrics in found.values()], color="#4477aa")
+        axes.bar_label(bars, fmt="%.2f", padding=3)
+        for metrics in list(found.values())[:1]:
+            axes.axvline(metrics["frame_f1_baseline"], color="black", linestyle=":")
+        axes.set(title=study, xlim=(0, 1.05), xlabel="frame F1 on other subjects (dotted: trivial guess)")
+    output.mkdir(parents=True, exist_ok=True)
+    figure.savefig(output / "labels.png", dpi=100)
+
+
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
@@ -145,6 +171,7 @@ def main(arguments: list[str] | None = None) -> None:
         print("|---" * 9 + "|")
         for row, futures in jobs.items():
             print(line(row, {one: future.result() for one, future in futures.items()}), flush=True)
+    plot_labels(options.output)
     if any(future.result() is None for futures in jobs.values() for future in futures.values()):
         sys.exit(1)
 

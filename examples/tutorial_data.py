@@ -41,13 +41,13 @@ def record(path: str, seconds: float, spans: list[tuple[float, float, str]]) -> 
 
 
 def main() -> None:
-    bags, reports, sets = [], [], []
+    bags, reports, sets, taps = [], [], [], []
     for person in ("p1", "p2", "p3", "p4"):
         starts = np.arange(20, 520, 70) + rng.uniform(-15, 15, 8)
         spans = [
             (start, start + rng.uniform(15, 30), str(rng.choice(["walking", "brushing"]))) for start in starts
         ]
-        for folder in ("bags", "reports"):
+        for folder in ("bags", "reports", "taps"):
             record(f"{folder}/recordings/{person}.csv", 600, spans)
         for start in range(0, 600, 60):
             seen = sorted({name for first, last, name in spans if first < start + 60 and last > start})
@@ -57,6 +57,7 @@ def main() -> None:
             for *times, name in spans
             for kind, time in zip(("start", "end"), times, strict=True)
         ]
+        taps += [(person, str(clock((first + last) / 2)), name, "during") for first, last, name in spans]
         for i, name in enumerate(("curl", "press") * 2):
             count = int(rng.integers(6, 13))
             record(
@@ -67,6 +68,8 @@ def main() -> None:
             sets.append((f"{person}_{i}", person, name, count))
     save("bags/labels.csv", pl.DataFrame(bags, ["recording", "start", "end", "label"], orient="row"))
     save("reports/labels.csv", pl.DataFrame(reports, ["recording", "time", "label", "kind"], orient="row"))
+    save("taps/labels.csv", pl.DataFrame(taps, ["recording", "time", "label", "kind"], orient="row"))
+    save("morning_log.csv", pl.DataFrame({"label": ["walking", "brushing"]}))
     save("sets/labels.csv", pl.DataFrame(sets, ["recording", "group", "label", "repetitions"], orient="row"))
     record("morning.csv", 180, [(30, 55, "walking"), (100, 125, "brushing")])
     record("workout.csv", 120, [(10, 35, "curl"), (60, 76, "press")])

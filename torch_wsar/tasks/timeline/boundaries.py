@@ -37,11 +37,12 @@ def _nearest(path: Array, frame: float, wanted: int) -> Array:
 
 
 def find_boundaries(
-    timeline: Timeline, edges: Array, log: Sequence[Label], taps: Sequence[tuple[Label, int]]
+    timeline: Timeline, edges: Array, log: Sequence[Label], taps: Sequence[tuple[Label, int]], blur: float
 ) -> list[Correction]:
     """A start and an end for each entry of the log, and then for each tap, which comes with its class.
 
-    ``edges`` has the time at which each frame begins, and at which the last one ends.
+    ``edges`` has the time at which each frame begins, and at which the last one ends. The posterior
+    does not know that the encoder can misplace an edge, so the intervals also allow for ``blur`` frames.
     """
     labels = [*log, *(tap for tap, _ in taps)]
     if not labels:
@@ -51,7 +52,9 @@ def find_boundaries(
     for path in _draws(timeline, len(edges)):
         logged = list(_bouts(path)) if log else []
         drawn.append([*logged, *(_nearest(path, *place) for place in places)])
-    points = edges[np.quantile(np.array(drawn), [0.5, 0.05, 0.95], 0, method="nearest")]
+    middle, low, high = np.quantile(np.array(drawn), [0.5, 0.05, 0.95], 0, method="nearest")
+    frames = np.stack([middle, middle - np.hypot(middle - low, blur), middle + np.hypot(high - middle, blur)])
+    points = edges[frames.round().astype(int).clip(0, len(edges) - 1)]
     return [
         Correction(label._replace(kind=kind), *points[:, i, side].tolist())
         for i, label in enumerate(labels)

@@ -194,7 +194,9 @@ class TimelineTask(CropTraining):
             reported[label.names[0]].add(label.kind)
         for head, activities, classes in self._tracks():
             head = _taking(head, {label.kind for label in given.reports}, step)
-            decoder = Decoder(given, activities, head, scores[:, classes], step, self.tap_error, strict)
+            decoder = Decoder(
+                given, activities, head, scores[:, classes], step, self.tap_error, self.context, strict
+            )
             chances[:, activities], corrections, logged = decoder.decode(reported, self.reach)
             prediction.corrections += sorted(corrections, key=lambda correction: correction.time)
             if not self.schema.settings["kinds"]:  # Only a model of reports knows how long to bridge a gap.
