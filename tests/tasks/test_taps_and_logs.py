@@ -15,8 +15,8 @@ from tests import examples
 from tests.cli.test_commands import command
 from torch_wsar.data import DataError, Recording, Span
 from torch_wsar.tasks import Prediction, load_task, predict
-from torch_wsar.tasks.timeline import logs
 from torch_wsar.tasks.timeline.questions import choose_questions
+from torch_wsar.tasks.timeline.refreshing import one_bout_each
 from torch_wsar.tasks.timeline.scoring import edits
 
 BRIEF = ("trainer.epochs=4", "trainer.steps_per_epoch=15")
@@ -181,7 +181,7 @@ def test_a_log_trains_a_counter_on_whole_workouts(tmp_path, no_report, monkeypat
 def test_an_overlong_bout_teaches_no_more_than_two_usual_ones():
     posterior = torch.zeros(100, 2)
     posterior[0:4, 1] = posterior[10:14, 1] = posterior[20:100, 1] = 1
-    logs.one_bout_each([posterior])
+    one_bout_each([posterior])
     assert posterior[:20, 1].sum() == 8
     assert posterior[20:, 1].sum().item() == pytest.approx(8)
 

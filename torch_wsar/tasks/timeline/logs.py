@@ -4,14 +4,13 @@ A log with no times says so little of each frame that the encoder's first guesse
 would soon learn its own mistakes by heart. So it is trusted only by degrees.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_wsar.data.corpus import runs
 from torch_wsar.lightning.teaching import HINTED
 from torch_wsar.nn import TimelineHead
 
@@ -20,8 +19,6 @@ from torch_wsar.nn import TimelineHead
 SHARPNESS = 0.5
 # The encoder's evidence counts for this share at first, and in full from this share of training on.
 _FIRST_TRUST, _TRUSTED = 0.15, 2 / 3
-# An entry vouches for one bout, so none teaches more than this many of its activity's usual length.
-_MOST_BOUTS = 2.0
 
 
 def is_untimed(labels: Mapping[str, Any]) -> bool:
@@ -48,17 +45,3 @@ def tempered(head: TimelineHead, scores: Tensor, trusted: float) -> Tensor:
     """Scores drawn towards the thresholds, which leaves more say to the durations."""
     neutral = torch.nn.functional.pad(head.thresholds, (1, 0)).to(scores)
     return torch.where(scores == 0, scores, neutral.lerp(scores, _FIRST_TRUST ** (1 - trusted)))
-
-
-def one_bout_each(posteriors: Sequence[Tensor]) -> None:
-    """Scale down, in place, the ``[frames, classes]`` targets of bouts that are far longer than usual.
-
-    Such a bout has often swallowed something that nobody listed.
-    """
-    for c in range(1, posteriors[0].shape[1]) if posteriors else ():
-        bouts = [
-            (own, *run) for own in posteriors for run in runs(own[:, c].numpy(force=True) > 0.5).tolist()
-        ]
-        longest = _MOST_BOUTS * np.median([last - first for _, first, last in bouts] or [0])
-        for own, first, last in bouts:
-            own[first:last] *= min(1.0, longest / (last - first))

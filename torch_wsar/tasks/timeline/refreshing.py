@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_wsar.data.corpus import runs
 from torch_wsar.fit.timeline_em import TimelineEM
 from torch_wsar.lightning import teaching
 from torch_wsar.nn import TimelineHead, TimelineLabels
@@ -15,6 +16,8 @@ from torch_wsar.tasks.timeline import logs
 # Under too narrow a noise the posterior obeys wrong reports, and would teach them to the encoder. So EM
 # goes on, up to this many steps, while the noise still grows by this factor.
 _MOST_EM_STEPS, _STILL_WIDENING = 8, 1.15
+# A weak label vouches for one bout, so none teaches more than this many of its activity's usual length.
+_MOST_BOUTS = 2.0
 
 
 class Seen(NamedTuple):
@@ -66,6 +69,20 @@ def _noise_scales(head: TimelineHead) -> list[float]:
     return [reporter.noise.scale.item() for reporter in head.rules().reporters.values()]
 
 
+def one_bout_each(posteriors: Sequence[Tensor]) -> None:
+    """Scale down, in place, the ``[frames, classes]`` targets of bouts that are far longer than usual.
+
+    Such a bout has often swallowed something that nobody labelled.
+    """
+    for c in range(1, posteriors[0].shape[1]) if posteriors else ():
+        bouts = [
+            (own, *run) for own in posteriors for run in runs(own[:, c].numpy(force=True) > 0.5).tolist()
+        ]
+        longest = _MOST_BOUTS * np.median([last - first for _, first, last in bouts] or [0])
+        for own, first, last in bouts:
+            own[first:last] *= min(1.0, longest / (last - first))
+
+
 def from_posteriors(
     head: TimelineHead, windows: Sequence[Seen], step: float, progress: float
 ) -> tuple[list[Targets], int]:
@@ -87,7 +104,5 @@ def from_posteriors(
         taught = posterior if window.fixed is None else window.fixed
         taught = torch.zeros_like(window.scores[0]) if taught is None else taught * window.observed[:, None]
         targets.append(Targets(taught, taught))
-    logs.one_bout_each(
-        [own.taught for own, window in zip(targets, windows, strict=True) if window.labels.has_log(0)]
-    )
+    one_bout_each([own.taught for own, window in zip(targets, windows, strict=True) if window.fixed is None])
     return targets, sum(posterior is None for posterior in posteriors)
