@@ -134,7 +134,7 @@ def test_labels_from_named_files(roots, tmp_path):
         corpus = read_dataset(place, labels=["more labels/early.csv", late])
         assert [label[:4] for label in corpus.labels] == wanted
     assert read_dataset(zipped, labels="diary.csv").kind == "reports"
-    assert "one layout" in str(read_dataset(root, labels=["labels.csv", "diary.csv"]).problems[0])
+    assert read_dataset(root, labels=["labels.csv", "diary.csv"]).kind == "mixed"
     with pytest.raises(DataError, match=r"names dairy\.csv.*diary\.csv"):
         read_dataset(root, labels="dairy.csv")
 

@@ -58,14 +58,13 @@ def test_a_model_of_reports_takes_bags_and_names_what_it_cannot_take(trained, ro
     )
     path.write_text("start,end,label\n0,60,\n60,60.3,curl|press\n")
     assert predict(folder, day, path).frames.filter(pl.col("time") < 59)["curl"].max() == 0
-    for text, model, message in (
-        ("time,label,kind\n" + "50,curl,start\n" * 40, folder, "no timeline explains .* row 3"),
-        ("time,label,kind\n50,curl,start\n", trained("bags")[0], "not trained on reports"),
-        ("label\ncurl\n", folder, "holds sets"),
+    for text, message in (
+        ("time,label,kind\n" + "50,curl,start\n" * 40, "no timeline explains .* row 3"),
+        ("time,label,kind\n50,curl,event\n", "no place on a timeline"),
     ):
         path.write_text(text)
         with pytest.raises(DataError, match=message):
-            predict(model, day, path)
+            predict(folder, day, path)
 
 
 def test_activities_whose_reports_overlap_are_predicted_together(tmp_path):
@@ -240,7 +239,7 @@ def test_the_suite_runs_a_row_once(roots, tmp_path, capsys, monkeypatch, no_repo
 
     monkeypatch.setattr(suite, "subprocess", SimpleNamespace(run=train_here))
     monkeypatch.setattr(suite, "AT_ONCE", 1)
-    arguments = [str(study.parent), "--only", "swim", "--output", str(tmp_path / "out")]
+    arguments = [str(study.parent), "--only", "swim/bags", "--output", str(tmp_path / "out")]
     for _ in range(2):
         suite.main([*arguments, "--overrides", "trainer.epochs=1", "trainer.steps_per_epoch=4"])
     cells = capsys.readouterr().out.splitlines()[-1].strip("| ").split(" | ")
@@ -250,5 +249,6 @@ def test_the_suite_runs_a_row_once(roots, tmp_path, capsys, monkeypatch, no_repo
     ]
     assert (len(runs), cells[0]) == (3, "swim/bags")
     assert cells[3:6] == [f"{metrics['frame_f1']:.3f}" for metrics in stored]
+    assert (tmp_path / "out" / "labels.png").stat().st_size
     with pytest.raises(SystemExit, match="no row walk"):
         suite.main([str(study.parent), "--only", "walk"])

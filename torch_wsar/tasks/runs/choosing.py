@@ -48,7 +48,8 @@ def _choose_model(config: Config, corpus: Corpus, earlier: str | None) -> Config
                 "model.%s belongs to model=%s, so that is trained in place of the timeline.", asked[0], layout
             )
         has_events = any(label.kind == "event" for label in corpus.labels)
-        if asked or has_events or earlier == paper["_target_"]:
+        mistaken = corpus.kind == "sets"  # The paper's model refuses them, and names the right experiment.
+        if asked or has_events or mistaken or earlier == paper["_target_"]:
             return _as_paper(model, layout)
         return {key: value for key, value in model.items() if key not in papers_own}
     return model
