@@ -144,7 +144,8 @@ def plot_labels(output: Path) -> None:
         axes.bar_label(bars, fmt="%.2f", padding=3)
         for metrics in list(found.values())[:1]:
             axes.axvline(metrics["frame_f1_baseline"], color="black", linestyle=":")
-        axes.set(title=study, xlim=(0, 1.05), xlabel="frame F1 on other subjects (dotted: trivial guess)")
+        axes.set(title=study, xlim=(0, 1.05))
+    figure.supxlabel("Frame F1 on other subjects; the dotted line is a trivial guess", fontsize="medium")
     output.mkdir(parents=True, exist_ok=True)
     figure.savefig(output / "labels.png", dpi=100)
 
