@@ -63,7 +63,7 @@ ORDINARY = {
     "UTF-16": CLEAN.encode("utf-16"),
     "UTF-16 unmarked": CLEAN.encode("utf-16-be"),
     "cp1252": ("Gerät é\n" + CLEAN).encode("cp1252"),
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "capitals": CLEAN.upper(),
     "milliseconds": table((SECONDS * 1000).round().astype(int), "Time (ms),x,y,z"),
     "index column": table([f"{i},{second}" for i, second in enumerate(SECONDS)], ",time,x,y,z"),
@@ -211,7 +211,7 @@ def test_gaps_disorder_and_missing_cells_are_reported(tmp_path):
         ("time,x\n", "no row"),
         (CLEAN.replace(f",{VALUES[30, 1]},", ",oops,"), "row 32: 'oops' in 'y'"),
         (CLEAN.replace("\n1.5,", "\nsoon,"), "row 32: 'soon' is not a time"),
-        (gzip.compress(CLEAN.encode())[:-20], "cut short"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-20], "cut short"),
         (CLEAN.replace(",-", ",-(").replace("(0", "0"), "is not a number"),
         ("Made at 40 Hz\nSerial 0\nBattery 4.2 Mode 12\nMemory at 0\n", "no row|not a number"),
         (b"PAR1 and no more", "Parquet"),
@@ -237,7 +237,7 @@ def test_archives_cannot_escape_or_explode(tmp_path, monkeypatch):
         with pytest.raises(DataError, match=message):
             sources.list_entries(tmp_path / "data.zip")
     with pytest.raises(DataError, match="expands"):
-        read(tmp_path, gzip.compress(b"0\n" * 10**6))
+        read(tmp_path, gzip.compress(b"0\n" * 10**6, mtime=0))
 
 
 def test_resampling_does_not_alias(monkeypatch):
