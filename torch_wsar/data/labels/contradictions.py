@@ -55,12 +55,12 @@ def _inside_stretches(labels: Sequence[Label]) -> Iterator[Problem]:
             if stretch is label or (stretch, label) in told or not _lies_in(label, stretch):
                 continue
             unnamed = set(label.names) - set(stretch.names)
+            filled = stretch.layout == "exact" and bool(stretch.names)
             if label.layout == "reports":  # It may be far off, so it is enough that a neighbour names it.
+                if filled:
+                    continue
                 reach = stretch.end - stretch.start
                 unnamed -= stretches.names_within(label.start - reach, label.start + reach)
-                if stretch.layout == "exact" and stretch.names:
-                    continue
-            filled = stretch.layout == "exact" and bool(stretch.names)
             if unnamed or (filled and not label.names):
                 told.add((label, stretch))
                 overlap = " If both can go on at once, set model.exclusive=false."

@@ -14,6 +14,12 @@ def _by_time(labels: Sequence[Label]) -> list[Label]:
     return sorted(labels, key=lambda label: label.start)
 
 
+def frame_middles(recording: Recording, first: int, frames: int, stride: int) -> Array:
+    """The time at the middle of each frame from row ``first`` on."""
+    rows = first + (stride * (np.arange(frames) + 0.5)).astype(int)
+    return np.asarray(recording.times[rows.clip(max=len(recording.times) - 1)])
+
+
 def no_labels(activities: int, kinds: Collection[str], frames: int) -> dict[str, Any]:
     """Every key, saying nothing, so that windows with different labels can share a batch."""
     nothing = {
@@ -74,10 +80,6 @@ class Given:
     def _flags(self, label: Label) -> Array:
         return np.array([name in label.names for name in self.names])
 
-    def frame_middles(self, first: int, frames: int) -> Array:
-        rows = first + (self.stride * (np.arange(frames) + 0.5)).astype(int)
-        return np.asarray(self.recording.times[rows.clip(max=len(self.recording.times) - 1)])
-
     def _known(self, times: Array, bags: Sequence[Label]) -> Array:
         """A bag rules out what it does not name. An exact stretch prevails over it."""
         known = np.full((len(times), len(self.names)), 0 if self.all_exact else -1, np.int8)
@@ -85,7 +87,7 @@ class Given:
             inside = slice(*np.searchsorted(times, [label.start, label.end]))
             if label.layout == "exact" and label.names:
                 known[inside, self._flags(label)] = 1
-            elif inside.stop > inside.start:
+            else:
                 known[inside, ~self._flags(label)] = 0
         return known
 
@@ -98,7 +100,8 @@ class Given:
         """The labels that bear on single frames: taps, exact stretches, and perhaps what bags rule out."""
         given: dict[str, Any] = {}
         if self.exact or (bags and self.bags):
-            given["known"] = self._known(self.frame_middles(rows[0], frames), self.bags if bags else ())
+            times = frame_middles(self.recording, rows[0], frames, self.stride)
+            given["known"] = self._known(times, self.bags if bags else ())
         if taps := self.taps_in(rows):
             given |= {"taps": self._seconds(taps, rows[0]), "tap_labels": self._numbers(taps)}
         return given

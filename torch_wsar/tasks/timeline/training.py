@@ -19,7 +19,7 @@ from torch_wsar.tasks.core.neural import NeuralTask
 from torch_wsar.tasks.core.roles import Example
 from torch_wsar.tasks.core.schema import Schema
 from torch_wsar.tasks.timeline import logs
-from torch_wsar.tasks.timeline.given import no_labels
+from torch_wsar.tasks.timeline.given import frame_middles, no_labels
 from torch_wsar.tasks.timeline.lessons import Lessons
 from torch_wsar.tasks.timeline.refreshing import Seen, from_hints, from_posteriors
 from torch_wsar.tasks.timeline.windows import flags_at_face_value, frames_of
@@ -61,8 +61,7 @@ class CropTraining(NeuralTask, TimelineModule):
         drawn = self.signal(example.recording, example.first, frames, 1.0, None)
         if self.supervision == "weak":
             return drawn | example.target.labels
-        rows = example.first + (self.stride * (np.arange(frames) + 0.5)).astype(int)
-        times = example.recording.times[rows.clip(max=len(example.recording.times) - 1)]
+        times = frame_middles(example.recording, example.first, frames, self.stride)
         key = "frames" if self.supervision == "full" else "known"
         return drawn | {key: flags_at_face_value(example, self.schema.labels, times)}
 
