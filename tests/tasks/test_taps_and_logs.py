@@ -15,6 +15,7 @@ from tests import examples
 from tests.cli.test_commands import command
 from torch_wsar.data import DataError, Recording, Span
 from torch_wsar.tasks import Prediction, load_task, predict
+from torch_wsar.tasks.core.marks import clear_cut
 from torch_wsar.tasks.timeline.questions import choose_questions
 from torch_wsar.tasks.timeline.refreshing import one_bout_each
 from torch_wsar.tasks.timeline.scoring import edits
@@ -88,6 +89,17 @@ def test_alignment(tapped, roots, files):
         assert (
             tables.segments["repetitions"].to_list() == pl.read_csv(root / "log.csv")["repetitions"].to_list()
         )
+
+
+def test_a_log_keeps_its_counts_beside_taps(tapped, roots):
+    root = roots["timeline"]
+    segments = predict(tapped[0], root, [root / "log.csv", root / "taps.csv"]).segments
+    assert segments["repetitions"].to_list() == pl.read_csv(root / "log.csv")["repetitions"].to_list()
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_model_without_reports_cuts_a_long_diary_where_it_is_asked():
+    assert clear_cut({("curl", "start"): np.array([48.0])}, {"curl": 0.0}, 50, 10, 100, 2) == 50
 
 
 def test_a_few_taps_and_a_stretch_prevail_over_the_signal(tapped, roots, tmp_path):

@@ -88,7 +88,7 @@ def clear_cut(
     options = wanted + shifts[(wanted + shifts > 0) & (wanted + shifts < rows)]
     cost = 1e-3 * np.abs(options - wanted) / max(slack, 1)
     for (activity, kind), places in marks.items():
-        if len(places) and activity in reach:
+        if len(places) and reach.get(activity):
             after = np.searchsorted(places, options)
             distance = np.minimum(
                 np.abs(options - places[(after - 1).clip(0)]),

@@ -63,6 +63,8 @@ class Given:
         self.log: list[Label] | None = [label for label in entries if label.names] or None
         tapped = _by_time([label for label in self.taps if label.kind == "during" and label.names])
         if tapped and (not self.log or [one.names for one in self.log] == [one.names for one in tapped]):
+            counts = [one.repetitions for one in self.log or tapped]
+            tapped = [tap._replace(repetitions=count) for tap, count in zip(tapped, counts, strict=True)]
             self.log, self.taps = tapped, [tap for tap in self.taps if tap.kind != "during" or not tap.names]
         if self.log is None and not self.reported and (nothing_happened or self._all_tapped()):
             self.log = []
