@@ -2,6 +2,7 @@ defaults:
   - conv
   - _self_
 
-# Those of conv_wide for the timeline, conv_short for other models of bags, and otherwise conv.
+# Those of conv_wide for the timeline, conv_short for other models of bags, conv_large for the counter,
+# and otherwise conv.
 width: null
 levels: null

@@ -1,8 +1,9 @@
 # @package _global_
 defaults:
   - override /data: files
-  - override /model: sets
+  - override /model: counter
+  - override /encoder: auto
 
 name: sets
-trainer:
-  epochs: 22
+trainer:  # null: what suits the model.
+  epochs: null

@@ -1,7 +1,7 @@
 # @package _global_
 defaults:
   - override /data: watch
-  - override /model: sets
+  - override /model: counter
   - override /encoder: conv_short
 
 name: watch

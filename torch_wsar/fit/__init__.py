@@ -1,11 +1,13 @@
-"""Generative fitting, for raw signals or frozen features: EM, Viterbi training and Gibbs sampling."""
+"""Fitting with no gradient, on raw signals or frozen features: EM, Gibbs sampling and self-similarity."""
 
 from torch_wsar.fit.adaptation import AdaptedCycle, adapt_cycle
 from torch_wsar.fit.bag_em import fit_bags
 from torch_wsar.fit.baum_welch import fit_hmm
 from torch_wsar.fit.gibbs import GibbsSampler
+from torch_wsar.fit.periods import count_by_similarity
 from torch_wsar.fit.priors import CategoricalPrior, GaussianPrior, Partition
 from torch_wsar.fit.search import fit_gibbs
+from torch_wsar.fit.similarity import self_similarity
 
 __all__ = [
     "AdaptedCycle",
@@ -14,7 +16,9 @@ __all__ = [
     "GibbsSampler",
     "Partition",
     "adapt_cycle",
+    "count_by_similarity",
     "fit_bags",
     "fit_gibbs",
     "fit_hmm",
+    "self_similarity",
 ]

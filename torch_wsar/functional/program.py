@@ -238,13 +238,22 @@ class _Expectations(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, program: Program, inputs: Inputs, *scores: Tensor) -> tuple[Tensor, ...]:
+        outputs = program.compute(*inputs, True, None)
         ctx.program, ctx.rest = program, inputs[1:]
-        ctx.save_for_backward(*scores)
-        return tuple(program.compute(*inputs, True, None))
+        ctx.save_for_backward(*scores, *outputs)
+        ctx.set_materialize_grads(False)
+        return tuple(outputs)
 
     @staticmethod
-    def backward(ctx: Any, *upstream: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, *upstream: Tensor | None) -> tuple[Tensor | None, ...]:
+        count = len(ctx.program.arguments)
+        inputs, outputs = Inputs(ctx.saved_tensors[:count], *ctx.rest), ctx.saved_tensors[count:]
+        if upstream[0] is not None and all(one is None for one in upstream[1:]):
+            # Only the value was used, and its gradients are the posteriors themselves.
+            needed = ctx.needs_input_grad[2:]
+            return None, None, *ctx.program.pull_back(inputs, outputs[1:], upstream[0], needed)
         pull = torch.func.vjp(
-            lambda *scores: ctx.program.portable_expectations(Inputs(scores, *ctx.rest)), *ctx.saved_tensors
+            lambda *scores: ctx.program.portable_expectations(inputs._replace(scores=scores)), *inputs.scores
         )[1]
-        return None, None, *pull(list(upstream))
+        pairs = zip(upstream, outputs, strict=True)
+        return None, None, *pull([torch.zeros_like(out) if one is None else one for one, out in pairs])

@@ -39,6 +39,9 @@ class Repetitions(SparseChain):
 
     A negative number leaves that sequence's count free. ``max_repetitions`` bounds the numbers
     given; it is read from them unless they cannot be read, as under ``torch.compile``.
+
+    ``slips`` lets the numbers be wrong. It has ``2 * k + 1`` log-weights, for paths that take from
+    ``k`` fewer marked edges to ``k`` more.
     """
 
     def __init__(
@@ -50,6 +53,7 @@ class Repetitions(SparseChain):
         repetitions: Tensor,
         *,
         max_repetitions: int | None = None,
+        slips: Tensor | None = None,
         columns: Tensor | None = None,
         initial: Tensor | None = None,
         final: Tensor | None = None,
@@ -61,10 +65,16 @@ class Repetitions(SparseChain):
         if max_repetitions is None:
             max_repetitions = max([0, *wanted.tolist()]) if readable(wanted) else emissions.shape[1]
         check_within("repetitions", wanted.clamp_min(0), 0, max_repetitions)
-        self._levels, self._states = max_repetitions + 2, plain.layout[2].shape[0]
+        slips = plain.scores[0].new_zeros(1) if slips is None else slips.to(plain.scores[0])
+        if slips.dim() != 1 or len(slips) % 2 == 0:
+            raise ValueError(f"slips has shape {list(slips.shape)}, but must be [2 * k + 1].")
+        reach = len(slips) // 2
+        self._levels, self._states = max_repetitions + reach + 2, plain.layout[2].shape[0]
         inputs = _stack_counts(plain, counted, self._levels)
         level = torch.arange(self._levels * self._states, device=wanted.device) // self._states
-        final = torch.where((wanted[:, None] < 0) | (level == wanted[:, None]), inputs.scores[3], NEVER)
+        off = level - wanted[:, None]
+        weights = torch.where(off.abs() <= reach, slips[reach + off.clamp(-reach, reach)], NEVER)
+        final = inputs.scores[3] + torch.where(wanted[:, None] < 0, 0.0, weights)
         Structure.__init__(self, SPARSE, inputs._replace(scores=(*inputs.scores[:3], final)), backend)
 
     def posterior(self) -> ChainPosterior:

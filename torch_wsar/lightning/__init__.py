@@ -2,8 +2,9 @@
 
 from torch_wsar.lightning.bags import BagsModule
 from torch_wsar.lightning.batches import collate
+from torch_wsar.lightning.counting import CountingModule
 from torch_wsar.lightning.reports import ReportsModule
 from torch_wsar.lightning.sets import SetsModule
 from torch_wsar.lightning.timeline import TimelineModule
 
-__all__ = ["BagsModule", "ReportsModule", "SetsModule", "TimelineModule", "collate"]
+__all__ = ["BagsModule", "CountingModule", "ReportsModule", "SetsModule", "TimelineModule", "collate"]

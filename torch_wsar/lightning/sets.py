@@ -15,7 +15,7 @@ from torch_wsar.lightning.losses import frame_log_likelihood
 from torch_wsar.lightning.module import Measurement, WeakModule, check_head
 from torch_wsar.lightning.schedules import MakeScheduler
 from torch_wsar.metrics import RepetitionError
-from torch_wsar.nn import CyclicMixture
+from torch_wsar.nn import CycleCounter, CyclicMixture
 
 # The label of a whole set is soon predicted with certainty, and then teaches nothing more. So with
 # phases it has this weight beside that of all its frames, and a frame's phase this beside its exercise.
@@ -43,18 +43,19 @@ class SetsModule(WeakModule):
     """
 
     why_impossible = "they have more repetitions than fit in their frames (raise the frame rate)"
+    _head_kind: type = CyclicMixture
 
     def __init__(
         self,
         encoder: nn.Module,
-        head: CyclicMixture,
+        head: CyclicMixture | CycleCounter,
         optimizer: MakeOptimizer | None = None,
         scheduler: MakeScheduler | None = None,
         **options: Any,
     ) -> None:
-        check_head("SetsModule", head, CyclicMixture)
+        check_head(type(self).__name__, head, self._head_kind)
         super().__init__(encoder, head.classes, optimizer, scheduler, **options)
-        self.head = head
+        self.head: Any = head
 
     def _label_keys(self) -> dict[str, Key]:
         return {

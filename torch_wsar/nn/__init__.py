@@ -8,6 +8,7 @@ and ``frame_probabilities`` each frame's chance of each activity.
 from torch_wsar.nn.arhmm import ARHMMMIL, BagSample
 from torch_wsar.nn.augmentation import FilterAugmentation
 from torch_wsar.nn.bags import AttentionBagHead, BagHead
+from torch_wsar.nn.counter import CycleCounter
 from torch_wsar.nn.durations import Durations, FreeDurations, Grid, QuadraticDurations, on_grid
 from torch_wsar.nn.emissions import (
     AutoregressiveEmissions,
@@ -39,6 +40,7 @@ __all__ = [
     "BagSample",
     "CategoricalEmissions",
     "ConvEncoder",
+    "CycleCounter",
     "CyclicHMM",
     "CyclicMixture",
     "Durations",

@@ -17,6 +17,7 @@ from torch_wsar.tasks.sensors.classic import SensorEstimatorTask
 from torch_wsar.tasks.sensors.network import SensorNetworkTask
 from torch_wsar.tasks.sets.classic import ForestTask, MixtureTask
 from torch_wsar.tasks.sets.clustering import ClusterTask
+from torch_wsar.tasks.sets.counting import CountingTask
 from torch_wsar.tasks.sets.network import SetsTask
 from torch_wsar.tasks.timeline.task import TimelineTask
 
@@ -24,6 +25,7 @@ __all__ = [
     "ARHMMTask",
     "BagsTask",
     "ClusterTask",
+    "CountingTask",
     "Curves",
     "Example",
     "ForestTask",

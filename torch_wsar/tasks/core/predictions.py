@@ -21,6 +21,7 @@ class Segment(NamedTuple):
     confidence: float
     repetitions: int | None = None
     counts: dict[int, float] | None = None  #: The probability of each likely number of repetitions.
+    clear_cycle: bool | None = None  #: Whether the repetitions resemble one another, if that was measured.
 
 
 class Correction(NamedTuple):
@@ -83,7 +84,7 @@ class Tables(NamedTuple):
     segments: pl.DataFrame  #: recording, start, end, label, confidence, repetitions
     frames: pl.DataFrame  #: recording, time, and a probability for each label
     repetitions: pl.DataFrame  #: recording, label, start, end
-    counts: pl.DataFrame  #: recording, start, label, repetitions, probability
+    counts: pl.DataFrame  #: recording, start, label, repetitions, probability, clear_cycle
     boundaries: pl.DataFrame  #: recording, label, kind, reported, time, low, high
 
 
@@ -111,7 +112,7 @@ def _tables(prediction: Prediction) -> Tables:
         title = f"{label} (label)" if label in ("recording", "time") else label
         frames = frames.with_columns(pl.Series(title, own[kept].clip(0, 1), pl.Float32))
     counts = [
-        (segment.start, segment.label, *pair)
+        (segment.start, segment.label, *pair, segment.clear_cycle)
         for segment in segments
         for pair in (segment.counts or {}).items()
     ]
@@ -129,7 +130,12 @@ def _tables(prediction: Prediction) -> Tables:
             [(span.label, span.start, span.end) for span in sorted(prediction.repetitions)],
             {"label": str, "start": None, "end": None},
         ),
-        _table(name, clock, counts, {"start": None, "label": str, "repetitions": int, "probability": float}),
+        _table(
+            name,
+            clock,
+            counts,
+            {"start": None, "label": str, "repetitions": int, "probability": float, "clear_cycle": bool},
+        ),
         _table(
             name,
             clock,

@@ -9,10 +9,14 @@ from torch_wsar.tasks.runs.building import Config
 from torch_wsar.tasks.runs.ignored import warn_of_ignored
 
 _TIMELINE = shipped_defaults("model/timeline")
+_COUNTER, _VOTING = shipped_defaults("model/counter"), shipped_defaults("model/sets")
 # The encoder and the trainer's settings that stand in for null: for the timeline, whose steps_per_epoch
-# stays open since it follows the data; for other models of bags; and for the rest.
-_FOR_THE_TIMELINE = "conv_wide", {"epochs": 12, "batch_frames": 1024}
+# stays open since it follows the data; for other models of bags; for the counter; for other models of sets;
+# and for the rest.
+_FOR_THE_TIMELINE = "conv_wide", {"epochs": 12, "batch_frames": 1024, "steps_per_epoch": None}
 _FOR_BAGS = "conv_short", {"epochs": 24, "batch_frames": 1500, "steps_per_epoch": 50}
+_FOR_THE_COUNTER = "conv_large", {"epochs": 20}
+_FOR_SETS = "conv", {"epochs": 22}
 _OTHERWISE = "conv", shipped_defaults("trainer/default")
 
 
@@ -37,6 +41,8 @@ def _as_paper(model: Config, layout: str) -> dict[str, Any]:
 def _choose_model(config: Config, corpus: Corpus, earlier: str | None) -> Config:
     """``experiment=bags`` and ``reports`` run the timeline, unless it cannot do what is asked."""
     model = config["model"]
+    if model["_target_"] == _COUNTER["_target_"] and earlier == _VOTING["_target_"]:
+        return _VOTING | _changes(model, _COUNTER)
     for layout in ("bags", "reports"):
         paper = shipped_defaults(f"model/{layout}")
         papers_own = [key for key in paper if key not in _TIMELINE]
@@ -68,7 +74,7 @@ def usual_timeline(config: Config) -> dict[str, Any]:
         "supervision": "weak",
         "model": _TIMELINE,
         "encoder": shipped_defaults(f"encoder/{encoder}"),
-        "trainer": shipped_defaults("trainer/default") | length | kept | {"steps_per_epoch": None},
+        "trainer": shipped_defaults("trainer/default") | length | kept,
     }
 
 
@@ -76,10 +82,12 @@ def settle(config: Config, corpus: Corpus, earlier: str | None = None) -> dict[s
     """``earlier`` is the ``_target_`` of the model in a run that is being resumed."""
     config = {**config, "model": _choose_model(config, corpus, earlier)}
     warn_of_ignored(config, corpus)
-    encoder, trainer = _FOR_BAGS if corpus.kind == "bags" else _OTHERWISE
+    encoder, trainer = {"bags": _FOR_BAGS, "sets": _FOR_SETS}.get(corpus.kind, _OTHERWISE)
     if config["model"]["_target_"] == _TIMELINE["_target_"]:
         encoder, trainer = _FOR_THE_TIMELINE
-    settled = {**config, "trainer": _filled(config["trainer"], trainer)}
+    elif config["model"]["_target_"] == _COUNTER["_target_"]:
+        encoder, trainer = _FOR_THE_COUNTER
+    settled = {**config, "trainer": _filled(config["trainer"], _OTHERWISE[1] | trainer)}
     usual_encoder = shipped_defaults(f"encoder/{encoder}")
     if config["encoder"]["_target_"] == usual_encoder["_target_"]:
         settled["encoder"] = _filled(config["encoder"], usual_encoder)

@@ -24,6 +24,7 @@ from torch_wsar.tasks.core.predictions import Prediction, Tables, tabulate
 from torch_wsar.tasks.core.schema import Schema, conform, moments
 from torch_wsar.tasks.core.task import Task
 from torch_wsar.tasks.runs.checkpoint import load_task
+from torch_wsar.tasks.sets.counting import CountingTask
 from torch_wsar.tasks.sets.network import SetsTask
 
 Source = str | PathLike[str] | Recording
@@ -115,7 +116,7 @@ def run_task(
 ) -> list[Prediction]:
     settings, recordings = ReadOptions(**options), {}
     if workout is not None:
-        if not isinstance(task, SetsTask):
+        if not isinstance(task, CountingTask | SetsTask):
             raise ValueError("workout applies only to a neural model that was trained on sets.")
         task.workout = workout
     if isinstance(source, Recording):

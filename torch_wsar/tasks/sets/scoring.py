@@ -5,13 +5,21 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 import numpy as np
+import torch
 
 from torch_wsar.data import Corpus, Recording
+from torch_wsar.fit import count_by_similarity
+from torch_wsar.kernels.jit import Array
 from torch_wsar.metrics import RepetitionError, SegmentIoU
 from torch_wsar.tasks.core.predictions import Prediction, Segment
+from torch_wsar.tasks.core.schema import Schema
 from torch_wsar.tasks.core.scoring import MetricUpdate, confusion_of, mean_of
 
 _NOTHING = Segment(0.0, 0.0, "", 0.0, 0)
+# The frames that a repetition may last for the counter with no learning: 0.6 to 6 s at 8 frames a second.
+_BASELINE_FRAMES = 4.8, 48.0
+# Where every set has one count, each is also cut to one of these shares of its length, in turn.
+_CUTS = (0.25, 0.4, 0.55, 0.7, 0.85)
 
 
 def _compare(
@@ -30,6 +38,15 @@ def _compare(
         yield MetricUpdate(f"{prefix}segment_iou", SegmentIoU, (np.array(found[:2]), np.array(span)))
 
 
+def _near(counts: Array) -> Array:
+    """``[guesses, sets]`` whether each possible guess is within one of each count."""
+    return np.asarray(np.abs(counts - np.arange(counts.min(), counts.max() + 1)[:, None]) <= 1)
+
+
+def _best_guess(right: Array) -> Array:
+    return np.asarray(right[right.sum(1).argmax()])
+
+
 def _baselines(corpus: Corpus) -> Iterator[MetricUpdate]:
     """The scores of the one answer that suits most of these sets."""
     names = np.array([label.names[0] for label in corpus.labels])
@@ -37,10 +54,10 @@ def _baselines(corpus: Corpus) -> Iterator[MetricUpdate]:
     counted = np.array([label.repetitions is not None for label in corpus.labels])
     if counted.any():
         counts = np.array([label.repetitions for label in corpus.labels if label.repetitions is not None])
-        near = np.abs(counts - np.arange(counts.min(), counts.max() + 1)[:, None]) <= 1
+        near = _near(counts)
         named = np.concatenate([near & (names[counted] == name) for name in np.unique(names)])
-        yield mean_of("reps_within_1_baseline", near[near.sum(1).argmax()])
-        yield mean_of("named_within_1_baseline", named[named.sum(1).argmax()])
+        yield mean_of("reps_within_1_baseline", _best_guess(near))
+        yield mean_of("named_within_1_baseline", _best_guess(named))
 
 
 def set_evidence(corpus: Corpus, predictions: Sequence[Prediction]) -> Iterator[MetricUpdate]:
@@ -50,12 +67,47 @@ def set_evidence(corpus: Corpus, predictions: Sequence[Prediction]) -> Iterator[
         (label,), truth = corpus.labels_of[name], (corpus.truth or {}).get(name)
         found = max(prediction.segments, key=lambda segment: segment.end - segment.start, default=_NOTHING)
         yield from _compare("", found, label.names[0], label.repetitions, truth[0][:2] if truth else None)
+        if found.counts and label.repetitions is not None:
+            yield mean_of("reps_exact", found.repetitions == label.repetitions)
+            yield mean_of("reps_exact_expected", max(found.counts.values()))
+        if found.clear_cycle is not None:
+            yield mean_of("clear_cycle", found.clear_cycle)
         if found.label:
             yield confusion_of(
                 [prediction.labels.index(found.label)],
                 [prediction.labels.index(label.names[0])],
                 len(prediction.labels),
             )
+
+
+def no_learning_evidence(corpus: Corpus, schema: Schema, frame_seconds: float) -> Iterator[MetricUpdate]:
+    shortest, longest = (frames * frame_seconds for frames in _BASELINE_FRAMES)
+    for label in corpus.labels:
+        if label.repetitions is not None:
+            x = torch.from_numpy(schema.standardise(corpus.recordings[label.recording].values))
+            count = count_by_similarity(x, schema.rate, shortest, longest)
+            yield mean_of("reps_within_1_no_learning", abs(count - label.repetitions) <= 1)
+
+
+def cut_evidence(corpus: Corpus, decode: Callable[[Recording], Prediction]) -> Iterator[MetricUpdate]:
+    """If every set has the same count, answering that scores 100%. So sets are also cut short.
+
+    A cut set should have its share of the count, if the tempo is even. A recording with no true
+    boundaries is taken to be all set.
+    """
+    counts = {label.repetitions for label in corpus.labels}
+    count = counts.pop()
+    if counts or count is None:
+        return
+    wanted = []
+    for i, (name, recording) in enumerate(corpus.recordings.items()):
+        spans = (corpus.truth or {}).get(name)
+        start, end = (spans[0].start, spans[-1].end) if spans else (recording.times[0], recording.end)
+        share = _CUTS[i % len(_CUTS)]
+        found = decode(recording.between(recording.times[0], start + share * (end - start))).segments[0]
+        wanted.append(round(share * count))
+        yield MetricUpdate("cut_reps_within_1", partial(RepetitionError, 1), (found.repetitions, wanted[-1]))
+    yield mean_of("cut_reps_within_1_baseline", _best_guess(_near(np.array(wanted))))
 
 
 def workout_evidence(corpus: Corpus, decode: Callable[[Recording], Prediction]) -> Iterator[MetricUpdate]:

@@ -6,14 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from torch_wsar.data import Corpus, Recording, Span
-from torch_wsar.data.signals.windows import sensor_columns
+from torch_wsar.data import Corpus, Span
 from torch_wsar.nn.timeline import EVIDENCE
+from torch_wsar.tasks.core.magnitudes import measure_magnitudes
 from torch_wsar.tasks.core.marks import measure_activity, reported_spans
-from torch_wsar.tasks.core.schema import Schema, moments
+from torch_wsar.tasks.core.schema import Schema
 
-#: From this rate on, channels are taken to be a movement itself, and not summaries such as counts.
-RAW_RATE = 5.0
 # Seconds in a frame: a few to each beat of a limb, unless the labels are on quite another scale.
 _FRAME = 0.2
 _FEWEST_IN_A_BOUT, _MOST_IN_A_BOUT = 5, 200
@@ -29,8 +27,6 @@ _FIRST_NOISE = 0.05
 _INDEPENDENT_IN_A_BOUT = 10
 # Noise alone makes neighbouring bouts overlap a little. More than this share of one is taken as real.
 _REAL_OVERLAP = 0.4
-# The rows of each recording from which a sensor's usual length is measured.
-_SAMPLED_ROWS = 100_000
 
 
 def _stretches(corpus: Corpus, name: str, names: list[str]) -> list[Span]:
@@ -55,21 +51,6 @@ def _overlapping(corpus: Corpus, names: list[str]) -> bool:
     own = shared.diagonal().copy()
     np.fill_diagonal(shared, 0)
     return bool((shared.max(1) > _REAL_OVERLAP * own).any())
-
-
-def _magnitudes(corpus: Corpus, schema: Schema) -> dict[str, Any] | None:
-    """The arguments of :class:`Magnitudes`, if there are three-axis sensors."""
-    sensors = sensor_columns(tuple(schema.channels))
-    if not sensors or schema.rate < RAW_RATE:
-        return None
-    sizes = []
-    for recording in corpus.recordings.values():
-        rows = slice(None, None, 1 + len(recording.times) // _SAMPLED_ROWS)
-        lengths = np.linalg.norm(recording.values[rows][:, sensors], axis=2)
-        sizes.append(Recording(recording.times[rows], lengths, [str(axes) for axes in sensors]))
-    mean, std = moments(sizes)
-    std = np.where(std > 1e-3 * mean, std, np.maximum(mean, 1e-9))  # A unit vector's length says nothing.
-    return {"sensors": sensors, "mean": schema.mean + mean.tolist(), "std": schema.std + std.tolist()}
 
 
 def usual_evidence(settings: Mapping[str, Any], step: float) -> float:
@@ -121,5 +102,5 @@ def measure_timeline(corpus: Corpus, schema: Schema) -> dict[str, Any]:
     return settings | {
         "durations": list(durations.values()),
         "frame_rate": 1 / frame,
-        "magnitudes": _magnitudes(corpus, schema),
+        "magnitudes": measure_magnitudes(corpus, schema),
     }

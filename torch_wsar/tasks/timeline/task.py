@@ -18,6 +18,7 @@ from torch_wsar.shipped import shipped_defaults
 from torch_wsar.tasks.core.bag_scoring import bag_frames, bag_updates, bags_with_data
 from torch_wsar.tasks.core.curves import bout_curves, noise_curves
 from torch_wsar.tasks.core.frame_scoring import by_activity, compare, frame_updates
+from torch_wsar.tasks.core.magnitudes import RAW_RATE
 from torch_wsar.tasks.core.neural import with_defaults
 from torch_wsar.tasks.core.noises import FIRST_REPORTED, make_noise
 from torch_wsar.tasks.core.predictions import Prediction
@@ -28,7 +29,7 @@ from torch_wsar.tasks.core.scoring import MetricUpdate
 from torch_wsar.tasks.core.yardstick import yardstick_of
 from torch_wsar.tasks.timeline.decoding import Decoder
 from torch_wsar.tasks.timeline.given import Given
-from torch_wsar.tasks.timeline.measuring import RAW_RATE, measure_timeline, usual_evidence
+from torch_wsar.tasks.timeline.measuring import measure_timeline, usual_evidence
 from torch_wsar.tasks.timeline.scoring import label_updates
 from torch_wsar.tasks.timeline.training import CropTraining
 from torch_wsar.tasks.timeline.windows import find_windows

@@ -1,0 +1,29 @@
+"""Measure the usual length of each three-axis sensor's vector."""
+
+from typing import Any
+
+import numpy as np
+
+from torch_wsar.data import Corpus, Recording
+from torch_wsar.data.signals.windows import sensor_columns
+from torch_wsar.tasks.core.schema import Schema, moments
+
+#: From this rate on, channels are taken to be a movement itself, and not summaries such as counts.
+RAW_RATE = 5.0
+# The rows of each recording from which a sensor's usual length is measured.
+_SAMPLED_ROWS = 100_000
+
+
+def measure_magnitudes(corpus: Corpus, schema: Schema) -> dict[str, Any] | None:
+    """The arguments of :class:`Magnitudes`, if there are three-axis sensors."""
+    sensors = sensor_columns(tuple(schema.channels))
+    if not sensors or schema.rate < RAW_RATE:
+        return None
+    sizes = []
+    for recording in corpus.recordings.values():
+        rows = slice(None, None, 1 + len(recording.times) // _SAMPLED_ROWS)
+        lengths = np.linalg.norm(recording.values[rows][:, sensors], axis=2)
+        sizes.append(Recording(recording.times[rows], lengths, [str(axes) for axes in sensors]))
+    mean, std = moments(sizes)
+    std = np.where(std > 1e-3 * mean, std, np.maximum(mean, 1e-9))  # A unit vector's length says nothing.
+    return {"sensors": sensors, "mean": schema.mean + mean.tolist(), "std": schema.std + std.tolist()}
