@@ -46,7 +46,7 @@ class Row(NamedTuple):
 
     @property
     def supervisions(self) -> tuple[str, ...]:
-        """A count has no word at which to take it, and the truth holds no other."""
+        """The truth holds no other count, and for naive stands the counter with no learning."""
         return SUPERVISIONS[:1] if self.experiment == "sets" else SUPERVISIONS
 
 
@@ -79,15 +79,19 @@ def pick_rows(only: list[str]) -> list[Row]:
     return [row for row in ROWS if not wanted or {row.name, row.study, row.labels} & set(wanted)]
 
 
+def study_path(data: Path, row: Row) -> Path:
+    archive = data / f"{row.study}.zip"
+    return archive if archive.exists() else data / row.study
+
+
 def run(
     row: Row, supervision: str, data: Path, output: Path, overrides: list[str]
 ) -> dict[str, float] | None:
     """The run's metrics, and its ``seconds`` from reading to the report; None if it failed."""
     folder = output / f"{row.study}_{row.labels}_{supervision}"
-    root = data / f"{row.study}.zip"
     arguments = [
         f"experiment={row.experiment}",
-        f"data.root={root if root.exists() else data / row.study}",
+        f"data.root={study_path(data, row)}",
         f"data.labels=labels/{row.labels}.csv",
         f"supervision={supervision}",
         f"score.tolerance={row.tolerance or 'null'}",
@@ -130,6 +134,8 @@ def line(row: Row, results: dict[str, dict[str, float] | None]) -> str:
     share = f"{weak[row.metric] / full[row.metric]:.0%}" if weak and full and full[row.metric] else ""
     cells = [row.name, f"`{row.metric}`", cell("weak", f"{row.metric}_baseline")]
     cells += [cell(supervision, row.metric) for supervision in SUPERVISIONS]
+    if row.experiment == "sets":  # It names nothing, so it is judged on the count alone.
+        cells[-2] = cell("weak", "reps_within_1_no_learning")
     return f"| {' | '.join([*cells, share, cell('weak', 'frame_ece'), cell('weak', 'seconds', '.0f')])} |"
 
 

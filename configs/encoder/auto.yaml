@@ -3,6 +3,7 @@ defaults:
   - _self_
 
 # Those of conv_wide for the timeline, conv_short for other models of bags, conv_large for the counter,
-# and otherwise conv.
+# conv_dropout for events, and otherwise conv.
 width: null
 levels: null
+dropout: null

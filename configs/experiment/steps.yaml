@@ -2,8 +2,11 @@
 defaults:
   - override /data: steps
   - override /model: steps
+  - override /encoder: auto
 
 name: steps
+trainer:  # null: what suits the model.
+  epochs: null
 score:
   tolerance: 0.2
   bout_gap: 2.0

@@ -18,4 +18,6 @@ open_ends: true
 frame_weight: null
 tolerance: null
 picking: count  # or matches
+clock_offset: 0  # About how far a recording's labels may be off its clock. 0: not at all.
+clock_drift: 0  # And how fast that may change, in seconds an hour.
 augment: {rotation: 0, gain: 0.15, stretch: 0.08, offset: 0.1}

@@ -15,4 +15,6 @@ learn_bias: false
 max_offset: null
 miss: true
 tap_error: null  # How far a tap may miss its bout.
-augment: {rotation: null, gain: 0.1, stretch: 0.1, offset: null}
+clock_offset: null  # About how far a recording's labels may be off its clock. 0: not at all.
+clock_drift: 0  # And how fast that may change, in seconds an hour.
+augment: {rotation: null, gain: 0.1, stretch: 0.1, offset: null, noise: null}

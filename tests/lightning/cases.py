@@ -6,7 +6,14 @@ import torch
 from torch.utils.data import DataLoader
 
 from torch_wsar import nn
-from torch_wsar.lightning import BagsModule, ReportsModule, SetsModule, TimelineModule, collate
+from torch_wsar.lightning import (
+    BagsModule,
+    CountingModule,
+    ReportsModule,
+    SetsModule,
+    TimelineModule,
+    collate,
+)
 
 RATE, STRIDE, WIDTH = 20, 4, 8
 
@@ -91,6 +98,7 @@ CASES = {
     "timeline of reports": (TimelineModule, timeline, {"rate": RATE}, diary),
     "timeline of logs": (TimelineModule, timeline, {"rate": RATE}, noted),
     "sets": (SetsModule, lambda: nn.CyclicMixture(WIDTH, 2, 3, 5), {}, lift),
+    "counter": (CountingModule, lambda: nn.CycleCounter(WIDTH, 2, 4), {}, lift),
 }
 
 

@@ -50,7 +50,7 @@ def rates(module, **options):
     ("name", "package"),
     [
         *((name, "pytorch_lightning") for name in ("bags", "reports", "sets", "timeline of bags")),
-        *((name, "lightning.pytorch") for name in ("bags", "reports", "sets", "timeline of reports")),
+        *((name, "lightning.pytorch") for name in ("bags", "reports", "counter", "timeline of reports")),
     ],
 )
 def test_from_fitting_to_predicting(name, package, tmp_path, recwarn):

@@ -10,7 +10,7 @@ from torch_wsar.data import Clock, Label, Recording, Span
 from torch_wsar.data.tables.writing import atomic
 from torch_wsar.report.reports import write_prediction_report
 from torch_wsar.tasks import Prediction
-from torch_wsar.tasks.core.predictions import tabulate
+from torch_wsar.tasks.core.predictions import Offset, offset_table, tabulate
 
 NAMES = ["<script>alert(1)</script>", "=1+1", "$\\frac$", "time", "步行", "-2"]
 
@@ -40,7 +40,7 @@ def prediction(frames, step):
 
 def test_names_stay_text(tmp_path):
     predictions = prediction(100, 0.1)
-    write_tables(tmp_path, tabulate(predictions))
+    write_tables(tmp_path, tabulate(predictions), offset_table({"=1+2": Offset(1, 0, 2, 0, 1)}))
     write_prediction_report(tmp_path / "report.html", predictions, tabulate(predictions))
     page = (tmp_path / "report.html").read_text()
     assert "&lt;script&gt;" in page

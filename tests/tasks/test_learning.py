@@ -45,7 +45,7 @@ def test_the_count_follows_the_signal(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "options", [("model.use_repetitions=false",), ("supervision=full", "encoder=recurrent")]
+    "options", [("model.use_repetitions=false",), ("supervision=full", "encoder=recurrent"), ("model=sets",)]
 )
 def test_sets_in_other_ways(trained, options):
     metrics = trained("sets", *options)[1]
@@ -126,7 +126,7 @@ def test_unexplainable_reports_are_named(trained, roots, tmp_path):
         examples.run(tmp_path, "experiment=reports", f"data.root={root}", "model.miss=false")
     for rows, message in (
         ("day0,999,press,end\n", "outside recording 'day0'"),
-        ("day0,50,curl,event\n" * 40, "day0: no segmentation explains the event"),
+        ("day0,50,curl,event\n" * 80, "day0: no segmentation explains the event"),
     ):
         (root / "labels.csv").write_text("recording,time,label,kind\n" + rows)
         with pytest.raises(DataError, match=message):
@@ -136,7 +136,7 @@ def test_unexplainable_reports_are_named(trained, roots, tmp_path):
 def test_impossible_examples_are_counted_and_skipped(roots, tmp_path, caplog):
     root = shutil.copytree(roots["reports"], tmp_path / "data")
     with (root / "labels.csv").open("a") as stream:
-        stream.write("day1,90,press,end\n" * 300)
+        stream.write("day1,90,press,end\n" * 600)
     metrics = examples.run(tmp_path, "experiment=reports", f"data.root={root}", "trainer.steps_per_epoch=4")
     assert metrics["impossible_examples"] > 0
     assert np.isfinite(metrics["training_loss"])

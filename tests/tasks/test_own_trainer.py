@@ -24,7 +24,10 @@ KINDS = {
     "reports": (tasks.ReportsTask, lightning.ReportsModule),
     "timeline": (tasks.TimelineTask, lightning.TimelineModule),
     "sets": (tasks.SetsTask, lightning.SetsModule),
+    "counter": (tasks.CountingTask, lightning.CountingModule),
+    "events": (tasks.EventsTask, lightning.ReportsModule),
 }
+LAYOUTS = {"counter": "sets", "events": "reports"}
 
 
 class Raw(torch.nn.Module):
@@ -41,7 +44,7 @@ class Raw(torch.nn.Module):
 
 
 def make(roots, name, **options):
-    corpus, kind = read_dataset(roots[name]), KINDS[name][0]
+    corpus, kind = read_dataset(roots[LAYOUTS.get(name, name)]), KINDS[name][0]
     schema = measure_schema(corpus, corpus.names)
     schema.settings = kind.measure(corpus, schema, {})
     return kind(schema, **options), corpus
@@ -116,7 +119,19 @@ def test_a_batch_without_context_is_read_whole(roots):
 
 
 @pytest.mark.parametrize(
-    "name", ["bags", "reports", "sets", "arhmm", "mi_svm", "mixture", "forest", "cluster", "sensor_attention"]
+    "name",
+    [
+        "bags",
+        "reports",
+        "sets",
+        "counter",
+        "arhmm",
+        "mi_svm",
+        "mixture",
+        "forest",
+        "cluster",
+        "sensor_attention",
+    ],
 )
 def test_python_has_the_defaults_of_the_config(name):
     config = shipped_defaults(f"model/{name}")

@@ -127,11 +127,12 @@ def test_a_released_key_keeps_its_meaning(roots):
     assert (paper["encoder"], paper["trainer"]["epochs"]) == (shipped_defaults("encoder/conv_short"), 24)
     assert settled(roots, "bags", "model=bags")["trainer"] == paper["trainer"]
     assert settled(roots, "bags", "+tune.grid.sparsity=[0,1]")["model"] == released
-    events = settled(roots, "reports")
-    assert (events["model"], events["encoder"]) == tuple(
-        map(shipped_defaults, ("model/reports", "encoder/conv"))
+    events = settled(roots, "reports", "model.cap=2")
+    assert events["model"] == shipped_defaults("model/events") | {"cap": 2}
+    papers = settled(roots, "reports", "model=reports")
+    assert (papers["encoder"], papers["trainer"]) == tuple(
+        map(shipped_defaults, ("encoder/conv", "trainer/default"))
     )
-    assert events["trainer"] == shipped_defaults("trainer/default")
     diary = settled(roots, "timeline", "model.noise=late", experiment="reports")["model"]
     assert diary == shipped_defaults("model/timeline") | {"noise": "late"}
 

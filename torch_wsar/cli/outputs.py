@@ -7,12 +7,12 @@ import polars as pl
 from torch_wsar.data.tables.writing import write_table
 from torch_wsar.tasks.core.predictions import Tables
 
-TABLE_FILES = tuple(f"{name}.csv" for name in Tables._fields)
+TABLE_FILES = tuple(f"{name}.csv" for name in (*Tables._fields, "offsets"))
 
 
-def write_tables(folder: Path, tables: Tables, frames: bool = True) -> None:
+def write_tables(folder: Path, tables: Tables, offsets: pl.DataFrame, frames: bool = True) -> None:
     """A table that has no rows is left out, but for segments and frames."""
-    for name, table in zip(TABLE_FILES, tables, strict=True):
+    for name, table in zip(TABLE_FILES, (*tables, offsets), strict=True):
         if name == "segments.csv" or (frames if name == "frames.csv" else table.height):
             write_table(folder / name, table)
         else:

@@ -12,7 +12,7 @@ def main() -> None:
         from torch_wsar.cli.outputs import TABLE_FILES, show, write_tables
         from torch_wsar.data.tables.writing import write_table
         from torch_wsar.report.reports import write_prediction_report
-        from torch_wsar.tasks.core.predictions import tabulate
+        from torch_wsar.tasks.core.predictions import offset_table, tabulate
         from torch_wsar.tasks.runs.checkpoint import load_task
         from torch_wsar.tasks.runs.inference import run_task
         from torch_wsar.tasks.timeline.questions import question_table
@@ -27,7 +27,8 @@ def main() -> None:
         claim_output(folder, config["overwrite"], (*TABLE_FILES, "questions.csv", "report.html"))
         predictions = run_task(task, config["input"], config["labels"], config["workout"], **config["data"])
         tables = tabulate(predictions)
-        write_tables(folder, tables)
+        offsets = offset_table({prediction.recording.name: prediction.offset for prediction in predictions})
+        write_tables(folder, tables, offsets)
         if isinstance(task, TimelineTask) and config["questions"]:
             write_table(folder / "questions.csv", question_table(predictions, config["questions"]))
         write_prediction_report(folder / "report.html", predictions, tables)

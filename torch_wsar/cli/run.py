@@ -14,7 +14,7 @@ from torch_wsar.data import Corpus
 from torch_wsar.data.tables.writing import write_atomically
 from torch_wsar.lightning.learner import log
 from torch_wsar.report.reports import write_study_report, write_training_report
-from torch_wsar.tasks.core.predictions import tabulate
+from torch_wsar.tasks.core.predictions import offset_table, tabulate
 from torch_wsar.tasks.runs.building import options_of, resolve
 from torch_wsar.tasks.runs.checkpoint import save_task
 from torch_wsar.tasks.runs.choosing import settle
@@ -38,6 +38,8 @@ _ADDED_KEYS = {
     "trainer.freeze_encoder": False,
     "model.front_end": "frames",
     "model.context": 0,
+    "model.clock_offset": 0,
+    "model.clock_drift": 0,
 }
 _COUNTS = [f"trainer.{key}" for key in ("epochs", "steps_per_epoch", "batch_frames", "patience")]
 _SIZES = ("score.tolerance", "score.bout_gap", "trainer.encoder_learning_rate")
@@ -149,7 +151,7 @@ def train(config: dict[str, Any], folder: Path) -> dict[str, float]:
         return {}
     save_task(outcome.task, outcome.config, folder / "model.ckpt")
     tables = tabulate(outcome.predictions)
-    write_tables(folder, tables, frames=False)
+    write_tables(folder, tables, offset_table(outcome.offsets), frames=False)
     write_training_report(folder / "report.html", config["name"], outcome, tables)
     if corpus.kind in ("sets", "unlabelled") and not outcome.task.independent_labels:
         show(tables.segments, 200)

@@ -15,15 +15,25 @@ from torch_wsar.data.recording import Recording
 _WINDOW = 16
 
 
-def outside(labels: Iterable[Label], recordings: Mapping[str, Recording]) -> Iterator[Problem]:
-    """Moments that lie outside their recording, and stretches that do in whole or in part."""
+def usual_slack(recording: Recording) -> float:
+    """The seconds by which a label may lie outside a recording through rounding."""
+    return max(1 / recording.rate, 0.5)
+
+
+def outside(
+    labels: Iterable[Label], recordings: Mapping[str, Recording], clock_slack: float = 0.0
+) -> Iterator[Problem]:
+    """Moments that lie outside their recording, and stretches that do in whole or in part.
+
+    Within ``clock_slack`` seconds, reports and exact stretches may only be on another clock.
+    """
     for label in labels:
         if np.isnan(label.start):
             continue
         recording = recordings[label.recording]
         start, end, show = float(recording.times[0]), recording.end, recording.clock.show
         inside = min(label.end, end) - max(label.start, start)
-        slack, moment = max(1 / recording.rate, 0.5), label.layout in ("reports", "taps")
+        slack, moment = usual_slack(recording), label.layout in ("reports", "taps")
         if start - slack <= label.start and label.end <= end + slack and (moment or inside > 0):
             continue
         if not moment and label.start == label.end:
@@ -42,11 +52,11 @@ def outside(labels: Iterable[Label], recordings: Mapping[str, Recording]) -> Ite
             f"{what} is {'partly ' * partly}outside recording {label.recording!r} ({show(start)} to "
             f"{show(end)}).{advice}"
         )
-        yield Problem(
-            label.where or label.recording,
-            message,
-            fatal=not partly or inside < 0.5 * (label.end - label.start),
-        )
+        fatal = not partly or inside < 0.5 * (label.end - label.start)
+        if label.layout in ("reports", "exact") and max(start - label.start, label.end - end) <= clock_slack:
+            fatal = False
+            message += " It counts only as far as the offset of its clock brings it inside."
+        yield Problem(label.where or label.recording, message, fatal=fatal)
 
 
 def unpaired(
@@ -160,11 +170,14 @@ def _recordings(corpus: Corpus) -> Iterator[Problem]:
             yield Problem(name, f"it duplicates recording {other!r}.{leak}")
 
 
-def check_corpus(corpus: Corpus) -> list[Problem]:
-    """Everything noted in reading and everything else that looks wrong, fatal problems first."""
+def check_corpus(corpus: Corpus, clock_slack: float = 0.0) -> list[Problem]:
+    """Everything noted in reading and everything else that looks wrong, fatal problems first.
+
+    ``clock_slack`` is how many seconds outside its recording a report may lie, if its clock is off.
+    """
     found = [
         *corpus.problems,
-        *outside(corpus.labels, corpus.recordings),
+        *outside(corpus.labels, corpus.recordings, clock_slack),
         *_spellings(corpus),
         *_classes(corpus),
         *contradictions(label for label in corpus.labels if label.where),

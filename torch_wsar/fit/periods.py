@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d, uniform_filter1d
 from torch import Tensor
 
+from torch_wsar.fit.filters import blur, moving_mean
 from torch_wsar.kernels.jit import Array
 
 #: Neighbouring periods differ by this much in their logs, and a lag may be a little more off its period.
@@ -41,10 +41,6 @@ class Period(NamedTuple):
     score: float
 
 
-def moving_mean(values: Array, size: float, outside: str = "constant") -> Array:
-    return np.asarray(uniform_filter1d(values, max(1, round(size)), axis=0, mode=outside))
-
-
 def without_gaps(x: Array) -> Array:
     """``[samples, channels]`` clipped, with a straight line through each run of NaN."""
     filled = np.zeros(x.shape, np.float32)
@@ -56,12 +52,12 @@ def without_gaps(x: Array) -> Array:
 
 
 def _movement(x: Array, length: float, detailed: bool) -> Array:
-    swing = x - moving_mean(x, length, "reflect")
+    swing = x - moving_mean(x, length, "symmetric")
     if not detailed:
-        return np.asarray(gaussian_filter1d(swing, _TREMOR * length, axis=0))
-    smooth = gaussian_filter1d(swing, _DETAIL * length, axis=0)
-    detail = np.sqrt(gaussian_filter1d(np.square(swing - smooth).sum(1), _DETAIL * length))
-    return np.column_stack([smooth, _DETAIL_WEIGHT * (detail - moving_mean(detail, length, "reflect"))])
+        return blur(swing, _TREMOR * length)
+    smooth = blur(swing, _DETAIL * length)
+    detail = np.sqrt(blur(np.square(swing - smooth).sum(1), _DETAIL * length))
+    return np.column_stack([smooth, _DETAIL_WEIGHT * (detail - moving_mean(detail, length, "symmetric"))])
 
 
 def _best_stretch(gains: Array) -> tuple[int, int, float]:

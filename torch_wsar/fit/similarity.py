@@ -9,10 +9,10 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
-from scipy.signal import find_peaks
 from torch import Tensor
 
-from torch_wsar.fit.periods import NOISE_FLOOR, PERIOD_STEP, Period, moving_mean, scan_periods, without_gaps
+from torch_wsar.fit.filters import moving_mean, peaks
+from torch_wsar.fit.periods import NOISE_FLOOR, PERIOD_STEP, Period, scan_periods, without_gaps
 from torch_wsar.kernels.jit import Array
 from torch_wsar.nn.counter_evidence import CANDIDATES, FIRST_MATCH, LIKENESS, LOG_PERIOD, PEAK
 
@@ -52,7 +52,7 @@ def _template(period: Period, likeness: Array, states: int) -> tuple[Array, floa
     places, weights = np.array([anchor]), np.ones(1)
     for _ in range(_REFINEMENTS):
         fits = windows @ _unit(weights @ windows[places])
-        places = find_peaks(np.pad(fits, 1, constant_values=-2), distance=max(1, _APART * length))[0] - 1
+        places = peaks(fits, _APART * length)
         weights = (fits[places] - _FITS).clip(0) * (likeness[places] - _FITS).clip(0) + 1e-9
     shifts = np.round((np.arange(states) - states // 2) * length / states).astype(int)
     phases = [weights @ windows[(places + shift).clip(0, len(windows) - 1)] for shift in shifts]
@@ -80,12 +80,10 @@ def _evidence(periods: Sequence[Period], index: int, states: int, frame: float) 
 def similarity_of(x: Array, stride: float, frames: int, states: int) -> Array:
     """One sequence of :func:`self_similarity`."""
     thinning = max(1, int(stride // _SAMPLES_IN_A_FRAME))
-    signal, frame = moving_mean(without_gaps(x), thinning, "nearest"), stride / thinning
+    signal, frame = moving_mean(without_gaps(x), thinning, "edge"), stride / thinning
     signal = signal[thinning // 2 :: thinning]
     periods = list(scan_periods(signal, SHORTEST_PERIOD * frame, LONGEST_PERIOD * frame))
-    scores = np.array([period.score for period in periods])
-    best = find_peaks(np.pad(scores, 1, constant_values=-np.inf))[0] - 1
-    best = best[np.argsort(-scores[best], kind="stable")][:CANDIDATES]
+    best = peaks(np.array([period.score for period in periods]))[:CANDIDATES]
     similarity = np.full((frames, CANDIDATES, FIRST_MATCH + states), -1, np.float32)
     similarity[..., LOG_PERIOD] = math.log(SHORTEST_PERIOD)
     middles = ((np.arange(frames) + 0.5) * frame).astype(int).clip(max=len(signal) - 1)

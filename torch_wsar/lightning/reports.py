@@ -22,9 +22,6 @@ from torch_wsar.lightning.schedules import MakeScheduler
 from torch_wsar.nn import NestedSegments, SemiCRF
 
 Head = SemiCRF | NestedSegments
-# The share of training for which the noise of events is held. Until the waits between them are
-# learned, it would shrink to nothing, and the model would take every report at its word.
-_NOISE_HELD = 0.5
 
 
 def _snapped(times: Tensor, step: float, lengths: Tensor) -> Tensor:
@@ -56,6 +53,9 @@ class ReportsModule(WeakModule):
     why_impossible = (
         "no segmentation explains their reports (raise max_offset, or allow for missed or spurious reports)"
     )
+    #: The share of training for which the noise of events is held. Until the waits between them are
+    #: learned, it would shrink to nothing, and the model would take every report at its word.
+    noise_held = 0.5
 
     def __init__(
         self,
@@ -169,7 +169,7 @@ class ReportsModule(WeakModule):
         return torch.cat(chances, 2)
 
     def on_before_optimizer_step(self, optimizer: Any) -> None:
-        if self.progress() >= _NOISE_HELD:
+        if self.progress() >= self.noise_held:
             return
         for head in self.heads:
             if isinstance(head, NestedSegments):

@@ -16,6 +16,9 @@ MOST_SLIP = 2
 # Where the costs start, in nats: of an advance, at the usual period and for each factor of e beyond it; of
 # an advance with no period; of beginning a pause and of each frame in it.
 _FIRST_COSTS = {"advance": 0.2, "slow_advance": 0.7, "advance_alone": 0.35, "pause": 5.5, "paused": 0.1}
+# The least log-odds of a label that is one and two off, against one that is right. Sets that a network has
+# trained on agree with it better than new ones will.
+_LEAST_SLIPS = (-3.1, -4.5)
 # Against counting half-laps, until the labels of an exercise ask for it.
 _HALVING_COST = 8.0
 # An exercise's habits must outweigh whole sets of frames, so they are held in units of this many nats.
@@ -59,8 +62,8 @@ class CycleCounter(nn.Module):
         )
         #: Each class's liking for the longer of two periods, and for counting half-laps.
         self.habits = nn.Parameter(torch.zeros(classes, 2))
-        #: The log-odds of a label that is one and two off, against one that is right.
-        self.slip_logits = nn.Parameter(torch.tensor([-2.2, -3.7]))
+        #: What is learned beyond the least odds of a label that is one and two off.
+        self.slip_logits = nn.Parameter(torch.tensor([-3.0, -4.5]))
         self.sharpness = nn.Parameter(torch.tensor(1.5))
         self._graphs = {rings: ring_graph(states, rings) for rings in (1, RINGS)}
 
@@ -158,7 +161,7 @@ class CycleCounter(nn.Module):
 
     def slips(self) -> Tensor:
         """The log-probability that a label is from two below the number of laps to two above it."""
-        logits = self.slip_logits
+        logits = self.slip_logits.logaddexp(self.slip_logits.new_tensor(_LEAST_SLIPS))
         return torch.cat([logits.flip(0), logits.new_zeros(1), logits]).log_softmax(0)
 
     def structure(

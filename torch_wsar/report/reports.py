@@ -12,9 +12,10 @@ from torch_wsar.data.tables.writing import write_atomically
 from torch_wsar.report.page import Page
 from torch_wsar.report.plots import bars_plot, colour, confusion_plot, curves_plot
 from torch_wsar.report.timeline import timeline_plot
-from torch_wsar.tasks.core.predictions import Prediction, Tables
+from torch_wsar.tasks.core.predictions import Offset, Prediction, Tables, offset_table
 from torch_wsar.tasks.core.roles import Curves
 from torch_wsar.tasks.runs.cross_validation import Outcome
+from torch_wsar.tasks.runs.diagnosis import unclear_sets
 from torch_wsar.tasks.studies import Study
 
 _MOST_RECORDINGS = 14
@@ -23,12 +24,29 @@ _KEY = (
     "to 1 (shaded), "
     "and the segments (solid, below). Repetitions and events are marked on the signal."
 )
+_OFFSET_KEY = (
+    "An offset is a label's time minus the sensor's, in seconds, and a drift is in seconds an hour. "
+    "The plots show the labels as they were written."
+)
 
 
 def _add_table(page: Page, title: str, table: pl.DataFrame) -> None:
     if table.height:
         page.heading(title)
         page.table(table.columns, table.iter_rows(), table.height)
+
+
+def _add_offsets(page: Page, offsets: Mapping[str, Offset | None]) -> None:
+    table = offset_table(offsets)
+    if not table.height:
+        return
+    moved = table.filter((pl.col("offset") != 0) | (pl.col("drift") != 0))
+    page.heading("Clock offsets")
+    page.text(f"The labels' clock is off the sensor's in {moved.height} of {table.height} recordings.")
+    if moved.height:
+        page.text(_OFFSET_KEY)
+        largest_first = moved.sort(pl.col("offset").abs(), descending=True)
+        page.table(table.columns, largest_first.iter_rows(), moved.height)
 
 
 def _add_predictions(page: Page, predictions: Sequence[Prediction], tables: Tables) -> None:
@@ -46,11 +64,12 @@ def _add_predictions(page: Page, predictions: Sequence[Prediction], tables: Tabl
             break
         recording = prediction.recording
         counted = [own for own in prediction.segments if own.repetitions is not None]
-        page.heading(
-            recording.name
-            + (f": {counted[0].label}, {counted[0].repetitions} repetitions" if len(counted) == 1 else ""),
-            3,
-        )
+        title = recording.name
+        if len(counted) == 1:
+            title += f": {counted[0].label}, {counted[0].repetitions} repetitions"
+        if any(own.clear_cycle is False for own in counted):
+            title += " (no clear cycle)" if len(counted) == 1 else " (some sets have no clear cycle)"
+        page.heading(title, 3)
         page.figure(partial(timeline_plot, prediction, float(recording.times[0]), recording.end))
         if len(prediction.repetitions) > 150:  # Too many to draw, so some are shown close up.
             laps = sorted(prediction.repetitions)[len(prediction.repetitions) // 2 :][:30]
@@ -64,6 +83,9 @@ def _add_predictions(page: Page, predictions: Sequence[Prediction], tables: Tabl
 
 def write_prediction_report(path: Path, predictions: Sequence[Prediction], tables: Tables) -> None:
     page = Page("Predictions")
+    for warning in unclear_sets(predictions):
+        page.text(f"Warning: {warning}")
+    _add_offsets(page, {prediction.recording.name: prediction.offset for prediction in predictions})
     _add_predictions(page, predictions, tables)
     write_atomically(path, page.html())
 
@@ -97,6 +119,7 @@ def write_training_report(path: Path, name: str, outcome: Outcome, tables: Table
         _add_results(page, outcome.scores.metrics, curves + outcome.task.learned())
     if outcome.scores.confusion:
         page.figure(partial(confusion_plot, outcome.scores.confusion))
+    _add_offsets(page, outcome.offsets)
     _add_predictions(page, outcome.predictions, tables)
     write_atomically(path, page.html())
 

@@ -10,6 +10,7 @@ from torch_wsar.tasks.core.roles import Curves, Example
 from torch_wsar.tasks.core.schema import Schema
 from torch_wsar.tasks.core.scoring import MetricUpdate
 from torch_wsar.tasks.core.task import Task
+from torch_wsar.tasks.reports.events import EventsTask
 from torch_wsar.tasks.reports.task import ReportsTask
 from torch_wsar.tasks.runs.checkpoint import load_task
 from torch_wsar.tasks.runs.inference import predict
@@ -27,6 +28,7 @@ __all__ = [
     "ClusterTask",
     "CountingTask",
     "Curves",
+    "EventsTask",
     "Example",
     "ForestTask",
     "MetricUpdate",

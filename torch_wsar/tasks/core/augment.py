@@ -23,6 +23,9 @@ class Augment:
 
     #: Channels that change sign together when the device is worn on the other side.
     mirror: Sequence[str] = ()
+    #: Of what is added to each of the encoder's inputs. A network that cannot tell one training
+    #: movement from the next cannot learn the errors in their labels by heart.
+    noise: float = 0.0
 
     def speed(self, rng: np.random.Generator | None) -> float:
         return 1.0 if rng is None else float(np.exp(np.clip(rng.normal(), -2, 2) * self.stretch))

@@ -115,6 +115,8 @@ class NeuralTask(Task, WeakModule):
             samples = batch.get("lengths", torch.full((len(x),), x.shape[1], device=x.device))
             lengths = (samples // self.stride).clamp_min(1)
         inputs = self.front_end(torch.where(frame_mask(samples, x.shape[1])[..., None], x, torch.nan))
+        if self.training and self.augment.noise:
+            inputs = inputs + self.augment.noise * torch.randn_like(inputs)
         features = run_encoder(self.encoder, inputs, (samples // self._grouped).clamp_min(1))
         inner = slice(margin, frames - margin)
         observed = observed_frames(x, samples, frames, self.stride)[:, inner]

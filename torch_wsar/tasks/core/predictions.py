@@ -1,6 +1,6 @@
 """What a model says about a recording, and the tables that are made of it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -39,6 +39,20 @@ class Correction(NamedTuple):
         return torch.searchsorted(matches.cumsum(1), levels).numpy()
 
 
+class Offset(NamedTuple):
+    """The labels' clock minus the sensor's, at the middle of a recording, and a 90% interval for that."""
+
+    seconds: float  #: Zero unless the clock is more likely off than right.
+    low: float
+    high: float
+    drift: float  #: The seconds that the offset grows by in an hour.
+    probability: float  #: That the clock is off at all.
+
+    def at(self, time: float, recording: Recording) -> float:
+        middle = (float(recording.times[0]) + recording.end) / 2
+        return self.seconds + self.drift * (time - middle) / 3600
+
+
 @dataclass
 class Prediction:
     recording: Recording  #: At the model's rate.
@@ -52,6 +66,7 @@ class Prediction:
     given: Sequence[Label] = ()  #: The weak labels, to be drawn beside it.
     #: The model's frame scores, kept so that scoring need not encode the recording again.
     scores: Tensor | None = field(default=None, repr=False)
+    offset: Offset | None = None  #: Of the weak labels' clock.
 
     def add_segment(self, start: float, end: float, label: str, repetitions: int | None = None) -> None:
         inside = self.probabilities[
@@ -155,3 +170,10 @@ def tabulate(predictions: Sequence[Prediction]) -> Tables:
             for parts in zip(*map(_tables, predictions), strict=True)
         )
     )
+
+
+def offset_table(offsets: Mapping[str, Offset | None]) -> pl.DataFrame:
+    """recording, offset, low, high, drift, probability; for the recordings that have one."""
+    rows = [(name, *np.round(offset, 4).tolist()) for name, offset in offsets.items() if offset is not None]
+    columns = {"recording": pl.String, **dict.fromkeys(("offset", *Offset._fields[1:]), pl.Float64)}
+    return pl.DataFrame(rows, schema=columns, orient="row")

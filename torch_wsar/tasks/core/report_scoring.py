@@ -32,6 +32,8 @@ def _event_updates(
     yield MetricUpdate(f"{prefix}event_f1_baseline/{activity}", make, (ticks, true))
     if len(true):
         yield mean_of(f"{prefix}event_count_ratio/{activity}", len(found) / len(true))
+        yield mean_of(f"{prefix}event_count_error/{activity}", abs(len(found) / len(true) - 1))
+        yield mean_of(f"{prefix}event_count_error_metronome/{activity}", abs(len(ticks) / len(true) - 1))
 
 
 def _recording_updates(

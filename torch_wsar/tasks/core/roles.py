@@ -4,9 +4,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from torch_wsar.data import Corpus, Label, Problem, Recording
-from torch_wsar.tasks.core.predictions import Prediction
+from torch_wsar.tasks.core.predictions import Offset, Prediction
 from torch_wsar.tasks.core.schema import Schema
 from torch_wsar.tasks.core.scoring import MetricUpdate
 
@@ -48,6 +49,11 @@ class Preparing:
         return []
 
     @classmethod
+    def usual_slack(cls, corpus: Corpus, options: Mapping[str, Any]) -> float:
+        """The seconds by which a report may lie outside its recording, as its clock may be off."""
+        return 0.0
+
+    @classmethod
     def ignored(cls, corpus: Corpus, options: Mapping[str, Any], supervision: str) -> dict[str, str]:
         """The options that have no effect here, each with words that say when: "without events"."""
         return {}
@@ -71,7 +77,7 @@ class Sampling:
     #: Whether an epoch is one pass over every example, as EM needs, and not a number of random steps.
     whole_passes: ClassVar[bool] = False
     #: Whether ``draw`` can run in other processes, which do not see what training changes.
-    draws_in_workers: ClassVar[bool] = True
+    draws_in_workers = True
     #: The samples in one frame.
     stride = 1
 
@@ -102,6 +108,8 @@ class Predicting:
 
     #: Whether ``predict`` makes use of weak labels.
     conditions: ClassVar[bool] = True
+    #: As ``usual_slack``, for labels that are given at prediction.
+    label_slack = 0.0
 
     def label_problems(self, labels: Sequence[Label], recordings: Mapping[str, Recording]) -> list[Problem]:
         """What is wrong with labels that are given at prediction."""
@@ -110,6 +118,12 @@ class Predicting:
     def predict(self, recording: Recording, labels: Sequence[Label] = ()) -> Prediction:
         """For a recording with the schema's channels and rate, given any weak labels."""
         raise NotImplementedError
+
+    def clock_offset(
+        self, recording: Recording, labels: Sequence[Label], scores: Tensor | None = None
+    ) -> Offset | None:
+        """How far the labels' clock is off, if the task can tell. ``scores`` are a prediction's."""
+        return None
 
 
 class Judging:

@@ -20,10 +20,12 @@ _FRAMES_PER_EVENT, _FRAMES_PER_SPAN = 8, 60
 _LONGEST_TABLE = 720
 
 
-def usual_frame_rate(activities: Mapping[str, Mapping[str, Any]]) -> float:
+def usual_frame_rate(
+    activities: Mapping[str, Mapping[str, Any]], per_event: int = _FRAMES_PER_EVENT
+) -> float:
     return float(
         max(
-            (_FRAMES_PER_EVENT if "event" in own["kinds"] else _FRAMES_PER_SPAN) / own["usual"]
+            (per_event if "event" in own["kinds"] else _FRAMES_PER_SPAN) / own["usual"]
             for own in activities.values()
         )
     )

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 
 from torch_wsar.data import Corpus, Label, Problem, Recording, Span
 from torch_wsar.data.checks import unpaired
@@ -20,9 +21,11 @@ from torch_wsar.lightning.report_batches import anchor_offset
 from torch_wsar.lightning.reports import ReportsModule
 from torch_wsar.nn import NestedSegments
 from torch_wsar.shipped import shipped_defaults
+from torch_wsar.tasks.clocks.labels import usual_offset
+from torch_wsar.tasks.clocks.task import ClockedTask, edges_of
 from torch_wsar.tasks.core.curves import duration_curves, noise_curves
 from torch_wsar.tasks.core.marks import Marks, clear_cut, marks_of, measure_activity, pair_up, true_marks
-from torch_wsar.tasks.core.neural import NeuralTask, with_defaults
+from torch_wsar.tasks.core.neural import with_defaults
 from torch_wsar.tasks.core.predictions import Prediction, Segment
 from torch_wsar.tasks.core.report_scoring import report_updates
 from torch_wsar.tasks.core.roles import Curves, Example
@@ -44,7 +47,7 @@ _FORCED = 1e-3
 _PEAK_WIDTH = 0.25
 
 
-class ReportsTask(NeuralTask, ReportsModule):
+class ReportsTask(ClockedTask, ReportsModule):
     """A :class:`ReportsModule` with a :class:`SemiCRF` for each activity, or :class:`NestedSegments`.
 
     Under ``supervision=naive`` reports are snapped to the nearest frame and taken as true.
@@ -54,6 +57,8 @@ class ReportsTask(NeuralTask, ReportsModule):
         tolerance: In seconds, for ``picking``; 0.4 of the usual wait between events by default.
         picking: Whether the events listed aim at the right ``count``, or at the most ``matches``
             within ``tolerance``.
+        clock_offset, clock_drift: About how far a recording's labels may be off its clock, in seconds
+            and in seconds an hour. An offset of None follows the labels, and 0 takes clocks as right.
         **options: The fields of :class:`HeadOptions`, and those of :class:`NeuralTask`.
     """
 
@@ -70,6 +75,8 @@ class ReportsTask(NeuralTask, ReportsModule):
         tolerance: float | None = _DEFAULT["tolerance"],
         picking: str = _DEFAULT["picking"],
         frame_weight: float | None = _DEFAULT["frame_weight"],
+        clock_offset: float | None = _DEFAULT["clock_offset"],
+        clock_drift: float = _DEFAULT["clock_drift"],
         **options: Any,
     ) -> None:
         if picking not in ("count", "matches"):
@@ -94,6 +101,9 @@ class ReportsTask(NeuralTask, ReportsModule):
             name: settings.reach(schema.settings[name], self.frame_seconds) * schema.rate
             for name in schema.labels
         }
+        self._set_clock(schema.settings[schema.labels[0]].get("clock", 0.0), clock_offset, clock_drift)
+        #: The marks of the training recordings whose clock has been looked at.
+        self._moved: dict[str, Marks] = {}
 
     @classmethod
     def problems(cls, corpus: Corpus, options: Mapping[str, Any]) -> list[Problem]:
@@ -115,7 +125,7 @@ class ReportsTask(NeuralTask, ReportsModule):
             ignored["learn_bias"] = "under one-sided noise"
         if supervision != "weak":
             ignored |= dict.fromkeys(("noise", "learn_bias", "spurious"), f"under supervision={supervision}")
-        return ignored
+        return ignored | super().ignored(corpus, options, supervision)
 
     def label_problems(self, labels: Sequence[Label], recordings: Mapping[str, Recording]) -> list[Problem]:
         problems = []
@@ -130,20 +140,27 @@ class ReportsTask(NeuralTask, ReportsModule):
 
     @classmethod
     def measure(cls, corpus: Corpus, schema: Schema, options: Mapping[str, Any]) -> dict[str, Any]:
-        return {name: measure_activity(corpus, name, schema.rate) for name in schema.labels}
+        clock = {"clock": usual_offset(corpus.labels)}
+        return {name: measure_activity(corpus, name, schema.rate) | clock for name in schema.labels}
 
     def examples(self, corpus: Corpus) -> list[Example]:
+        self._note_labels(corpus)
         examples = []
         for name, recording in corpus.recordings.items():
             if self.supervision == "full":
                 marks = true_marks(recording, (corpus.truth or {}).get(name, []))
             else:
-                marks = marks_of(recording, corpus.labels_of[name])
+                marks = marks_of(recording, self._labels_of(name))
             crops = max(1, round(len(recording.times) / self.stride / self.crop))
             for first, last in pairwise(np.linspace(0, len(recording.times), 1 + crops).astype(int).tolist()):
                 if np.isfinite(recording.values[first:last]).any():
                     examples.append(Example(recording, first, last, marks))
         return examples
+
+    def _clocks_changed(self) -> None:
+        self._moved = {
+            name: marks_of(own, self._labels_of(name)) for name, (own, _) in self._labelled.items()
+        }
 
     def report_times(self, places: Array, kind: str) -> Array:
         return self.grid.report_times(places, kind)
@@ -166,7 +183,8 @@ class ReportsTask(NeuralTask, ReportsModule):
         return first, last
 
     def draw(self, example: Example, rng: np.random.Generator | None) -> dict[str, Any]:
-        (first, last), marks = self._shifted_rows(example, rng), example.target
+        marks = self._moved.get(example.recording.name, example.target)
+        first, last = self._shifted_rows(example._replace(target=marks), rng)
         speed = self.augment.speed(rng)
         frames = max(1, round((last - first) / speed / self.stride))
         drawn = self.signal(example.recording, first, frames, speed, rng)
@@ -218,6 +236,24 @@ class ReportsTask(NeuralTask, ReportsModule):
     def _recording_scores(self, recording: Recording) -> Tensor:
         return self._scores_of_heads(recording, self.heads) * (self.frame_weight or 1.0)
 
+    def _boundary_chances(self, scores: Tensor) -> dict[tuple[str, str], tuple[Array, float]]:
+        found = {}
+        for name, head, part in zip(self.schema.labels, self.heads, self._split(scores), strict=True):
+            posterior = head.structure(part[None].to(self.device)).posterior()
+            active, before = head.activity(posterior.states)[0].numpy(force=True), 0.0
+            if isinstance(head, NestedSegments):
+                before = anchor_offset("event", self.stride) / self.stride
+                found[name, "event"] = head.events(posterior.starts)[0].numpy(force=True), before
+            for kind in ("start", "end"):
+                found[name, kind] = edges_of(active, kind), before
+        return found
+
+    def _report_noise(self, activity: str, kind: str) -> Distribution:
+        return self.heads[self.schema.labels.index(activity)].reporters[kind].noise.distribution()
+
+    def _event_times(self, decoder: Decoder, frames: Array, chances: Array) -> Array:
+        return decoder.time_of(frames, "event")
+
     def _add_events(self, prediction: Prediction, column: int, decoder: Decoder, chances: Array) -> None:
         """List the events, and a segment for each bout of them."""
         name = decoder.activity
@@ -227,7 +263,7 @@ class ReportsTask(NeuralTask, ReportsModule):
             width = _PEAK_WIDTH * self.schema.settings[name]["usual"] / self.frame_seconds
             frames = pick_by_count(chances, max(1, round(width)))
         for bout in bouts(frames, decoder.head.durations.longest + 1):
-            times = decoder.time_of(bout, "event").tolist()
+            times = self._event_times(decoder, bout, chances).tolist()
             inside = prediction.probabilities[bout[0] : bout[-1], column]
             confidence = float(inside.mean()) if len(inside) else 0.5
             prediction.segments.append(Segment(times[0], times[-1], name, confidence, len(times)))
@@ -259,8 +295,8 @@ class ReportsTask(NeuralTask, ReportsModule):
         chances[~observed] = np.nan
         return prediction
 
-    def predict(self, recording: Recording, labels: Sequence[Label] = ()) -> Prediction:
-        return self._decode(recording, self._recording_scores(recording), labels, None)
+    def _decode_given(self, recording: Recording, scores: Tensor, labels: Sequence[Label]) -> Prediction:
+        return self._decode(recording, scores, labels, None)
 
     def _given_reports(
         self, plain: Prediction, labels: Sequence[Label], kinds: Collection[str]
@@ -270,7 +306,9 @@ class ReportsTask(NeuralTask, ReportsModule):
 
     def evidence(self, corpus: Corpus, predictions: Sequence[Prediction]) -> Iterator[MetricUpdate]:
         known = {kind for head in self.heads for kind in head.reporters}
-        return report_updates(corpus, predictions, known, self._given_reports)
+        return report_updates(
+            self._on_sensor_clocks(corpus, predictions), predictions, known, self._given_reports
+        )
 
     def learned(self) -> list[Curves]:
         curves = []

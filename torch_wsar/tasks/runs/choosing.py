@@ -10,13 +10,15 @@ from torch_wsar.tasks.runs.ignored import warn_of_ignored
 
 _TIMELINE = shipped_defaults("model/timeline")
 _COUNTER, _VOTING = shipped_defaults("model/counter"), shipped_defaults("model/sets")
+_EVENTS, _REPORTS = shipped_defaults("model/events"), shipped_defaults("model/reports")
 # The encoder and the trainer's settings that stand in for null: for the timeline, whose steps_per_epoch
 # stays open since it follows the data; for other models of bags; for the counter; for other models of sets;
-# and for the rest.
+# for events; and for the rest.
 _FOR_THE_TIMELINE = "conv_wide", {"epochs": 12, "batch_frames": 1024, "steps_per_epoch": None}
 _FOR_BAGS = "conv_short", {"epochs": 24, "batch_frames": 1500, "steps_per_epoch": 50}
 _FOR_THE_COUNTER = "conv_large", {"epochs": 20}
 _FOR_SETS = "conv", {"epochs": 22}
+_FOR_EVENTS = "conv_dropout", {"epochs": 24}
 _OTHERWISE = "conv", shipped_defaults("trainer/default")
 
 
@@ -24,14 +26,12 @@ def _changes(node: Config, shipped: Config) -> dict[str, Any]:
     return {key: value for key, value in node.items() if key not in shipped or value != shipped[key]}
 
 
-def _as_paper(model: Config, layout: str) -> dict[str, Any]:
-    """The paper's model for this layout, with the keys that the user has changed."""
-    paper, changed = (
-        shipped_defaults(f"model/{layout}"),
-        _changes(model, shipped_defaults(f"model/{layout}_timeline")),
-    )
+def _as_paper(model: Config, layout: str, name: str) -> dict[str, Any]:
+    """The model of this name in place of the timeline, with the keys that the user has changed."""
+    paper = shipped_defaults(f"model/{name}")
+    changed = _changes(model, shipped_defaults(f"model/{layout}_timeline"))
     for key in [key for key in changed if key in _TIMELINE and key not in paper]:
-        log.warning("Warning: model.%s is set, but is ignored by model=%s.", key, layout)
+        log.warning("Warning: model.%s is set, but is ignored by model=%s.", key, name)
         del changed[key]
     if changed.get("augment"):
         changed["augment"] = paper["augment"] | _changes(changed["augment"], _TIMELINE["augment"])
@@ -43,20 +43,25 @@ def _choose_model(config: Config, corpus: Corpus, earlier: str | None) -> Config
     model = config["model"]
     if model["_target_"] == _COUNTER["_target_"] and earlier == _VOTING["_target_"]:
         return _VOTING | _changes(model, _COUNTER)
+    if model["_target_"] == _EVENTS["_target_"] and earlier == _REPORTS["_target_"]:
+        return _REPORTS | _changes(model, _EVENTS)
     for layout in ("bags", "reports"):
         paper = shipped_defaults(f"model/{layout}")
         papers_own = [key for key in paper if key not in _TIMELINE]
         if model["_target_"] != _TIMELINE["_target_"] or not any(key in model for key in papers_own):
             continue
         asked = [key for key in papers_own if model.get(key) is not None or key in config["tune"]["grid"]]
+        if earlier == paper["_target_"]:
+            return _as_paper(model, layout, layout)
+        if any(label.kind == "event" for label in corpus.labels):
+            return _as_paper(model, layout, "events" if layout == "reports" else layout)
         if asked:
             log.info(
                 "model.%s belongs to model=%s, so that is trained in place of the timeline.", asked[0], layout
             )
-        has_events = any(label.kind == "event" for label in corpus.labels)
         mistaken = corpus.kind == "sets"  # The paper's model refuses them, and names the right experiment.
-        if asked or has_events or mistaken or earlier == paper["_target_"]:
-            return _as_paper(model, layout)
+        if asked or mistaken:
+            return _as_paper(model, layout, layout)
         return {key: value for key, value in model.items() if key not in papers_own}
     return model
 
@@ -87,6 +92,8 @@ def settle(config: Config, corpus: Corpus, earlier: str | None = None) -> dict[s
         encoder, trainer = _FOR_THE_TIMELINE
     elif config["model"]["_target_"] == _COUNTER["_target_"]:
         encoder, trainer = _FOR_THE_COUNTER
+    elif config["model"]["_target_"] == _EVENTS["_target_"]:
+        encoder, trainer = _FOR_EVENTS
     settled = {**config, "trainer": _filled(config["trainer"], _OTHERWISE[1] | trainer)}
     usual_encoder = shipped_defaults(f"encoder/{encoder}")
     if config["encoder"]["_target_"] == usual_encoder["_target_"]:

@@ -12,7 +12,7 @@ from pytorch_lightning.utilities import rank_zero_only
 from torch_wsar.data import Corpus, DataError, check_corpus
 from torch_wsar.data.problems import report_problems
 from torch_wsar.lightning.learner import log
-from torch_wsar.tasks.core.predictions import Prediction
+from torch_wsar.tasks.core.predictions import Offset, Prediction
 from torch_wsar.tasks.core.schema import regularise
 from torch_wsar.tasks.core.scoring import MetricUpdate, Pooled, pool
 from torch_wsar.tasks.core.task import Task
@@ -33,6 +33,7 @@ class Outcome(NamedTuple):
     predictions: list[Prediction]
     tested: bool  #: Whether the predictions are for recordings that their model had not seen.
     warnings: list[str]  #: Signs that it did not work.
+    offsets: dict[str, Offset | None]  #: Of each recording's labels, tested on or not.
 
 
 def is_first_rank() -> bool:
@@ -42,7 +43,9 @@ def is_first_rank() -> bool:
 def prepare(config: Config, corpus: Corpus) -> Corpus:
     """Refuse faulty data, and put the rest in the form that the task learns from."""
     kind, options = task_class(config, trust=True), options_of(config["model"])
-    problems = check_corpus(corpus)
+    problems = check_corpus(
+        corpus, kind.usual_slack(corpus, options) if config["supervision"] == "weak" else 0.0
+    )
     if not any(problem.fatal for problem in problems):
         if corpus.kind not in kind.kinds and not needs_cutting(corpus, kind):
             suits = corpus.kind if corpus.kind in ("bags", "reports", "sets") else "timeline"
@@ -117,11 +120,20 @@ def _train(config: Config, corpus: Corpus, labels: list[str], folder: Path) -> t
 def _test(task: Task, corpus: Corpus, scored: bool = True) -> tuple[list[Prediction], list[MetricUpdate]]:
     if not is_first_rank():
         return [], []
-    predictions = [
-        replace(task.predict(recording), given=corpus.labels_of[name])
-        for name, recording in corpus.recordings.items()
-    ]
+    predictions = []
+    for name, recording in corpus.recordings.items():
+        plain, labels = task.predict(recording), corpus.labels_of[name]
+        offset = task.clock_offset(recording, labels, plain.scores)
+        predictions.append(replace(plain, given=labels, offset=offset))
     return predictions, list(task.evidence(corpus, predictions)) if scored else []
+
+
+def _offsets(task: Task, corpus: Corpus, predictions: list[Prediction]) -> dict[str, Offset | None]:
+    offsets = {prediction.recording.name: prediction.offset for prediction in predictions}
+    for name, recording in corpus.recordings.items():
+        if name not in offsets and is_first_rank():
+            offsets[name] = task.clock_offset(recording, corpus.labels_of[name])
+    return {name: offsets.get(name) for name in corpus.recordings}
 
 
 def _pool_folds(folds: list[list[MetricUpdate]], labels: list[str]) -> Pooled:
@@ -189,4 +201,6 @@ def cross_validate(config: Config, corpus: Corpus, folder: Path) -> Outcome:
         scores.metrics.update(pool(updates, labels).metrics)
     scores.metrics.update(_training_figures(task))
     warnings = [] if kind.independent_labels else diagnose(corpus, predictions, scores.metrics)
-    return Outcome(task, chosen, scores, predictions, bool(models), warnings)
+    return Outcome(
+        task, chosen, scores, predictions, bool(models), warnings, _offsets(task, corpus, predictions)
+    )

@@ -11,6 +11,7 @@ from torch_wsar.tasks.core.yardstick import event_activities
 
 # The share of frames or labels from which "nearly always" is taken as always.
 _ALWAYS = 0.95
+_NAMED = 5
 
 
 def _in_the_labels(corpus: Corpus) -> Iterator[str]:
@@ -48,14 +49,26 @@ def _in_the_predictions(corpus: Corpus, predictions: Sequence[Prediction]) -> It
             yield f"{names[a]!r} is nearly always predicted together with {names[b]!r}."
 
 
-def diagnose(corpus: Corpus, predictions: Sequence[Prediction], metrics: Mapping[str, float]) -> list[str]:
-    """Warnings about a model of stretches or events."""
-    if corpus.kind in ("sets", "unlabelled") or not predictions:
+def unclear_sets(predictions: Sequence[Prediction]) -> list[str]:
+    """A warning, if any set has no clear cycle."""
+    sets = [(one.recording.name, own.clear_cycle) for one in predictions for own in one.segments]
+    unclear = [name for name, clear in sets if clear is False]
+    if not unclear:
         return []
+    names = list(dict.fromkeys(unclear))
+    shown = ", ".join(names[:_NAMED]) + (", ..." if len(names) > _NAMED else "")
+    return [f"{len(unclear)} of {len(sets)} sets have no clear cycle, so do not trust their counts: {shown}."]
+
+
+def diagnose(corpus: Corpus, predictions: Sequence[Prediction], metrics: Mapping[str, float]) -> list[str]:
+    if corpus.kind in ("sets", "unlabelled") or not predictions:
+        return unclear_sets(predictions)
     warnings = list(_in_the_labels(corpus)) if corpus.kind == "bags" else []
     warnings += _in_the_predictions(corpus, predictions)
     for name, value in metrics.items():
         baseline = metrics.get(f"{name}_baseline")
+        if "bout_accuracy" in name:  # Where the events never pause, a trivial guess at bouts is the best.
+            continue
         if baseline is not None and value <= baseline and "/" not in name:
             warnings.append(f"{name} is {value:.3f}, no better than the {baseline:.3f} of a trivial guess.")
     return warnings

@@ -20,10 +20,12 @@ from torch_wsar.data.problems import report_problems
 from torch_wsar.data.signals.resampling import sensor_names
 from torch_wsar.data.signals.windows import find_sensors
 from torch_wsar.data.tables.sources import Entry, file_entry, list_entries
+from torch_wsar.lightning.learner import log
 from torch_wsar.tasks.core.predictions import Prediction, Tables, tabulate
 from torch_wsar.tasks.core.schema import Schema, conform, moments
 from torch_wsar.tasks.core.task import Task
 from torch_wsar.tasks.runs.checkpoint import load_task
+from torch_wsar.tasks.runs.diagnosis import unclear_sets
 from torch_wsar.tasks.sets.counting import CountingTask
 from torch_wsar.tasks.sets.network import SetsTask
 
@@ -89,7 +91,7 @@ def _labels(
     title = ", ".join(Path(path).name for path in paths)
     if kind not in task.kinds:
         raise DataError(f"{title}: it holds {kind}, but the model takes {' or '.join(task.kinds)}.")
-    problems += [*outside(labels, recordings), *contradictions(labels)]
+    problems += [*outside(labels, recordings, task.label_slack), *contradictions(labels)]
     for label in labels:
         problems += [
             Problem(
@@ -132,10 +134,13 @@ def run_task(
         recordings[recording.name] = recording = conform(recording, task.schema.channels, task.schema.rate)
     given = _labels(task, labels, recordings, settings) if labels else []
     owned = {name: [label for label in given if label.recording == name] for name in recordings}
-    return [
+    predictions = [
         replace(task.predict(recording, owned[name]), given=owned[name], scores=None)
         for name, recording in recordings.items()
     ]
+    for warning in unclear_sets(predictions):
+        log.warning("Warning: %s", warning)
+    return predictions
 
 
 def predict(

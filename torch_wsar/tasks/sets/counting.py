@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from torch_wsar.kernels.jit import Array
 from torch_wsar.lightning.counting import CountingModule
 from torch_wsar.lightning.learner import log
 from torch_wsar.nn import CycleCounter, Magnitudes
-from torch_wsar.nn.counter import MOST_SLIP
+from torch_wsar.nn.counter import MOST_SLIP, Rings
 from torch_wsar.nn.counter_evidence import LOG_PERIOD
 from torch_wsar.shipped import shipped_defaults
 from torch_wsar.tasks.core.augment import read_rows
@@ -32,7 +33,7 @@ from torch_wsar.tasks.sets.scoring import (
     set_evidence,
     workout_evidence,
 )
-from torch_wsar.tasks.sets.tally import MOST_WORK, find_sets, tally
+from torch_wsar.tasks.sets.tally import MOST_WORK, Tally, find_sets, tally, tally_known
 from torch_wsar.tasks.sets.tempo import usual_frame_rate
 
 _DEFAULT = shipped_defaults("model/counter")
@@ -57,6 +58,8 @@ class CountingTask(NeuralTask, CountingModule):
     """
 
     kinds = ("sets",)
+    #: A set is also counted at these speeds. A count that changes with so small a thing is an unsure one.
+    speeds: tuple[float, ...] = (0.87, 1.15)
     why_impossible = "they have more repetitions than fit in their frames (raise model.frame_rate)"
 
     def __init__(
@@ -142,18 +145,38 @@ class CountingTask(NeuralTask, CountingModule):
         drawn = self.signal(example.recording, first * self.stride, frames, speed, rng)
         return drawn | {key: np.asarray(value) for key, value in labels.items()}
 
+    def _logits(self, recording: Recording) -> Tensor:
+        """NaN where there is no data."""
+        logits, observed = self.score_recording(recording, self.head.network)
+        logits[~observed] = torch.nan
+        return logits
+
+    def _rings(self, values: Array, logits: Tensor) -> Rings:
+        similarity = torch.from_numpy(self._similarity(values))
+        return self.head.rings(self.head.join(logits[None], similarity[None], logits[None, :, 0].isfinite()))
+
+    def _at_other_speeds(self, recording: Recording, values: Array) -> Iterator[Rings]:
+        for speed in self.speeds:
+            played = read_rows(values, 0, 1 + int((len(values) - 1) / speed), speed)
+            times = np.arange(len(played)) / self.schema.rate
+            yield self._rings(played, self._logits(replace(recording, times=times, values=played)))
+
     def _add_set(
         self, prediction: Prediction, logits: Tensor, first: int, given: Label | None, workout: bool
     ) -> None:
-        """The set in the frames from ``first`` on, whose ``logits`` are NaN where there is no data."""
+        """The set in the frames from ``first`` on, which have these ``logits``."""
         recording, head, rows = prediction.recording, self.head, first * self.stride
-        similarity = torch.from_numpy(self._similarity(recording.values[rows:][: len(logits) * self.stride]))
-        rings = head.rings(head.join(logits[None], similarity[None], logits[None, :, 0].isfinite()))
+        values = recording.values[rows:][: len(logits) * self.stride]
+        rings = self._rings(values, logits)
         belief = head.class_scores(rings)[0].exp().numpy()
         if given:
             belief = np.eye(self.activities)[self.schema.labels.index(given.names[0])]
         label = int(belief.argmax())
-        found = tally(head, rings, label, given.repetitions if given else None)
+        found: Tally | None
+        if given and given.repetitions is not None:
+            found = tally_known(head, rings, label, given.repetitions)
+        else:
+            found = tally(head, rings, label, self._at_other_speeds(recording, values))
         if found is None:
             raise DataError(f"Recording {recording.name!r} is too short to hold that many repetitions.")
         (start, end, laps), name = found.repeats, self.schema.labels[label]
@@ -171,8 +194,7 @@ class CountingTask(NeuralTask, CountingModule):
         prediction.repetitions += [Span(*seconds(*lap), name) for lap in laps]
 
     def _predict(self, recording: Recording, given: Label | None, workout: bool) -> Prediction:
-        logits, observed = self.score_recording(recording, self.head.network)
-        logits[~observed] = torch.nan
+        logits = self._logits(recording)
         chances = np.zeros((len(logits), self.activities), np.float32)
         times = self.frame_times(recording)
         prediction = Prediction(recording, self.schema.labels, times, self.frame_seconds, chances)
@@ -181,7 +203,7 @@ class CountingTask(NeuralTask, CountingModule):
             sets = find_sets(logits.nan_to_num(), self.activities, recording.name)
         for first, last in sets:
             self._add_set(prediction, logits[first:last], first, given, workout)
-        chances[~observed] = np.nan
+        chances[logits[:, 0].isnan().numpy()] = np.nan
         return prediction
 
     @torch.no_grad()

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import torch
 
-from torch_wsar.data import Corpus, Recording
+from torch_wsar.data import Corpus, Recording, Span
 from torch_wsar.fit import count_by_similarity
 from torch_wsar.kernels.jit import Array
 from torch_wsar.metrics import RepetitionError, SegmentIoU
@@ -38,6 +38,12 @@ def _compare(
         yield MetricUpdate(f"{prefix}segment_iou", SegmentIoU, (np.array(found[:2]), np.array(span)))
 
 
+def _true_set(corpus: Corpus, name: str) -> Span | None:
+    """A truth that lists single events does not say where the set lies."""
+    spans = (corpus.truth or {}).get(name)
+    return spans[0] if spans and spans[0].end > spans[0].start else None
+
+
 def _near(counts: Array) -> Array:
     """``[guesses, sets]`` whether each possible guess is within one of each count."""
     return np.asarray(np.abs(counts - np.arange(counts.min(), counts.max() + 1)[:, None]) <= 1)
@@ -64,9 +70,9 @@ def set_evidence(corpus: Corpus, predictions: Sequence[Prediction]) -> Iterator[
     yield from _baselines(corpus)
     for prediction in predictions:
         name = prediction.recording.name
-        (label,), truth = corpus.labels_of[name], (corpus.truth or {}).get(name)
+        (label,), truth = corpus.labels_of[name], _true_set(corpus, name)
         found = max(prediction.segments, key=lambda segment: segment.end - segment.start, default=_NOTHING)
-        yield from _compare("", found, label.names[0], label.repetitions, truth[0][:2] if truth else None)
+        yield from _compare("", found, label.names[0], label.repetitions, truth[:2] if truth else None)
         if found.counts and label.repetitions is not None:
             yield mean_of("reps_exact", found.repetitions == label.repetitions)
             yield mean_of("reps_exact_expected", max(found.counts.values()))
@@ -119,7 +125,7 @@ def workout_evidence(corpus: Corpus, decode: Callable[[Recording], Prediction]) 
         parts = [
             recording
             for name, recording in corpus.recordings.items()
-            if corpus.groups[name] == group and truth.get(name)
+            if corpus.groups[name] == group and _true_set(corpus, name)
         ]
         if not parts:
             continue

@@ -1,5 +1,6 @@
 """What a counter says about one set, and where it finds the sets of a workout."""
 
+from collections.abc import Iterable
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -31,14 +32,20 @@ class Tally(NamedTuple):
     clear: bool
 
 
-def _laps(head: CycleCounter, rings: Rings, label: Tensor) -> tuple[Tensor, list[Repeats]]:
-    """The chance of each number of laps, and the sets on some paths, the best first."""
-    free = head.structure(rings, label)
-    found = head.repeats(free.best_path())
-    if len(found[0].repetitions) * rings.emissions.shape[1] <= MOST_WORK:
-        most = 2 * len(found[0].repetitions) + 4 * MOST_SLIP  # Room for a ring of half the period.
-        return head.lap_log_probs(rings, label, most)[0, :-1].exp(), found
-    found += head.repeats(free.sample(_SAMPLES, torch.Generator().manual_seed(0))[:, 0])
+def _is_long(rings: Rings, best: Repeats) -> bool:
+    return len(best.repetitions) * rings.emissions.shape[1] > MOST_WORK
+
+
+def _summed_laps(head: CycleCounter, readings: Iterable[Rings], label: Tensor, best: Repeats) -> Tensor:
+    """The chance of each number of laps, as the mean over some readings of one set."""
+    most = 2 * len(best.repetitions) + 4 * MOST_SLIP  # Room for a ring of half the period.
+    return torch.cat([head.lap_log_probs(rings, label, most)[:, :-1] for rings in readings]).exp().mean(0)
+
+
+def _sampled_sets(head: CycleCounter, rings: Rings, label: Tensor) -> tuple[Tensor, list[Repeats]]:
+    """How often each number of laps is drawn, and the sets on those paths."""
+    paths = head.structure(rings, label).sample(_SAMPLES, torch.Generator().manual_seed(0))
+    found = head.repeats(paths[:, 0])
     counts = torch.tensor([len(one.repetitions) for one in found])
     return counts.bincount(minlength=int(counts.max()) + 1 + MOST_SLIP).to(rings.emissions), found
 
@@ -50,22 +57,39 @@ def _is_clear(rings: Rings, repeats: Repeats) -> bool:
     return bool(rings.verdicts.similarity[0, frames, :, LIKENESS].mean(0).max() >= _CLEAR)
 
 
-def tally(head: CycleCounter, rings: Rings, label: int, known: int | None) -> Tally | None:
-    """None if the ``known`` count does not fit in the frames."""
-    labels, found, count = torch.tensor([label]), list[Repeats](), known
-    chances = {} if known is None else {known: 1.0}
-    if count is None:
-        laps, found = _laps(head, rings, labels)
-        counts = head.count_probabilities(laps[None])[0]
-        chances = {n: round(p, 4) for n, p in enumerate(counts.tolist()) if p >= 1e-3}
-        count = int(torch.where(laps > 0, counts, 0.0).argmax())
+def _with_count(head: CycleCounter, rings: Rings, label: Tensor, count: int) -> Repeats:
+    """The best set of this many laps. It has none if they do not fit."""
+    structure = head.structure(rings, label, repetitions=torch.tensor([count]), exact=True)
+    return head.repeats(structure.best_path())[0]
+
+
+def tally(head: CycleCounter, rings: Rings, label: int, others: Iterable[Rings] = ()) -> Tally:
+    """``others`` are further readings of the set, which have an equal say in its count."""
+    labels = torch.tensor([label])
+    found = head.repeats(head.structure(rings, labels).best_path())
+    best = found[0]
+    if _is_long(rings, best):
+        laps, sampled = _sampled_sets(head, rings, labels)
+        found += sampled
+    else:
+        laps = _summed_laps(head, [rings, *others], labels, best)
+    counts = head.count_probabilities(laps[None])[0]
+    count = int(torch.where(laps > 0, counts, 0.0).argmax())
     repeats = next((one for one in found if len(one.repetitions) == count), None)
     if repeats is None:
-        structure = head.structure(rings, labels, repetitions=torch.tensor([count]), exact=True)
-        (repeats,) = head.repeats(structure.best_path())
+        repeats = _with_count(head, rings, labels, count)
+    if len(repeats.repetitions) != count:
+        repeats = best
+    chances = {n: round(p, 4) for n, p in enumerate(counts.tolist()) if p >= 1e-3}
+    return Tally(repeats, chances, _is_clear(rings, repeats))
+
+
+def tally_known(head: CycleCounter, rings: Rings, label: int, count: int) -> Tally | None:
+    """None if the count does not fit in the frames."""
+    repeats = _with_count(head, rings, torch.tensor([label]), count)
     if len(repeats.repetitions) != count:
         return None
-    return Tally(repeats, chances, _is_clear(rings, repeats))
+    return Tally(repeats, {count: 1.0}, _is_clear(rings, repeats))
 
 
 def find_sets(logits: Tensor, classes: int, name: str) -> list[tuple[int, int]]:

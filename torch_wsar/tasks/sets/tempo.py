@@ -3,7 +3,8 @@
 import numpy as np
 
 from torch_wsar.data import Corpus, Recording
-from torch_wsar.fit.periods import moving_mean, scan_periods, without_gaps
+from torch_wsar.fit.filters import moving_mean
+from torch_wsar.fit.periods import scan_periods, without_gaps
 from torch_wsar.tasks.core.schema import Schema
 
 # A frame rate that suits a limb. It gives way so that the usual repetition has this many frames, and that
@@ -21,7 +22,7 @@ def _period(recording: Recording, schema: Schema) -> float | None:
     x = without_gaps(schema.standardise(recording.values[spare : len(recording.times) - spare]))
     thinning = max(1, int(schema.rate // _SEARCH_RATE))
     rate = schema.rate / thinning
-    periods = scan_periods(moving_mean(x, thinning, "nearest")[::thinning], *np.multiply(_PERIODS, rate))
+    periods = scan_periods(moving_mean(x, thinning, "edge")[::thinning], *np.multiply(_PERIODS, rate))
     best = max(periods, key=lambda period: period.score, default=None)
     return None if best is None or best.score <= 0 else best.length / rate
 

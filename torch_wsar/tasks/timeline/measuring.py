@@ -8,6 +8,7 @@ import numpy as np
 
 from torch_wsar.data import Corpus, Span
 from torch_wsar.nn.timeline import EVIDENCE
+from torch_wsar.tasks.clocks.labels import usual_offset
 from torch_wsar.tasks.core.magnitudes import measure_magnitudes
 from torch_wsar.tasks.core.marks import measure_activity, reported_spans
 from torch_wsar.tasks.core.schema import Schema
@@ -102,5 +103,6 @@ def measure_timeline(corpus: Corpus, schema: Schema) -> dict[str, Any]:
     return settings | {
         "durations": list(durations.values()),
         "frame_rate": 1 / frame,
+        "clock": usual_offset(corpus.labels),
         "magnitudes": measure_magnitudes(corpus, schema),
     }

@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 from torchmetrics.classification import BinaryF1Score
 
-from torch_wsar.data import Corpus, Label, Problem, Recording
+from torch_wsar.data import Corpus, Label, Problem, Recording, Span
 from torch_wsar.data.checks import unpaired
 from torch_wsar.kernels.jit import Array
 from torch_wsar.nn import Magnitudes, Reporter, TimelineHead
 from torch_wsar.shipped import shipped_defaults
+from torch_wsar.tasks.clocks.task import edges_of
 from torch_wsar.tasks.core.bag_scoring import bag_frames, bag_updates, bags_with_data
 from torch_wsar.tasks.core.curves import bout_curves, noise_curves
 from torch_wsar.tasks.core.frame_scoring import by_activity, compare, frame_updates
@@ -86,6 +88,8 @@ class TimelineTask(CropTraining):
         max_offset: float | None = _DEFAULT["max_offset"],
         miss: bool = _DEFAULT["miss"],
         tap_error: float | None = _DEFAULT["tap_error"],
+        clock_offset: float | None = _DEFAULT["clock_offset"],
+        clock_drift: float = _DEFAULT["clock_drift"],
         **neural: Any,
     ) -> None:
         settings = schema.settings
@@ -119,6 +123,7 @@ class TimelineTask(CropTraining):
         self.certain = not miss
         #: For each activity, the rows within which a report makes a poor place to cut.
         self.reach = dict.fromkeys(schema.labels, _CLEAR_OF_REPORTS * (first_noise or 0.0) * schema.rate)
+        self._set_clock(settings.get("clock", 0.0), clock_offset, clock_drift)
 
     @classmethod
     def problems(cls, corpus: Corpus, options: Mapping[str, Any]) -> list[Problem]:
@@ -136,7 +141,7 @@ class TimelineTask(CropTraining):
             ignored |= dict.fromkeys(of_reports, "without reports")
         elif options.get("noise") not in ("normal", "student"):
             ignored["learn_bias"] = "under one-sided noise"
-        return ignored
+        return ignored | super().ignored(corpus, options, supervision)
 
     @classmethod
     def measure(cls, corpus: Corpus, schema: Schema, options: Mapping[str, Any]) -> dict[str, Any]:
@@ -152,16 +157,21 @@ class TimelineTask(CropTraining):
     def _given(self, recording: Recording, labels: Sequence[Label]) -> Given:
         return Given(recording, labels, self.schema.labels, self.stride, self.schema.settings["kinds"])
 
+    def _windows_of(self, name: str, truth: Sequence[Span] = ()) -> list[Example]:
+        given, full = self._given(self._labelled[name][0], self._labels_of(name)), self.supervision == "full"
+        spans = truth if full else given.at_their_word(self.schema.settings["durations"])
+        return find_windows(given, self.reach, spans, full)
+
+    def _clocks_changed(self) -> None:
+        names = dict.fromkeys(window.recording.name for window in self._windows)
+        self._windows, self._hints = [window for name in names for window in self._windows_of(name)], {}
+
     def examples(self, corpus: Corpus) -> list[Example]:
-        examples, full = [], self.supervision == "full"
-        for name, recording in corpus.recordings.items():
-            if self.supervision != "weak" and not corpus.labels_of[name]:
-                continue
-            given = self._given(recording, corpus.labels_of[name])
-            spans = given.at_their_word(self.schema.settings["durations"])
-            examples += find_windows(
-                given, self.reach, (corpus.truth or {}).get(name, []) if full else spans, full
-            )
+        self._note_labels(corpus)
+        examples = []
+        for name in corpus.recordings:
+            if self.supervision == "weak" or corpus.labels_of[name]:
+                examples += self._windows_of(name, (corpus.truth or {}).get(name, []))
         if not self._windows:  # For a Trainer of the user's own, under which nothing calls ``begin``.
             self.begin(examples)
         return examples
@@ -172,9 +182,25 @@ class TimelineTask(CropTraining):
             problems += unpaired(labels, recordings, certain=self.certain)
         return problems
 
+    def _recording_scores(self, recording: Recording) -> Tensor:
+        return self._scores_of_heads(recording, self.heads)
+
+    def _boundary_chances(self, scores: Tensor) -> dict[tuple[str, str], tuple[Array, float]]:
+        found = dict[tuple[str, str], tuple[Array, float]]()
+        for head, activities, classes in self._tracks():
+            timeline = head.structure(scores[None, :, classes].to(self.device), step=self.frame_seconds)
+            chances = timeline.marginals()[0, :, 1:].numpy(force=True)
+            for name, active in zip(self.schema.labels[activities], chances.T, strict=True):
+                found |= {(name, kind): (edges_of(active, kind), 0.0) for kind in ("start", "end")}
+        return found
+
+    def _report_noise(self, activity: str, kind: str) -> Distribution:
+        head = next(head for head, own, _ in self._tracks() if activity in self.schema.labels[own])
+        return _taking(head, [kind], self.frame_seconds).rules().reporters[kind].noise.distribution()
+
     def _scores_of(self, prediction: Prediction) -> Tensor:
         if prediction.scores is None:
-            return self._scores_of_heads(prediction.recording, self.heads)
+            return self._recording_scores(prediction.recording)
         return prediction.scores
 
     def _decode(
@@ -210,8 +236,8 @@ class TimelineTask(CropTraining):
         chances[missing] = np.nan
         return prediction
 
-    def predict(self, recording: Recording, labels: Sequence[Label] = ()) -> Prediction:
-        return self._decode(recording, self._scores_of_heads(recording, self.heads), labels, strict=True)
+    def _decode_given(self, recording: Recording, scores: Tensor, labels: Sequence[Label]) -> Prediction:
+        return self._decode(recording, scores, labels, strict=True)
 
     def _given_reports(
         self, plain: Prediction, labels: Sequence[Label], kinds: Collection[str]
@@ -238,7 +264,7 @@ class TimelineTask(CropTraining):
             )
 
     def evidence(self, corpus: Corpus, predictions: Sequence[Prediction]) -> Iterator[MetricUpdate]:
-        kinds = self.schema.settings["kinds"]
+        corpus, kinds = self._on_sensor_clocks(corpus, predictions), self.schema.settings["kinds"]
         if corpus.kind == "bags":
             yield from bag_updates(corpus, predictions, bags_with_data, self._bag_logits)
         elif corpus.kind == "reports":
@@ -256,7 +282,7 @@ class TimelineTask(CropTraining):
     def figures(self) -> dict[str, float]:
         if self.supervision != "weak":
             return {}
-        figures = {}
+        figures = super().figures()
         for kind in self.schema.settings["kinds"]:
             reporters = [head.reporters[kind] for head in self.heads]
             figures[f"{kind}_noise_seconds"] = float(np.mean([one.noise.scale.item() for one in reporters]))

@@ -15,7 +15,7 @@ from torch_wsar.lightning.encoding import Frames
 from torch_wsar.lightning.learner import Batch
 from torch_wsar.lightning.timeline import TimelineModule, Track
 from torch_wsar.nn import TimelineHead, TimelineLabels
-from torch_wsar.tasks.core.neural import NeuralTask
+from torch_wsar.tasks.clocks.task import ClockedTask
 from torch_wsar.tasks.core.roles import Example
 from torch_wsar.tasks.core.schema import Schema
 from torch_wsar.tasks.timeline import logs
@@ -30,7 +30,7 @@ _STEPS_PER_ROOT, _FEWEST_STEPS, _MOST_STEPS = 0.7, 50, 400
 _MOST_FRAMES, _MOST_WINDOWS = 150_000, 800
 
 
-class CropTraining(NeuralTask, TimelineModule):
+class CropTraining(ClockedTask, TimelineModule):
     """Each epoch begins by working out the targets over whole windows of labels, and
     by an EM step for the durations and the reporters. The encoder then learns those targets.
     """
@@ -53,6 +53,7 @@ class CropTraining(NeuralTask, TimelineModule):
         return int(np.clip(_STEPS_PER_ROOT * math.sqrt(frames), _FEWEST_STEPS, _MOST_STEPS))
 
     def begin(self, examples: Sequence[Example]) -> None:
+        super().begin(examples)
         self._windows, self._lessons, self._hints = examples, None, {}
 
     def _whole(self, example: Example) -> dict[str, Any]:
@@ -102,6 +103,7 @@ class CropTraining(NeuralTask, TimelineModule):
         return self._zero_gradients()
 
     def on_train_epoch_start(self) -> None:
+        super().on_train_epoch_start()
         self._refresh(self.current_epoch, self.progress() < teaching.HINTED)
 
     def _chosen_windows(self, epoch: int) -> list[Example]:

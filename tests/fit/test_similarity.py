@@ -1,0 +1,65 @@
+"""Self-similarity and the counter with no learning, on waves whose period is known."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import ndimage, signal
+from torch.testing import assert_close
+
+from torch_wsar.fit import count_by_similarity, self_similarity
+from torch_wsar.fit.filters import blur, moving_mean, peaks
+from torch_wsar.nn.counter_evidence import LIKENESS, LOG_PERIOD
+
+RATE = 25
+
+
+def wave(repetitions, period, rest=4.0):
+    time = torch.arange(-rest, repetitions * period + rest, 1 / RATE)
+    phase, inside = 2 * math.pi * time / period, (time >= 0) & (time < repetitions * period)
+    x = torch.stack([1 - phase.cos(), phase.sin(), (2 * phase).sin()], 1) * inside[:, None]
+    return x + 0.1 * torch.randn(len(x), 3)
+
+
+@given(st.integers(1, 40), st.integers(1, 30), st.integers(0, 99))
+def test_the_filters_match_scipy(length, size, seed):
+    values = np.random.default_rng(seed).normal(size=(length, 2))
+    for ours, theirs in (("constant", "constant"), ("edge", "nearest"), ("symmetric", "reflect")):
+        assert_close(moving_mean(values, size, ours), ndimage.uniform_filter1d(values, size, 0, mode=theirs))
+    assert_close(blur(values, size / 7), ndimage.gaussian_filter1d(values, size / 7, 0))
+    theirs = signal.find_peaks(np.pad(values[:, 0], 1, constant_values=-99), distance=size)[0] - 1
+    assert sorted(peaks(values[:, 0], size)) == theirs.tolist()
+
+
+@pytest.mark.parametrize(("repetitions", "period"), [(4, 4.0), (12, 2.0), (30, 0.8)])
+def test_the_baseline_counts_a_wave(repetitions, period):
+    x = wave(repetitions, period)
+    x[200:203] = torch.nan
+    assert abs(count_by_similarity(x, RATE) - repetitions) <= 1
+
+
+def test_the_baseline_finds_nothing_in_stillness_and_refuses_bad_input():
+    assert count_by_similarity(torch.zeros(300, 3), RATE) == count_by_similarity(torch.ones(3, 1), RATE) == 0
+    with pytest.raises(ValueError, match=r"must be \[samples, channels\]"):
+        count_by_similarity(torch.zeros(1, 300, 3), RATE)
+    with pytest.raises(ValueError, match="shortest < longest"):
+        count_by_similarity(torch.zeros(300, 3), RATE, 3, 2)
+
+
+def test_similarity_finds_the_period_and_the_set():
+    best = self_similarity(wave(8, 2.0)[None], 3)[0, :, 0]
+    assert best[0, LOG_PERIOD].exp() == pytest.approx(2 * RATE / 3, rel=0.05)
+    assert best[50:150, LIKENESS].min() > 0.9 > 0.6 > best[:15, LIKENESS].mean()
+
+
+def test_similarity_ignores_padding_and_takes_any_length():
+    x, lengths = wave(8, 2.0).repeat(3, 1, 1), torch.tensor([600, 301, 1])
+    x[1, 301:] = torch.nan
+    together = self_similarity(x, 3, lengths)
+    assert together.isfinite().all()
+    assert_close(together[1, :101], self_similarity(x[1:2, :301], 3)[0])
+    with pytest.raises(ValueError, match="lengths must be 3 numbers from 1 to 600"):
+        self_similarity(x, 3, torch.tensor([601, 5, 5]))

@@ -1,0 +1,81 @@
+"""Learn events from rough times, with defaults that suit a new study."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from torch_wsar.data import Corpus
+from torch_wsar.kernels.jit import Array
+from torch_wsar.shipped import shipped_defaults
+from torch_wsar.tasks.core.magnitudes import RAW_RATE
+from torch_wsar.tasks.core.roles import Example
+from torch_wsar.tasks.core.schema import Schema
+from torch_wsar.tasks.reports.decoding import Decoder
+from torch_wsar.tasks.reports.heads import usual_frame_rate
+from torch_wsar.tasks.reports.task import ReportsTask
+
+_DEFAULT = shipped_defaults("model/events")
+_FRAMES_PER_EVENT = 16
+# An event is timed by its chances over this many frames each way.
+_AROUND = 2
+# The degrees that a sensor turns in training. The noise on the encoder's inputs hides faint movements too, so
+# beyond this many reports it falls with the root of their number.
+_ROTATION, _MOST_NOISE, _FEW_REPORTS = 25.0, 0.7, 1000
+
+
+def _augment(given: Mapping[str, Any], schema: Schema) -> dict[str, Any]:
+    """What the config leaves open follows from the data. Summaries such as counts do not turn."""
+    reports = sum(activity["reports"] for activity in schema.settings.values())
+    usual = {
+        "rotation": _ROTATION if schema.rate >= RAW_RATE else 0.0,
+        "noise": _MOST_NOISE * min(1.0, math.sqrt(_FEW_REPORTS / reports)),
+    }
+    return {key: usual.get(key, 0.0) if value is None else value for key, value in given.items()}
+
+
+class EventsTask(ReportsTask):
+    """A :class:`ReportsTask` with finer frames, a noisier training signal, and each recording's clock.
+
+    The noise keeps the network from learning by heart which events went unreported, and so lets the
+    miss rate be learned. Events are timed to a part of a frame.
+    """
+
+    draws_in_workers = False
+    noise_held = 0.3
+
+    def __init__(self, schema: Schema, frame_rate: float | None = None, **options: Any) -> None:
+        options = {key: _DEFAULT[key] for key in ("crop", "augment", "clock_offset")} | options
+        options["augment"] = _augment(options["augment"] or {}, schema)
+        super().__init__(
+            schema, frame_rate or usual_frame_rate(schema.settings, _FRAMES_PER_EVENT), **options
+        )
+
+    @classmethod
+    def measure(cls, corpus: Corpus, schema: Schema, options: Mapping[str, Any]) -> dict[str, Any]:
+        settings = super().measure(corpus, schema, options)
+        for name, measured in settings.items():
+            measured["reports"] = sum(label.names == (name,) for label in corpus.labels)
+        return settings
+
+    def _shifted_rows(self, example: Example, rng: np.random.Generator | None) -> tuple[int, int]:
+        """Cuts that kept clear of reported events would fall on the unreported ones, and hide them."""
+        marks = {key: rows for key, rows in example.target.items() if key[1] != "event"}
+        return super()._shifted_rows(example._replace(target=marks), rng)
+
+    def _event_times(self, decoder: Decoder, frames: Array, chances: Array) -> Array:
+        around = np.arange(-_AROUND, _AROUND + 1)
+        weights = np.pad(chances, _AROUND)[frames[:, None] + _AROUND + around] + 1e-9
+        lag = 0.0 if self.clock is None else float(self.clock.lag)
+        times = decoder.time_of(frames, "event") + self.frame_seconds * (weights @ around) / weights.sum(1)
+        return np.asarray((times + lag).clip(decoder.recording.times[0], decoder.recording.end))
+
+    def figures(self) -> dict[str, float]:
+        reporters = [head.reporters["event"] for head in self.heads if "event" in head.reporters]
+        if self.supervision != "weak" or not reporters:
+            return super().figures()
+        return super().figures() | {
+            "event_noise_seconds": float(np.mean([one.noise.scale.item() for one in reporters])),
+            "event_share_missed": float(np.mean([1 - one.prob.item() for one in reporters])),
+        }
