@@ -75,7 +75,7 @@ def write_sets(root, make):
     """``make`` gives a set's spans, from its start and count, and the count on its label."""
     rng, recordings, labels = np.random.default_rng(0), {}, []
     for i in range(20):
-        count = 2 * int(rng.integers(2, 5))
+        count = 2 * int(rng.integers(4, 8))
         spans, written = make(rng, count)
         recordings[f"set{i:02d}"] = examples.signal(rng, 6 + 2 * count, spans)
         labels.append({"recording": f"set{i:02d}", "group": i // 2, "label": "lunge", "repetitions": written})

@@ -22,6 +22,7 @@ _EM_STEPS = 20
 # If more than this share of clocks is off, all are taken to be. Otherwise a few that happened to agree would
 # be taken for right, and would set the time for the rest.
 _UNSYNCHRONISED = 0.6
+_MOSTLY_RIGHT = 0.4
 HOUR = 3600.0
 
 
@@ -117,6 +118,9 @@ class ClockPrior(nn.Module):
 
         A network that has seen early clocks and late ones marks each event twice, and then every
         recording fits with no offset. The mean leans to the other mark, which draws the two together.
+        Where the study's clocks are mostly right, that would only add noise.
         """
+        if self.share < _MOSTLY_RIGHT:
+            return self.infer(fit)
         mean = self._posterior(fit)[1] @ (self.offsets - float(self.lag))
         return self.infer(fit)._replace(seconds=float(mean))

@@ -18,8 +18,8 @@ from torch_wsar.tasks.core.schema import Schema
 from torch_wsar.tasks.core.task import Task
 from torch_wsar.tasks.runs.building import Config, build_task
 
-# Format 2 has the layout of format 1, which loads unchanged. It may name models and keys that 1 lacks.
-FORMAT_VERSION = 2
+# Formats 1 to 3 have one layout, and load unchanged. Each may name models and keys that those before lack.
+FORMAT_VERSION = 3
 _SCHEMA = ("labels", "channels", "rate", "mean", "std", "settings")
 
 
