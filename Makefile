@@ -9,7 +9,7 @@ setup: .venv/.installed
 .venv/.installed: pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	$(INSTALL) torch
-	$(INSTALL) -e ".[demo,dev,sweep,tensorboard]"
+	$(INSTALL) -e ".[demo,dev,devices,sweep,tensorboard]"
 	touch $@
 
 run: setup

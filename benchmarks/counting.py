@@ -1,7 +1,8 @@
-"""What each part of the counter adds: the share of held-out sets counted within one, without it.
+"""What each part of the counter adds: how well held-out sets are counted without it.
 
 ``python -m benchmarks.counting FOLDER [--only STUDY ...]``, where ``FOLDER`` is that of the suite.
-Three parts are left out of training. The others are switched off in the trained model.
+Each cell has the share named and counted within one, and then the share counted exactly. Three parts
+are left out of training. The others are switched off in the trained model.
 """
 
 import argparse
@@ -70,47 +71,51 @@ SWITCHED_OFF: dict[str, Callable[[CountingTask], object]] = {
 }
 
 
-def _count(task: CountingTask, recording: Recording) -> int:
-    return task.predict(recording).segments[0].repetitions
+def _answer(task: CountingTask, recording: Recording) -> tuple[str, int]:
+    segment = task.predict(recording).segments[0]
+    return segment.label, segment.repetitions
 
 
-def _count_without_program(task: CountingTask, recording: Recording) -> int:
-    """How often the network's likeliest phase passes the middle of the cycle, where it sees a set."""
+def _without_program(task: CountingTask, recording: Recording) -> tuple[str, int]:
+    """The mean class, and how often the likeliest phase passes mid-cycle, where the network sees a set."""
     logits, classes = task._logits(recording), task.activities
+    named = (logits[:, :classes].log_softmax(1) * logits[:, classes, None].sigmoid()).sum(0).argmax()
     late = (logits[:, classes + 1 :].argmax(1) >= task.head.states // 2)[logits[:, classes] > 0]
-    return int((late[1:] & ~late[:-1]).sum())
+    return task.schema.labels[named], int((late[1:] & ~late[:-1]).sum())
 
 
-def _within_1(task: CountingTask, corpus: Corpus, count: Callable[[CountingTask, Recording], int]) -> float:
-    errors = [count(task, corpus.recordings[label.recording]) - label.repetitions for label in corpus.labels]
-    return float(np.mean(np.abs(errors) <= 1))
+def _cell(
+    task: CountingTask, corpus: Corpus, answer: Callable[[CountingTask, Recording], tuple[str, int]]
+) -> str:
+    near, exact = [], []
+    for label in corpus.labels:
+        name, count = answer(task, corpus.recordings[label.recording])
+        near.append(name == label.names[0] and abs(count - label.repetitions) <= 1)
+        exact.append(count == label.repetitions)
+    return f"{np.mean(near):.3f}, {np.mean(exact):.3f}"
 
 
 @torch.no_grad()
-def _switched_off(row: Row, data: Path, output: Path) -> dict[str, float]:
+def _switched_off(row: Row, data: Path, output: Path) -> dict[str, str]:
     task = load_task(output / f"{row.study}_{row.labels}_weak")
     corpus = read_dataset(str(study_path(data, row)), labels=f"labels/{row.labels}.csv")
     held_out = regularise(corpus, None, like=task.schema).split(0, 3)[1]
-    shares = {"the dynamic program": _within_1(task, held_out, _count_without_program)}
+    cells = {"the dynamic program": _cell(task, held_out, _without_program)}
     for part, switch_off in SWITCHED_OFF.items():
         lesser = deepcopy(task)
         switch_off(lesser)
-        shares[part] = _within_1(lesser, held_out, _count)
-    return shares
+        cells[part] = _cell(lesser, held_out, _answer)
+    return cells
 
 
-def ablate(row: Row, data: Path, output: Path) -> dict[str, float]:
+def ablate(row: Row, data: Path, output: Path) -> dict[str, str]:
     runs = {"nothing": run(row, "weak", data, output, [])}
     for part, override in RETRAINED.items():
         runs[part] = run(row, "weak", data, output / f"without {part}".replace(" ", "_"), [override])
     if not all(runs.values()):
         sys.exit(1)
-    shares = {part: metrics["reps_within_1"] for part, metrics in runs.items()}
-    shares |= _switched_off(row, data, output)
-    return shares | {
-        "all learning (`count_by_similarity`)": runs["nothing"]["reps_within_1_no_learning"],
-        "the signal (the best single guess)": runs["nothing"]["reps_within_1_baseline"],
-    }
+    cells = {part: f"{own['named_within_1']:.3f}, {own['reps_exact']:.3f}" for part, own in runs.items()}
+    return cells | _switched_off(row, data, output)
 
 
 def main() -> None:
@@ -127,7 +132,7 @@ def main() -> None:
     print(f"| Without | {' | '.join(options.only)} |")
     print("|---" * (1 + len(columns)) + "|")
     for part in columns[0]:
-        print(f"| {part} | {' | '.join(f'{column[part]:.3f}' for column in columns)} |")
+        print(f"| {part} | {' | '.join(column[part] for column in columns)} |")
 
 
 if __name__ == "__main__":

@@ -143,7 +143,9 @@ def test_events_have_no_place_on_a_timeline(roots, tmp_path):
 
 
 @pytest.mark.parametrize("layout", ["bags", "reports", "sets"])
-def test_a_run_that_an_earlier_release_began_is_resumed_with_its_own_model(roots, tmp_path, no_report, layout):
+def test_a_run_that_an_earlier_release_began_is_resumed_with_its_own_model(
+    roots, tmp_path, no_report, layout
+):
     options = [f"experiment={layout}", f"data.root={roots[layout]}", "trainer.steps_per_epoch=1"]
     whole = examples.run(tmp_path, *options, f"model={layout}")
     config = OmegaConf.load(tmp_path / "config.yaml")

@@ -1,4 +1,4 @@
-"""Decide from a table's first rows which columns are time and which are channels."""
+"""Decide from a table's first rows what each column is: time, a channel, or who it is about."""
 
 import re
 from collections import Counter
@@ -7,61 +7,59 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from torch_wsar.data.devices.time_columns import (
+    CALENDAR,
+    WITHIN_A_DAY,
+    TimeColumn,
+    choose_time,
+    numeric_column,
+    with_dates,
+    written_column,
+)
 from torch_wsar.data.options import ReadOptions
 from torch_wsar.data.problems import DataError, Problem
 from torch_wsar.data.tables.cells import decimal_mark, is_missing, is_moment, is_number, name_key, to_numbers
 from torch_wsar.data.tables.sniffing import Layout
-from torch_wsar.data.time.dates import split_moments
-from torch_wsar.data.time.stamps import declared_unit, epoch_unit, preamble_rate, words
+from torch_wsar.data.time.preamble import stated_rate
+from torch_wsar.data.time.stamps import declared_unit, epoch_unit, words
 from torch_wsar.kernels.jit import Array
 
-_SURELY_TIME = {
-    "time",
-    "timestamp",
-    "datetime",
-    "date",
-    "epoch",
-    "elapsed",
-    "secondselapsed",
-    "elapsedtime",
-    "zeit",
-    "temps",
-    "tiempo",
-}
+_SURELY_TIME = re.compile(
+    r"time|timestamp|datetime|date|epoch|elapsed|secondselapsed|elapsedtime|zeit|temps|tiempo"
+)
 _TIME_WORD = re.compile(
     r"\w*(?:time|stamp|zeit)\w*|t|ts|date|epoch|unix|utc|elapsed|clock|ticks?|temps|tiempo|tempo|tijd|hora|heure|时间|時間|время"
 )
 _COUNTER_WORD = re.compile(
-    r"index|idx|i|n|no|nr|num|number|row|id|seq|sequence|counter|count|samples?|frames?|packet\w*|unnamed"
+    r"index|idx|i|n|no|nr|num|number|row|id|seq|sequence|counter|count|samples?|frames?|packet\w*|unnamed|logging"
+    r"|line|record|epoch|zeile|ligne|l[ií]nea|linha|riga|regel"
 )
+_DAY_WORD = re.compile(r"days?|week|weekday|dayofweek|daybymidnight|daybynoon|tag|jour|d[ií]a")
+_SUBJECT = re.compile(
+    r"(?:subject|subj|participant|user|person|patient|animal|individual|recording|proband|teilnehmer|sujet|sujeto)"
+    r"(?:id|no|nr|number|name|code)?|id|pid|uid|eid|mesaid|seqn"
+)
+_ANSWER = re.compile(r"labels?|class|annotation|target|(?:activity|label|class)(?:id|code|label)")
+_PARTS = {"min": "minute", "sec": "second", "ms": "millisecond", "msec": "millisecond"}
 _SAMPLE = 20_000
+# No sensor rises in even steps for this many rows.
+_LONG_RISE = 20
 
 
 class Columns(NamedTuple):
-    time: list[int]  #: None, one, or a date and then a time of day.
-    dated: bool  #: Whether time is written as dates or times of day, not as numbers.
+    time: TimeColumn | None
     channels: dict[int, str]
     decimal: str
-    origin: int | None  #: A second, numeric time column that counts from the start.
-
-
-class _Candidate(NamedTuple):
-    fine: bool
-    absolute: bool
-    numeric: bool
-    rank: int
-    columns: list[int]
+    origin: TimeColumn | None  #: A second, numeric time column that counts from the start.
+    anchor: TimeColumn | None  #: Dates beside a time column that has none.
+    subject: int | None  #: The column that says whose row it is.
 
 
 def _kind(cells: pl.Series) -> str:
     if cells.dtype != pl.String:
-        return (
-            "number"
-            if cells.dtype.is_numeric() or cells.dtype in (pl.Boolean, pl.Null, pl.Duration)
-            else "moment"
-            if cells.dtype.is_temporal()
-            else "text"
-        )
+        if cells.dtype.is_numeric() or cells.dtype in (pl.Boolean, pl.Null, pl.Duration):
+            return "number"
+        return "moment" if cells.dtype.is_temporal() else "text"
     if cells.cast(pl.Float64, strict=False).null_count() == cells.null_count():
         return "number"
     cells = cells.drop_nulls()
@@ -89,34 +87,36 @@ def _trend(values: Array) -> tuple[bool, bool, float]:
     return bool(np.mean(moving * step > 0) >= 0.8), bool(even), step
 
 
-def _is_fine(values: Array) -> bool:
-    return bool(len(np.unique(values)) > 0.9 * np.isfinite(values).sum())
+def _is_timely(title: str) -> bool:
+    parts = words(title)
+    return any(_TIME_WORD.fullmatch(word) for word in parts) or (
+        len(parts) == 1 and bool(declared_unit(title))
+    )
 
 
 def _numeric_role(title: str, values: Array, named: bool, first: bool, rate: float | None) -> str:
-    steady, even, step = _trend(values)
-    parts = words(title)
-    if name_key(title) in _SURELY_TIME and np.isfinite(values).any():
+    """time, guessed (to be time), channel, or none."""
+    if not np.isfinite(values).any():
+        of_time = _is_timely(title) or name_key(title) in (*CALENDAR, *WITHIN_A_DAY)
+        return "none" if of_time or not title else "channel"
+    (steady, even, step), parts = _trend(values), words(title)
+    counts = even and step == 1
+    if counts and (all(_COUNTER_WORD.fullmatch(word) for word in parts) if named else first and bool(rate)):
+        return "guessed" if parts == ["epoch"] and not rate else "none"
+    if _SURELY_TIME.fullmatch(name_key(title)):
         return "time"
-    timely = any(_TIME_WORD.fullmatch(word) for word in parts) or (
-        len(parts) == 1 and declared_unit(title) is not None
-    )
-    epoch = np.isfinite(values).any() and epoch_unit(float(np.nanmedian(values))) is not None
-    if (timely and (steady or (first and step == 0))) or (epoch and (steady or step == 0 or first)):
-        return "time"
-    if (
-        even
-        and step == 1
-        and (
-            (named and all(_COUNTER_WORD.fullmatch(word) for word in parts)) or (not named and first and rate)
-        )
+    if _DAY_WORD.fullmatch(name_key(title)) and (step == 1 or step == 0) and not (values % 1 > 0).any():
+        return "none"
+    epoch = epoch_unit(float(np.nanmedian(values))) is not None
+    if (_is_timely(title) and (steady or (first and step == 0))) or (
+        epoch and (steady or step == 0 or first)
     ):
-        return "counter"
-    # Without a telling name, only a first column in even steps is time, or one in a unit of time.
-    unit = re.search(r"[(\[]\s*(s|ms|sec)\s*[)\]]", title)
-    return (
-        "time" if step > 0 and ((even and first and not (named and rate)) or (steady and unit)) else "channel"
-    )
+        return "time"
+    if step > 0 and steady and re.search(r"[(\[]\s*(s|ms|sec)\s*[)\]]", title):
+        return "time"
+    # Without a telling name, only even steps show time: in a first column, or in any where none has a name.
+    rises = not named and len(values) >= _LONG_RISE and step > 1
+    return "guessed" if step > 0 and even and (rises or (first and not (named and rate))) else "channel"
 
 
 def _channel_names(titles: list[str], chosen: list[int]) -> dict[int, str]:
@@ -129,90 +129,140 @@ def _channel_names(titles: list[str], chosen: list[int]) -> dict[int, str]:
     return names
 
 
+def _seldom_changes(cells: pl.Series) -> bool:
+    return 2 * cells.n_unique() <= len(cells)
+
+
+def _given_roles(name: str, titles: list[str], options: ReadOptions) -> dict[int, str]:
+    """From the options. A column with no title goes by its number."""
+    keys = [name_key(title) if title else str(i + 1) for i, title in enumerate(titles)]
+    roles = {i: role for i, key in enumerate(keys) if (role := options.role_of(key))}
+    if options.time_column not in (None, "none"):
+        wanted = name_key(str(options.time_column))
+        if wanted not in keys:
+            listed = [title or i + 1 for i, title in enumerate(titles)]
+            raise DataError(
+                f"{name}: data.time_column is {options.time_column!r}, but the columns are {listed}."
+            )
+        roles[keys.index(wanted)] = "time"
+    return roles
+
+
+def _calendar_parts(titles: list[str], sample: pl.DataFrame, decimal: str) -> dict[str, int]:
+    keys = [_PARTS.get(name_key(title), name_key(title).removesuffix("s")) for title in titles]
+    parts = {part: keys.index(part) for part in (*CALENDAR, *WITHIN_A_DAY) if part in keys}
+    filled = {part: i for part, i in parts.items() if to_numbers(sample[:, i], decimal).is_finite().any()}
+    return filled if {*CALENDAR, "hour"} <= set(filled) else {}
+
+
+def _decimal(name: str, sample: pl.DataFrame, kinds: list[str], layout: Layout, options: ReadOptions) -> str:
+    texts = [
+        sample[:2000, i].alias("")
+        for i, kind in enumerate(kinds)
+        if kind == "number" and sample.dtypes[i] == pl.String
+    ]
+    if not texts:
+        return "."
+    return decimal_mark(name, pl.concat(texts).str.strip_chars(' "'), options.decimal, layout.separator)
+
+
+class _Sorted(NamedTuple):
+    times: list[TimeColumn]
+    channels: list[int]
+    subjects: list[int]
+    texts: list[int]
+
+
+def _sort_columns(
+    layout: Layout,
+    sample: pl.DataFrame,
+    kinds: list[str],
+    roles: dict[int, str],
+    decimal: str,
+    options: ReadOptions,
+) -> _Sorted:
+    titles, found = layout.names or [""] * layout.width, _Sorted([], [], [], [])
+    rate, parts = options.rate or stated_rate(layout.preamble), _calendar_parts(titles, sample, decimal)
+    if parts:
+        found.times.append(written_column(titles[parts["hour"]], sample, parts, decimal))
+    for i, kind in enumerate(kinds):
+        role, cells = roles.get(i), sample[:, i]
+        title = f"{titles[i]} ({layout.units[i]})" if layout.units[i] else titles[i]
+        if role in ("subject", "recording"):
+            found.subjects.insert(0, i)
+        elif role == "channel":
+            found.channels.append(i)
+        elif role == "ignore" or i in parts.values():
+            continue
+        elif role is None and _SUBJECT.fullmatch(name_key(titles[i])) and _seldom_changes(cells):
+            found.subjects.append(i)
+        elif kind == "moment":
+            found.times.append(written_column(title or f"column {i + 1}", sample, {"moment": i}, decimal))
+        elif kind == "number":
+            values = to_numbers(cells, decimal).to_numpy()
+            first = not found.channels and not found.times and options.time_column != "none"
+            if role != "time" or not np.isfinite(values).any():
+                role = _numeric_role(title, values, bool(layout.names), first, rate)
+            if role == "channel" or (role == "guessed" and options.time_column == "none"):
+                found.channels.append(i)
+            elif role != "none":
+                found.times.append(numeric_column(title or f"column {i + 1}", i, values, role == "guessed"))
+        else:
+            found.texts.append(i)
+    return found
+
+
+def _unnamed_subject(found: _Sorted, sample: pl.DataFrame, time: TimeColumn | None) -> None:
+    """With no header, a whole number in front of the time that seldom changes says who it is."""
+    if time is None or found.subjects or not found.channels or found.channels[0] > min(time.parts.values()):
+        return
+    cells = sample[:, found.channels[0]].cast(pl.String).str.strip_chars()
+    if cells.str.contains(r"^\d+$").all() and _LONG_RISE * (cells.rle_id().n_unique()) <= len(cells):
+        found.subjects.append(found.channels.pop(0))
+
+
+def _notes(
+    name: str, titles: list[str], found: _Sorted, used: set[int], roles: dict[int, str]
+) -> list[Problem]:
+    def listed(indexes: list[int]) -> str:
+        return ", ".join(repr(titles[i] or i + 1) for i in indexes)
+
+    notes = [Problem(name, f"the column {listed([i])} holds text, and was left out.") for i in found.texts]
+    others = [i for i, title in enumerate(titles) if title and i not in used | set(roles) | set(found.texts)]
+    if others:
+        advice = "To use one, give it a role in data.columns."
+        notes.append(
+            Problem(name, f"{listed(others)}: neither its clock nor a channel, so left out. {advice}")
+        )
+    if answers := [i for i in found.channels if _ANSWER.fullmatch(name_key(titles[i])) and i not in roles]:
+        advice = "If that is the answer, give it the role ignore in data.columns."
+        notes.append(Problem(name, f"{listed(answers)} is read as a channel. {advice}"))
+    return notes
+
+
 def classify(
     name: str, layout: Layout, block: pl.DataFrame, options: ReadOptions, notes: list[Problem]
 ) -> Columns:
-    sample = block.head(_SAMPLE)
-    titles = layout.names or [""] * layout.width
-    kinds = [_kind(sample[:, i]) for i in range(layout.width)]
-    texts = [
-        sample[:2000, i] for i, kind in enumerate(kinds) if kind == "number" and sample.dtypes[i] == pl.String
-    ]
-    decimal = (
-        decimal_mark(
-            name,
-            pl.concat([cells.alias("") for cells in texts]).str.strip_chars(' "'),
-            options.decimal,
-            layout.separator,
-        )
-        if texts
-        else "."
-    )
-    candidates, channels, days, elapsed = list[_Candidate](), list[int](), [], None
-    rate, no_time = options.rate or preamble_rate(layout.preamble), options.time_column == "none"
-    for i, kind in enumerate(kinds):
-        if kind == "moment":
-            moments = split_moments(sample[:, i])
-            dated = bool(moments.dates.any())
-            days += [i] if dated and not np.nan_to_num(moments.seconds).any() else []
-            candidates.append(
-                _Candidate(_is_fine(moments.dates * 1e5 + moments.seconds), dated, False, -i, [i])
-            )
-        elif kind == "number":
-            values = to_numbers(sample[:, i], decimal).to_numpy()
-            if not titles[i] and not np.isfinite(values).any():
-                continue
-            first = not channels and not candidates and not no_time
-            role = _numeric_role(
-                f"{titles[i]} ({layout.units[i]})" if layout.units[i] else titles[i],
-                values,
-                bool(layout.names),
-                first,
-                rate,
-            )
-            if role == "time":
-                absolute = epoch_unit(float(np.nanmedian(values))) is not None
-                elapsed = i if elapsed is None and not absolute else elapsed
-                candidates.append(_Candidate(_is_fine(values), absolute, True, -i, [i]))
-            elif role == "channel":
-                channels.append(i)
-        else:
-            notes.append(Problem(name, f"the column {titles[i] or i + 1!r} holds text, and was left out."))
-    if days:
-        candidates += [
-            own._replace(absolute=True, columns=[days[0], *own.columns])
-            for own in candidates
-            if not own.absolute and not own.numeric
-        ]
-    time = max(candidates).columns if candidates and not no_time else []
-    if options.time_column and not no_time:
-        time = [i for i, title in enumerate(titles) if name_key(title) == name_key(str(options.time_column))][
-            :1
-        ]
-        if not time:
-            raise DataError(
-                f"{name}: data.time_column is {options.time_column!r}, but the columns are {titles}."
-            )
-        channels = [i for i in channels if i not in time]
-    elif (
-        time
-        and kinds[time[0]] == "number"
-        and not any(_TIME_WORD.fullmatch(word) for word in words(titles[time[0]]))
-        and not max(candidates).absolute
-    ):
-        notes.append(
-            Problem(
-                name,
-                f"column {time[0] + 1} was taken as time. "
-                "If it is a channel, set data.time_column=none and data.rate.",
-            )
-        )
-    if not channels:
+    sample, titles = block.head(_SAMPLE), layout.names or [""] * layout.width
+    kinds, roles = [_kind(sample[:, i]) for i in range(layout.width)], _given_roles(name, titles, options)
+    decimal = _decimal(name, sample, kinds, layout, options)
+    found = _sort_columns(layout, sample, kinds, roles, decimal, options)
+    times, time, anchor = with_dates(found.times, sample, decimal), None, None
+    asked = [i for i, role in roles.items() if role == "time"]
+    if asked:
+        time = next((one for one in times if asked[0] in one.parts.values()), None)
+        if time is None:
+            raise DataError(f"{name}: its column {titles[asked[0]] or asked[0] + 1!r} holds no times.")
+    elif times and options.time_column != "none":
+        time, anchor = choose_time(name, times, sample, decimal, notes)
+    if not layout.names:
+        _unnamed_subject(found, sample, time)
+    if not found.channels:
         raise DataError(f"{name}: it has no column of numbers besides time.")
-    return Columns(
-        time,
-        bool(time) and kinds[time[0]] == "moment",
-        _channel_names(titles, channels),
-        decimal,
-        None if elapsed in time else elapsed,
-    )
+    elapsed = [one for one in times if one.numeric and not (one.absolute or one.guessed)]
+    origin = elapsed[0] if elapsed and time and time.absolute else None
+    used = {*found.channels, *found.subjects[:1]}
+    used |= {i for one in (time, origin, anchor) if one for i in one.parts.values()}
+    notes += _notes(name, titles, found, used, roles)
+    subject = found.subjects[0] if found.subjects else None
+    return Columns(time, _channel_names(titles, found.channels), decimal, origin, anchor, subject)

@@ -2,9 +2,12 @@
 
 import numpy as np
 
-from torch_wsar.data.problems import Problem
+from torch_wsar.data.problems import DataError, Problem
 from torch_wsar.data.recording import Recording
 from torch_wsar.kernels.jit import Array
+
+# With fewer rows than this for each step back in time, they are merely out of order.
+_ROWS_IN_A_RECORDING = 15
 
 
 def _spread(times: Array) -> Array:
@@ -17,6 +20,24 @@ def _spread(times: Array) -> Array:
     place[: sizes[0]] += int(full[0] - sizes[0])  # The first tick was joined part-way through.
     room = np.minimum(np.diff(stamps, append=np.inf), tick)
     return np.asarray(times + place * np.repeat(room / full, sizes))
+
+
+def refuse_restarts(name: str, times: Array, values: Array) -> None:
+    """Sorting would shuffle together several recordings that each begin their clock anew."""
+    back = np.flatnonzero(times[1:] < times[:-1])
+    if not 0 < _ROWS_IN_A_RECORDING * len(back) < len(times):
+        return
+    edges = [0, *(back + 1).tolist(), len(times)]
+    longest = int(np.argmax(np.diff(edges)))
+    inside = slice(edges[longest], edges[longest + 1])
+    nearest = np.searchsorted(times[inside], times).clip(max=inside.stop - inside.start - 1)
+    meets = (times >= times[inside.start]) & (times <= times[inside.stop - 1])
+    differing = meets & (np.abs(values - values[inside][nearest]) > 0).any(1)
+    if differing.sum() > 0.3 * (inside.stop - inside.start):
+        raise DataError(
+            f"{name}: its time starts again after data row {back[0] + 1:,}, with other values. If it holds "
+            "several recordings, give the column that tells them apart the role subject in data.columns."
+        )
 
 
 def put_in_order(name: str, times: Array, values: Array, notes: list[Problem]) -> tuple[Array, Array]:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import polars as pl
 
 from torch_wsar.data.problems import DataError, Problem, check_cells
+from torch_wsar.data.tables.quirks import known_layout
 from torch_wsar.data.tables.sniffing import HEAD_LINES, Layout, sniff
 from torch_wsar.data.tables.sources import Entry
 from torch_wsar.data.tables.text import text_blocks
@@ -73,8 +74,11 @@ def open_table(entry: Entry, encoding: str | None, notes: list[Problem]) -> Tabl
             ),
         )
     head = "".join(itertools.islice(texts, 2))
-    layout = sniff(entry.name, head.split("\n", HEAD_LINES)[:HEAD_LINES])
+    lines = head.split("\n", HEAD_LINES)[:HEAD_LINES]
+    layout = known_layout(lines) or sniff(entry.name, lines)
     if layout.names:
         layout = layout._replace(names=[unicodedata.normalize("NFC", name) for name in layout.names])
-    data = itertools.chain([head.split("\n", layout.first_row)[-1]], texts)
+    data: Iterator[str] = itertools.chain([head.split("\n", layout.first_row)[-1]], texts)
+    if layout.junk:
+        data = (re.sub(layout.junk, "", text, flags=re.MULTILINE) for text in data)
     return Table(layout, (parse_text(entry.name, text, layout.separator, layout.width) for text in data))

@@ -9,41 +9,33 @@ import polars as pl
 
 from torch_wsar.data.problems import DataError
 
+#: As programs write them, and as German, French and Spanish exports and spreadsheets do.
 MISSING = (
-    "",
-    "nan",
-    "na",
-    "n/a",
-    "#n/a",
-    "null",
-    "none",
-    "-",
-    "--",
-    "?",
-    "inf",
-    "-inf",
-    "+inf",
-    "infinity",
-    "-infinity",
+    *("", "nan", "na", "n/a", "#n/a", "<na>", "null", "none", "nil", "missing", ".", "-", "--", "---", "?"),
+    *("inf", "-inf", "+inf", "infinity", "-infinity"),
+    *("kz", "k.a.", "n.v.", "#nv", "n.a.", "n.d.", "nd", "n/d", "#n/d", "s/o", "neun"),
 )
-_MONTH = r"[A-Za-z]{3,9}\.?"
+_MONTH = r"[A-Za-zÀ-ÿ]{3,10}\.?"
+#: A space or an apostrophe between thousands.
+_GROUPED = r"^[-+−]?\d{1,3}(?:[ \u00a0\u202f'’]\d{3})+(?:[.,]\d+)?$"
 DATE = (
-    r"(?:[A-Za-z]{2,9},? )??(?:(?P<a>\d{1,4})(?P<mark>[-/.])(?P<b>\d{1,2})[-/.](?P<c>\d{1,4})\.?"
+    r"(?:[A-Za-z]{2,9},? )??(?:(?P<a>\d{1,4})(?P<mark>[-/.年]) ?(?P<b>\d{1,2})[-/.月] ?(?P<c>\d{1,4})[.日]?"
     rf"|(?P<day>\d{{1,2}})(?:st|nd|rd|th|\.)?[- /](?P<month>{_MONTH})[- /,]+(?P<year>\d{{4}}|\d\d)"
     rf"|(?P<month2>{_MONTH}) (?P<day2>\d{{1,2}})(?:st|nd|rd|th)?,? (?P<year2>\d{{4}}))"
 )
 TIME = (
     r"(?P<h>\d{1,3}):(?P<m>\d{1,2})(?::(?P<s>\d{1,2}))?"
-    r"(?:(?P<point>[.,:])(?P<f>\d+))?\s*(?P<half>[AaPp]\.?[Mm]\.?)?"
+    r"(?:(?P<point>[.,:_])(?P<f>\d+))?\s*(?P<half>[AaPp]\.?[Mm]\.?)?"
 )
 ZONE = r"\s*(?P<utc>Z|UTC|GMT)?\s*(?:(?P<sign>[+-])(?P<zh>\d{1,2}):?(?P<zm>\d\d)?)?"
+ZONE += r"(?:\s*(?:\[[\w/+-]+\]|\([\w /+-]+\)|[A-Z]{2,4}T))?"  # Its name adds nothing to the time as written.
 MOMENT = rf"^(?:{DATE})?(?:[T _,]*(?:at )?{TIME}{ZONE})?$"
 COMPACT = r"^(\d{4})(\d\d)(\d\d)[T_ ](\d\d):?(\d\d):?(\d\d)"
 
 _ZEROS = str.maketrans("123456789", "0" * 9)
 _MOMENT = re.compile(MOMENT)
 _DATED = re.compile(rf"{DATE}[T _,]+\d|{COMPACT}")
-_NUMBER = re.compile(r"[-+−]?(?:\d[\d.,]*|[.,]\d+)(?:[eE][-+]?\d+)?")
+_NUMBER = re.compile(r"[-+−]?(?:\d[\d.,]*|[.,]\d+)(?:[eE][-+]?\d+)?|" + _GROUPED)
 
 
 def is_missing(cell: str) -> bool:
@@ -87,10 +79,17 @@ def name_key(name: str) -> str:
     return re.sub(r"[\W_]+", "", re.sub(r"\s*[(\[].*[)\]]\s*$", "", name)) or name
 
 
+def _ungrouped(cells: pl.Series) -> pl.Series:
+    joined = cells.str.replace_all(r"[ \u00a0\u202f'’]", "")
+    return joined.zip_with(cells.str.contains(_GROUPED).fill_null(False), cells)
+
+
 def decimal_mark(where: str, cells: pl.Series, given: str | None, separator: str) -> str:
     """Whether these cells write one and a half as 1.5 or 1,5."""
     if given:
         return given
+    if cells.filter(cells.str.contains(_GROUPED)).str.contains(",").any():
+        return ","
     commas = cells.filter(cells.str.contains(r"^[-+−]?[\d.]*,[\d.,]*\d(?:[eE][-+]?\d+)?$"))
     if not len(commas):
         return "."
@@ -123,7 +122,7 @@ def to_numbers(cells: pl.Series, decimal: str) -> pl.Series:
         cells = marked.zip_with(cells.str.contains(",", literal=True).fill_null(False), cells)
     numbers = cells.cast(pl.Float64, strict=False)
     if numbers.null_count() > cells.null_count():
-        cells = cells.str.strip_chars(' \t\u00a0"').str.replace("−", "-", literal=True)
+        cells = _ungrouped(cells.str.strip_chars(' \t\u00a0"')).str.replace("−", "-", literal=True)
         if decimal == ".":
             cells = cells.str.replace_all(r",(\d{3})", "${1}")
         numbers = cells.cast(pl.Float64, strict=False)

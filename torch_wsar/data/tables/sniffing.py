@@ -5,9 +5,12 @@ from collections import Counter
 from typing import NamedTuple
 
 from torch_wsar.data.problems import DataError, check_cells
-from torch_wsar.data.tables.cells import is_missing, is_value, split_line
+from torch_wsar.data.tables.cells import is_missing, is_number, is_value, split_line
 
 HEAD_LINES = 1000
+# This many lines that begin like a number are more than any list of markers above the data.
+_PAST_ANY_PREAMBLE = 200
+_STATED_IN_A_TITLE = re.compile(r" - \d{4}-\d\d-\d\d.*")
 _UNIT = re.compile(
     r"[(\[].*[)\]]|(?:[nuµμm]?s|sec(?:ond)?s?|min|h|m?g|[uµμmn]?t|gauss|m|[°]?[cf]|hz|lux|h?pa|mv|v|%|bpm|dps|deg|rad|°|counts?|-|utc|a\.?u\.?)"
     r"(?:\s*/\s*\w+\^?[2²]?|\s*s\^?-\d)?|(?:yyyy|dd|hh|mm)[-/:. ].*",
@@ -22,6 +25,7 @@ class Layout(NamedTuple):
     units: list[str]
     first_row: int  #: Lines before the data.
     width: int
+    junk: str = ""  #: A pattern to take off the end of each line.
 
 
 def _trimmed(cells: list[str]) -> int:
@@ -85,6 +89,37 @@ def _first_row(rows: list[list[str]]) -> tuple[int, list[int]]:
     return shapes.index(shape), list(shape)
 
 
+def _signature(cells: list[str]) -> list[str]:
+    """Whether each cell is a number, a moment, text, or missing."""
+    return [
+        ""
+        if is_missing(cell)
+        else "text"
+        if not is_value(cell)
+        else "number"
+        if is_number(cell)
+        else "moment"
+        for cell in cells[: _trimmed(cells)]
+    ]
+
+
+def _past_other_tables(rows: list[list[str]], first: int, columns: list[int]) -> int:
+    """Settings or a summary may look like data. A blank line or a header then parts them from it."""
+    last = [_signature(cells) for cells in rows[first:] if any(map(is_value, cells))][-50:]
+    typical = list(Counter(map(tuple, last)).most_common(1)[0][0])
+
+    def fits(cells: list[str]) -> bool:
+        own = _signature(cells)
+        alike = all(
+            not ours or not theirs or ours == theirs for ours, theirs in zip(own, typical, strict=False)
+        )
+        return alike and len(typical) - 1 <= len(own) <= len(typical) + 1 and any(map(is_value, cells))
+
+    core = next(i for i in range(first, len(rows)) if fits(rows[i]))
+    parting = [i for i in range(first, core) if not any(rows[i]) or _is_header(rows[i], columns)]
+    return next(i for i in range(parting[-1] + 1, core + 1) if any(rows[i])) if parting else first
+
+
 def _is_header(cells: list[str], columns: "tuple[int, ...] | list[int]") -> bool:
     named = [cells[i] for i in columns if i < len(cells) and cells[i]]
     return len(named) >= max(min(2, len(columns)), len(columns) - 1) and 2 * sum(map(is_value, named)) < len(
@@ -106,10 +141,44 @@ def _with_groups(names: list[str], above: list[str]) -> list[str]:
     return out
 
 
+def _is_remark(cells: list[str], columns: list[int]) -> bool:
+    """A row of the table that goes on with some of its titles."""
+    return (
+        len(cells) > columns[-1]
+        and not cells[0]
+        and not any(map(is_value, cells))
+        and not _is_header(cells, columns)
+    )
+
+
+def _header(rows: list[list[str]], first: int, columns: list[int]) -> tuple[list[str] | None, list[str], int]:
+    """The names, the units, and the row of the names or else the first of the data."""
+    above, units = [i for i in range(first) if any(rows[i])], list[str]()
+    while len(above) > 1 and _is_remark(rows[above[-1]], columns):
+        units = [cell if _UNIT.fullmatch(cell) and "=" not in cell else "" for cell in rows[above.pop()]]
+    if len(above) > 1 and _is_units(rows[above[-1]]) and _is_header(rows[above[-2]], columns):
+        units = rows[above.pop()]
+    if not above or not _is_header(rows[above[-1]], columns):
+        return None, [], first
+    row = above.pop()
+    names = [rows[row][0].lstrip("#%/ "), *rows[row][1:]]
+    if len(set(filter(None, names))) < sum(map(bool, names)) and above:
+        names = _with_groups(names, rows[above[-1]])
+    return names, units, row
+
+
+def _junk(lines: list[str]) -> str:
+    """Some devices end each line of a table of commas with a semicolon."""
+    tail = [line.rstrip() for line in lines if line.strip()][-20:-1]
+    ended = [line for line in tail if line.endswith(";") and line.count(";") == 1 and line.count(",") > 1]
+    return r";[ \t]*$" if 2 * len(ended) > len(tail) else ""
+
+
 def sniff(name: str, lines: list[str]) -> Layout:
-    # Sixty lines that begin like a number are enough to be well past any preamble.
     numeric = [i for i, line in enumerate(lines) if re.match(r'["\s]*[-+]?\d', line)]
-    lines = lines[: numeric[60]] if len(numeric) > 60 else lines
+    lines = lines[: numeric[_PAST_ANY_PREAMBLE]] if len(numeric) > _PAST_ANY_PREAMBLE else lines
+    if junk := _junk(lines):
+        lines = [re.sub(junk, "", line) for line in lines]
     separator = declared_separator(lines) or _separator(lines)
     check_cells(
         name, 1, max(line.count(separator) for line in lines[-3:]) if separator != " " and lines else 1
@@ -118,24 +187,22 @@ def sniff(name: str, lines: list[str]) -> Layout:
     if not any(is_value(cell) for cells in reversed(rows) for cell in cells):
         raise DataError(f"{name}: no row of numbers was found in its first {HEAD_LINES:,} lines.")
     first, columns = _first_row(rows)
-    above = [i for i in range(first) if any(rows[i])][-3:]
-    units: list[str] = []
-    if len(above) > 1 and _is_units(rows[above[-1]]) and _is_header(rows[above[-2]], columns):
-        units = rows[above.pop()]
-    names, end = None, first
-    if above and _is_header(rows[above[-1]], columns):
-        end = above.pop()
-        names = [rows[end][0].lstrip("#%/ "), *rows[end][1:]]
-        if len(set(filter(None, names))) < sum(map(bool, names)) and above:
-            names = _with_groups(names, rows[above[-1]])
+    first = _past_other_tables(rows, first, columns)
+    names, units, end = _header(rows, first, columns)
+    preamble = lines[:end]
+    for i, title in enumerate(names or ()):
+        if names and (stated := _STATED_IN_A_TITLE.search(title)):
+            names[i] = title[: stated.start()]
+            preamble.append(stated[0])
     width = max(_trimmed(names or []), *(_trimmed(cells) for cells in rows[first:] if _score(cells)))
     check_cells(name, 1, width)
     pad = [""] * width
     return Layout(
         separator,
-        "\n".join(lines[:end]),
+        "\n".join(preamble),
         names and (names + pad)[:width],
         (units + pad)[:width],
         first,
         width,
+        junk,
     )

@@ -16,7 +16,22 @@ from tqdm import tqdm
 
 from torch_wsar.data.problems import MAX_ENTRIES, DataError, check_bytes, check_expansion
 
-TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".dat", ".parquet", ".pq", ".xlsx")
+TABLE_SUFFIXES = (
+    ".csv",
+    ".tsv",
+    ".txt",
+    ".tab",
+    ".dat",
+    ".parquet",
+    ".pq",
+    ".xlsx",
+    ".xlsm",
+    ".xls",
+    ".ods",
+    ".awd",
+)
+#: Files that only labels come in, and that only devices write.
+LABEL_SUFFIXES, _DEVICE_SUFFIXES = (".json", ".eaf"), (".cwa", ".bin", ".gt3x", ".edf")
 _BLOCK = 16 << 20
 
 
@@ -54,20 +69,29 @@ class Entry(NamedTuple):
         except (EOFError, zlib.error, gzip.BadGzipFile, zipfile.BadZipFile, NotImplementedError) as error:
             raise DataError(f"{self.name}: the compressed data is damaged or cut short ({error}).") from None
 
+    def head(self, size: int) -> bytes:
+        """The first bytes, gunzipped if need be."""
+        with self.open() as raw, suppress(zlib.error, zipfile.BadZipFile):
+            start = raw.read(size + 1024)
+            return (zlib.decompressobj(31).decompress(start, size) if start[:2] == b"\x1f\x8b" else start)[
+                :size
+            ]
+        return b""
+
     def read(self) -> bytes:
         return b"".join(self.blocks())
 
 
 def table_stem(name: str) -> str:
     """A file's name without a table's suffixes. Other dots are part of the name."""
-    for suffixes in ((".gz",), TABLE_SUFFIXES):
+    for suffixes in ((".gz",), TABLE_SUFFIXES + LABEL_SUFFIXES + _DEVICE_SUFFIXES):
         if name.lower().endswith(suffixes):
             name = name.rpartition(".")[0]
     return name
 
 
 def file_entry(path: str | PathLike[str], name: str | None = None) -> Entry:
-    path = Path(path)
+    path = Path(path).expanduser()
     if not path.is_file():
         raise DataError(f"{path}: there is no such file.")
     status = path.stat()

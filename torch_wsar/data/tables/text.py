@@ -75,7 +75,8 @@ def _encoding(name: str, head: bytes, given: str | None, notes: list[Problem], n
 def _sheet(name: str, content: bytes, notes: list[Problem]) -> str:
     """A workbook's first sheet that holds anything, as CSV."""
     try:
-        check_archive(name, zipfile.ZipFile(io.BytesIO(content)))
+        if content.startswith(b"PK"):
+            check_archive(name, zipfile.ZipFile(io.BytesIO(content)))
         book = fastexcel.read_excel(content)
         sheets = {
             title: book.load_sheet(title, header_row=None, skip_rows=0, dtypes="string").to_polars()
@@ -83,7 +84,7 @@ def _sheet(name: str, content: bytes, notes: list[Problem]) -> str:
         }
     except (zipfile.BadZipFile, fastexcel.FastExcelError) as error:
         raise DataError(
-            f"{name}: it is not a readable xlsx workbook ({str(error).splitlines()[0]})."
+            f"{name}: it is not a readable workbook ({str(error).splitlines()[0]}). Is it encrypted?"
         ) from None
     filled = [title for title, sheet in sheets.items() if sheet.height]
     if len(filled) > 1:
@@ -92,10 +93,9 @@ def _sheet(name: str, content: bytes, notes: list[Problem]) -> str:
         )
     if not filled:
         return ""
-    # A cell that holds only a time of day comes back on Excel's day zero.
-    return (
-        sheets[filled[0]].select(pl.all().str.replace(r"^1899-12-3[01] ", "")).write_csv(include_header=False)
-    )
+    # A cell that holds only a time of day comes back on Excel's day zero, or as OpenDocument's duration.
+    cells = pl.all().str.replace(r"^1899-12-3[01] ", "").str.replace(r"^PT(\d+)H(\d+)M([\d.]+)S$", "$1:$2:$3")
+    return sheets[filled[0]].select(cells).write_csv(include_header=False)
 
 
 def text_blocks(
@@ -103,11 +103,9 @@ def text_blocks(
 ) -> Iterator[str]:
     """Blocks of whole lines. If ``names_matter``, a doubtful code page is refused, not guessed."""
     head = next(blocks, b"")
-    if head.startswith(b"PK\x03\x04"):
+    if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         yield _sheet(name, b"".join([head, *blocks]), notes)
         return
-    if head.startswith(b"\xd0\xcf\x11\xe0"):
-        raise DataError(f"{name}: it is an old or encrypted Excel file. Save it as xlsx or CSV.")
     chosen = _encoding(name, head, encoding, notes, names_matter)
     decoder = codecs.getincrementaldecoder(chosen)(
         "wsar_western" if chosen in ("utf-8", "cp1252") and not encoding else "strict"

@@ -1,6 +1,6 @@
 """A recording's own way of writing time."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -62,6 +62,10 @@ class Clock:
     def is_placed(self) -> bool:
         """Whether the seconds count from 1970 in UTC."""
         return self.kind == "epoch" or (self.kind == "date" and bool(self.zone or self.offsets))
+
+    def from_origin(self, time: float) -> "Clock":
+        """Plain seconds count from their own zero."""
+        return self if self.kind == "seconds" else replace(self, origin=float(time))
 
     def offset_at(self, times: Array) -> Array:
         """Seconds east of UTC, as the file's own times were written."""

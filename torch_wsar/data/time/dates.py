@@ -10,12 +10,22 @@ from torch_wsar.data.problems import DataError
 from torch_wsar.data.tables.cells import COMPACT, MOMENT
 from torch_wsar.kernels.jit import Array
 
-_MONTHS = {
-    name: i + 1
-    for i, name in enumerate(
-        ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
-    )
-}
+# How each month's name begins in English, German, French, Spanish, Italian, Portuguese and Dutch.
+_MONTH_NAMES = (
+    "jan jän ene gen",
+    "feb fév fev",
+    "mar mär mrz mrt maa",
+    "apr avr abr",
+    "may mai mag mei",
+    "jun jui giu",
+    "jul lug",
+    "aug aoû aou ago",
+    "sep set",
+    "oct okt ott out",
+    "nov",
+    "dec dez déc dic",
+)
+_MONTHS = {name: month for month, names in enumerate(_MONTH_NAMES, 1) for name in names.split()}
 _ISO = ("%Y-%m-%dT%H:%M:%S%.f", "%Y-%m-%d %H:%M:%S%.f")
 _EPOCH = date(1970, 1, 1).toordinal()
 
@@ -64,6 +74,7 @@ def split_moments(cells: pl.Series) -> Moments:
     month = (
         pl.coalesce("month", "month2")
         .str.to_lowercase()
+        .str.replace("^juil", "jul")
         .str.slice(0, 3)
         .replace_strict(_MONTHS, default=99, return_dtype=pl.Int32)
     )

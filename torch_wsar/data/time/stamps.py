@@ -3,18 +3,23 @@
 import re
 
 import numpy as np
-import polars as pl
 
 from torch_wsar.data.options import SECONDS_IN, ReadOptions
 from torch_wsar.data.problems import DataError, Problem
 from torch_wsar.data.time.clock import Clock, localise
-from torch_wsar.data.time.dates import Moments, split_moments, wall_seconds
+from torch_wsar.data.time.dates import Moments, wall_seconds
+from torch_wsar.data.time.preamble import stated_offset, stated_order, stated_rate, stated_start
 from torch_wsar.kernels.jit import Array
 
 #: Epoch seconds from 1990 to 2100. The ranges of s, ms, µs and ns do not overlap.
 _EPOCH_RANGE = (6.3e8, 4.1e9)
+_YEAR_2000 = 946_684_800
 #: A spreadsheet's day number for 1 January 1970.
 SERIAL_EPOCH = 25569
+# The seconds in the epochs that devices sum over. Other whole steps are more likely in a finer unit.
+_USUAL_EPOCHS = (1, 2, 3, 5, 6, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600)
+# Whole steps of more than this are nanoseconds: as microseconds they would be seconds long.
+_NANOSECOND_STEP = 2e6
 _UNIT_WORDS = {
     "ns": "ns|nanos?|nanoseconds?",
     "us": "us|µs|μs|usec|micros?|microseconds?",
@@ -44,74 +49,110 @@ def epoch_unit(value: float) -> float | None:
     )
 
 
-def preamble_rate(preamble: str) -> float | None:
-    number = r"(\d+(?:[.,]\d+)?)"
-    named = (
-        rf"(?:sampl\w*|measurement|data)[ _]*(?:rate|freq\w*)[^\d\n]*{number}\s*(k?)|^\W*(?:rate|"
-        rf"freq\w*|fs)\b[^\d\n]*{number}\s*(k?)"
-    )
-    found = re.search(named, preamble, re.IGNORECASE | re.MULTILINE)
-    rates = (
-        [(found[1] or found[3], found[2] or found[4])]
-        if found
-        else sorted(set(re.findall(rf"{number}\s*(k?)Hz", preamble, re.IGNORECASE)))
-    )
-    return (
-        (float(rates[0][0].replace(",", ".")) * (1000 if rates[0][1] else 1) or None)
-        if len(rates) == 1
-        else None
-    )
+def usual_step(numbers: Array) -> float:
+    """From one row to the next that differs, gaps and restarts apart."""
+    steps = np.abs(np.diff(numbers[np.isfinite(numbers)]))
+    steps = steps[steps > 0]
+    return float(np.median(steps)) if len(steps) else 0.0
 
 
-def _preamble_order(preamble: str) -> str | None:
-    found = re.search(r"date format\W+([dm])[dm]?[-/.]", preamble, re.IGNORECASE)
-    return {"d": "dmy", "m": "mdy"}[found[1].lower()] if found else None
+def unit_for_rate(step: float, rate: float) -> float | None:
+    """The unit in which such steps make this rate."""
+    return next((unit for unit in SECONDS_IN.values() if abs(step * unit * rate - 1) < 0.3), None)
 
 
-def _preamble_offset(preamble: str) -> float | None:
-    found = re.search(r"time ?zone\W+(?:GMT|UTC) ?([+-])(\d{1,2}):?(\d\d)?", preamble, re.IGNORECASE)
-    return (
-        (int(found[2]) * 3600 + int(found[3] or 0) * 60) * (-1 if found[1] == "-" else 1) if found else None
+def _is_epoch_length(seconds: float) -> bool:
+    return any(abs(seconds / usual - 1) < 0.01 for usual in _USUAL_EPOCHS)
+
+
+def _are_days(sample: Array, step: float, rate: float | None) -> bool:
+    """A spreadsheet's dates are in the range of seconds since midnight, but have other steps."""
+    if not SERIAL_EPOCH < np.median(sample) < 73050 or not step:
+        return False
+    if rate:
+        return abs(step * 86400 * rate - 1) < 0.3 or step < 1e-4
+    return step < 1e-4 or _is_epoch_length(step * 86400)
+
+
+def _unnamed_unit(name: str, title: str, sample: Array, rate: float | None, notes: list[Problem]) -> float:
+    """Of a column whose title does not say, from the stated rate, its size and its steps."""
+    step, epoch = usual_step(sample), epoch_unit(float(np.median(sample)))
+    whole, repeats = (
+        bool((sample == sample.round()).all()),
+        2 * np.count_nonzero(np.diff(sample)) < len(sample),
     )
+    if rate and not repeats and (unit := unit_for_rate(step, rate)):
+        return unit
+    if epoch and not (epoch == 1 and whole and step > 1 and not _is_epoch_length(step) and step % 60):
+        return epoch
+    if whole and step > _NANOSECOND_STEP:
+        notes.append(Problem(name, f"{title!r} was read as nanoseconds. If not, set data.time_unit."))
+        return SECONDS_IN["ns"]
+    contradicted = rate and not repeats and step
+    if contradicted or (whole and step >= 2 and (step % 30 or step > _USUAL_EPOCHS[-1])):
+        stated = f", which no unit makes the stated {rate:g} a second" if contradicted else ""
+        raise DataError(
+            f"{name}: {title!r} goes up in steps of {step:g}{stated}, and does not name its unit. "
+            "Set data.time_unit to s, ms, us or ns; or data.time_column=none and data.rate."
+        )
+    return 1.0
+
+
+def _unwrapped(numbers: Array, step: float) -> Array:
+    """A counter of 16, 24 or 32 bits starts again from zero when it is full."""
+    steps = np.diff(numbers)
+    for size in (2.0**16, 2.0**24, 2.0**32):
+        wraps = (steps < -size / 2) & (np.abs(steps + size) <= 100 * step)
+        if wraps.any() and np.nanmax(numbers) < size:
+            return np.asarray(numbers + size * np.concatenate([[0], wraps.cumsum()]))
+    return numbers
 
 
 def from_numbers(
     name: str, title: str, numbers: Array, rate: float | None, options: ReadOptions, notes: list[Problem]
 ) -> tuple[Array, Clock]:
     sample = numbers[:100_000][np.isfinite(numbers[:100_000])]
-    steps = np.abs(np.diff(sample))
-    middle, step = float(np.median(sample)), float(np.median(steps[steps > 0])) if steps.any() else 0.0
-    unit = SECONDS_IN[options.time_unit] if options.time_unit else declared_unit(title) or epoch_unit(middle)
-    if not options.time_unit and {"epoch", "unix"} & set(words(title)):
+    middle, step, unit = float(np.median(sample)), usual_step(sample), declared_unit(title)
+    if options.time_unit == "day" or (not (options.time_unit or unit) and _are_days(sample, step, rate)):
+        if not options.time_unit:
+            notes.append(
+                Problem(name, f"{title!r} was read as spreadsheet day numbers. If not, set data.time_unit.")
+            )
+        seconds = (numbers - SERIAL_EPOCH) * 86400
+        return _place(name, np.round(seconds, 0 if step * 86400 > 4 else 4), options.timezone, None)
+    if options.time_unit:
+        unit = SECONDS_IN[options.time_unit]
+    elif {"epoch", "unix"} & set(words(title)):
         unit = epoch_unit(middle) or unit  # An epoch value's size is surer than its name.
-    if unit is None and rate:
-        unit = next((unit for unit in SECONDS_IN.values() if abs(step * unit * rate - 1) < 0.3), None)
-    if unit is None and SERIAL_EPOCH < middle < 73050 and (0 < step < 1e-4 or abs(step * 1440 - 1) < 0.01):
-        notes.append(
-            Problem(name, f"{title!r} was read as spreadsheet day numbers. If not, set data.time_unit.")
-        )
-        return _place(name, np.round((numbers - SERIAL_EPOCH) * 86400, 4), options.timezone, None)
-    if unit is None and step >= 2 and (sample == sample.round()).all() and step % 30:
-        raise DataError(
-            f"{name}: {title!r} goes up in steps of {step:g}, in a unit that it does not name. "
-            "Set data.time_unit to s, ms, us or ns."
-        )
-    unit = unit or 1.0
+    unit = unit or _unnamed_unit(name, title, sample, rate, notes)
+    numbers = _unwrapped(numbers, step)
     numbers = numbers * unit if unit >= 1 else numbers / round(1 / unit)
-    return numbers, Clock("epoch" if epoch_unit(middle * unit) == 1.0 else "seconds", unit, options.timezone)
+    is_epoch = epoch_unit(middle * unit) == 1.0
+    if is_epoch and middle * unit < _YEAR_2000:
+        notes.append(
+            Problem(name, f"{title!r} gives dates before 2000, so the device may not count from 1970.")
+        )
+    return numbers, Clock("epoch" if is_epoch else "seconds", unit, options.timezone)
+
+
+def _in_zone(name: str, wall: Array, zone: str) -> Array:
+    times = localise(wall, zone, in_order=True)
+    advice = "If the device ignores daylight saving, set data.timezone to a fixed zone such as Etc/GMT-1."
+    skipped = np.isnan(times) & ~np.isnan(wall)
+    if skipped.any():
+        raise DataError(f"{name}: {Clock('date').show(wall[skipped][0])} does not exist in {zone}. {advice}")
+    for row in np.flatnonzero(np.diff(times - wall) > 0):  # Where daylight saving ends.
+        if 0 < wall[row + 1] - wall[row] <= 1.5 * usual_step(wall[max(0, row - 100) : row + 100]) < 3600:
+            shown = Clock("date").show(wall[row])
+            raise DataError(
+                f"{name}: its clock does not go back before {shown}, as those in {zone} do. {advice}"
+            )
+    return times
 
 
 def _place(name: str, wall: Array, zone: str | None, offset: float | None) -> tuple[Array, Clock]:
     if zone:
-        times = localise(wall, zone, in_order=True)
-        skipped = np.isnan(times) & ~np.isnan(wall)
-        if skipped.any():
-            shown = Clock("date").show(wall[skipped][0])
-            raise DataError(
-                f"{name}: {shown} does not exist in {zone}. If the device ignores daylight saving, "
-                "set data.timezone to a fixed zone such as Etc/GMT-1."
-            )
-        return times, Clock("date", zone=zone)
+        return _in_zone(name, wall, zone), Clock("date", zone=zone)
     steps = np.diff(wall)
     back = np.flatnonzero((steps >= -3600) & (steps < -3400))
     if len(back) and (wall[back[0]] % 3600 > 3400):
@@ -149,11 +190,16 @@ def from_moments(
     name: str, moments: Moments, preamble: str, options: ReadOptions, notes: list[Problem]
 ) -> tuple[Array, Clock]:
     if not moments.dates.any():
-        return _undated(name, moments, options, notes)
-    wall = wall_seconds(name, moments, options.date_order or _preamble_order(preamble), continuous=True)
+        times, clock = _undated(name, moments, options, notes)
+        start = stated_start(preamble)
+        if start is not None and abs(start.seconds[0] - times[0]) < 60:  # The preamble has the date.
+            first = start._replace(seconds=times[:1])
+            return starting_at(name, times, first, preamble, options, notes)
+        return times, clock
+    wall = wall_seconds(name, moments, options.date_order or stated_order(preamble), continuous=True)
     zoned = np.isfinite(moments.offsets)
     if not zoned.any():
-        return _place(name, wall, options.timezone, _preamble_offset(preamble))
+        return _place(name, wall, options.timezone, stated_offset(preamble))
     if (~zoned & np.isfinite(wall)).any():
         raise DataError(f"{name}: some of its times have a zone and some do not. Write them all alike.")
     wall -= moments.offsets
@@ -166,22 +212,22 @@ def from_moments(
     )
 
 
+def starting_at(
+    name: str, times: Array, start: Moments, preamble: str, options: ReadOptions, notes: list[Problem]
+) -> tuple[Array, Clock]:
+    """Plain seconds, moved so that the first is the first of ``start``."""
+    origin, clock = from_moments(name, start, preamble, options, notes)
+    return times - times[0] + origin[0], clock
+
+
 def from_rate(
     name: str, rows: int, preamble: str, options: ReadOptions, notes: list[Problem]
 ) -> tuple[Array, Clock]:
-    rate = options.rate or preamble_rate(preamble)
+    rate = options.rate or stated_rate(preamble)
     if rate is None:
         raise DataError(
             f"{name}: no time column was found, and no sampling rate above the data. "
             "Set data.rate, or data.time_column."
         )
-    times = np.arange(rows) / rate
-    fields = [
-        re.search(rf"start {part}[\s,;:=\"]+([^\n;\"]*?)[,\s]*$", preamble, re.IGNORECASE | re.MULTILINE)
-        for part in ("date", "time")
-    ]
-    start = split_moments(pl.Series([" ".join(field[1] for field in fields if field)]))
-    if not start.dates.any() or np.isnan(start.seconds).any():
-        return times, Clock()
-    origin, clock = from_moments(name, start, preamble, options, notes)
-    return times + origin[0], clock
+    times, start = np.arange(rows) / rate, stated_start(preamble)
+    return (times, Clock()) if start is None else starting_at(name, times, start, preamble, options, notes)

@@ -19,6 +19,9 @@ _RESOLUTION = 0.05
 # The offsets tried are this many to the resolution, and the drifts at most this many each way.
 _GRID, _MOST_DRIFTS = 4, 60
 _EM_STEPS = 20
+# The study is joined by this many made-up recordings, one of which is off. So without evidence no label is
+# moved, and a clock that is off stays possible for recordings still to come.
+_MADE_UP = 4
 # If more than this share of clocks is off, all are taken to be. Otherwise a few that happened to agree would
 # be taken for right, and would set the time for the rest.
 _UNSYNCHRONISED = 0.6
@@ -82,17 +85,16 @@ class ClockPrior(nn.Module):
         return np.stack([right, off])
 
     def fit(self, fits: Sequence[Fit]) -> None:
-        """One made-up recording of each kind keeps both kinds possible for those still to come."""
         likelihoods = softmax(np.stack([fit.log_likelihood for fit in fits]), 1)
         lags = self.offsets[np.abs(self.offsets) <= self.reach / 2]
-        share, scale = 0.5, self.first_guess
+        share, scale = 1 / _MADE_UP, self.first_guess
         for _ in range(_EM_STEPS):
             priors = np.exp(self._log_priors(lags, share, scale))
             evidence = likelihoods @ priors.sum(0).T + 1e-300
             weights = softmax(np.log(evidence).sum(0) + _log_normal(lags, self.first_guess))
             off = priors[1] * ((weights / evidence).T @ likelihoods)  # Recordings at each lag and offset.
             squares = (off * (self.offsets - lags[:, None]) ** 2).sum()
-            share = (off.sum() + 1) / (len(fits) + 2)
+            share = (off.sum() + 1) / (len(fits) + _MADE_UP)
             if share > _UNSYNCHRONISED:
                 share = 1 - 1e-9
             scale = math.sqrt((squares + self.first_guess**2) / (off.sum() + 1))
