@@ -6,6 +6,7 @@ checkpoint: ???  # A model.ckpt.
 input: ???  # A recording, or a folder or zip of them.
 output: outputs/predict/${now:%Y-%m-%d_%H-%M-%S}
 labels: null  # A file of weak labels to condition on, or a list of them.
+export: null  # elan, audacity, label_studio or a list of them: the segments, to be corrected there.
 questions: 30  # For a timeline: how many moments to ask about, in questions.csv.
 workout: null  # For sets: whether a recording can hold several. By default, if it is long.
 trust: false  # Allow a checkpoint that names classes from outside the library.

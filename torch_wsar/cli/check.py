@@ -2,12 +2,16 @@
 
 import sys
 
-from torch_wsar.cli.program import read_config, short_errors
+from torch_wsar.cli.program import for_experiment, read_config, short_errors
 
 
 def main() -> None:
     with short_errors():
-        data = read_config("check", sys.argv[1:])["data"]
+        experiments = [one.partition("=")[2] for one in sys.argv[1:] if one.startswith("experiment=")]
+        data = read_config("check", [one for one in sys.argv[1:] if not one.startswith("experiment=")])[
+            "data"
+        ]
+        data = for_experiment(data, experiments[-1] if experiments else None)
         from hydra.utils import get_method
 
         from torch_wsar.data import check_corpus, describe_corpus

@@ -66,6 +66,13 @@ def read_config(name: str, arguments: Sequence[str]) -> dict[str, Any]:
         return plain(compose(name, quote_paths(arguments)))
 
 
+def for_experiment(data: dict[str, Any], experiment: str | None) -> dict[str, Any]:
+    """``experiment=bags`` and ``reports`` say what a table of starts and ends holds, unless the user has."""
+    if experiment in ("bags", "reports") and "stretches" in data and data["stretches"] is None:
+        return data | {"stretches": experiment}
+    return data
+
+
 def start_logging() -> None:
     log = logging.getLogger("torch_wsar")
     if not log.handlers:

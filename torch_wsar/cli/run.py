@@ -9,13 +9,13 @@ import torch
 from omegaconf import OmegaConf
 
 from torch_wsar.cli.outputs import TABLE_FILES, show, write_tables
-from torch_wsar.cli.program import claim_output, start_logging
+from torch_wsar.cli.program import claim_output, for_experiment, start_logging
 from torch_wsar.data import Corpus
 from torch_wsar.data.tables.writing import write_atomically
 from torch_wsar.lightning.learner import log
 from torch_wsar.report.reports import write_study_report, write_training_report
 from torch_wsar.tasks.core.predictions import offset_table, tabulate
-from torch_wsar.tasks.runs.building import options_of, resolve
+from torch_wsar.tasks.runs.building import options_of, resolve, task_class
 from torch_wsar.tasks.runs.checkpoint import save_task
 from torch_wsar.tasks.runs.choosing import settle
 from torch_wsar.tasks.runs.cross_validation import cross_validate, is_first_rank, prepare
@@ -62,6 +62,14 @@ _AMOUNTS = [
 def read_corpus(data: dict[str, Any]) -> Corpus:
     corpus: Corpus = resolve(data["_target_"], trust=True)(**options_of(data))
     return corpus
+
+
+def _layout_of(config: dict[str, Any]) -> str | None:
+    """The layout that the run is for. ``name`` is the user's to change, so the model's keys tell."""
+    kinds = task_class(config, trust=True).kinds
+    if len(kinds) == 1:
+        return kinds[0]
+    return "reports" if "picking" in config["model"] else "bags" if "omega" in config["model"] else None
 
 
 def _flat(config: Any, prefix: str = "") -> dict[str, Any]:
@@ -127,7 +135,7 @@ def train(config: dict[str, Any], folder: Path) -> dict[str, float]:
         _claim_folder(config, folder)
     before = _earlier_settings(config, folder)
     if not config["study"]:
-        corpus = read_corpus(config["data"])
+        corpus = read_corpus(for_experiment(config["data"], _layout_of(config)))
         config = settle(config, corpus, before.get("model._target_"))
     _check_unchanged(config, before, folder)
     if config["resume"] and (folder / "metrics.json").exists() and not (folder / "resume").exists():

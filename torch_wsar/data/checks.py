@@ -8,55 +8,20 @@ from itertools import pairwise
 import numpy as np
 
 from torch_wsar.data.corpus import Corpus, Label
+from torch_wsar.data.labels.bounds import outside
 from torch_wsar.data.labels.contradictions import contradictions
 from torch_wsar.data.problems import DataError, Problem
 from torch_wsar.data.recording import Recording
+from torch_wsar.data.signals.units import other_units
 
-_WINDOW = 16
-
-
-def usual_slack(recording: Recording) -> float:
-    """The seconds by which a label may lie outside a recording through rounding."""
-    return max(1 / recording.rate, 0.5)
-
-
-def outside(
-    labels: Iterable[Label], recordings: Mapping[str, Recording], clock_slack: float = 0.0
-) -> Iterator[Problem]:
-    """Moments that lie outside their recording, and stretches that do in whole or in part.
-
-    Within ``clock_slack`` seconds, reports and exact stretches may only be on another clock.
-    """
-    for label in labels:
-        if np.isnan(label.start):
-            continue
-        recording = recordings[label.recording]
-        start, end, show = float(recording.times[0]), recording.end, recording.clock.show
-        inside = min(label.end, end) - max(label.start, start)
-        slack, moment = usual_slack(recording), label.layout in ("reports", "taps")
-        if start - slack <= label.start and label.end <= end + slack and (moment or inside > 0):
-            continue
-        if not moment and label.start == label.end:
-            yield Problem(label.where, "its start and end are the same moment.", fatal=True)
-            continue
-        what = (
-            f"time {show(label.start)}" if moment else f"the stretch {show(label.start)} to {show(label.end)}"
-        )
-        partly = not moment and inside > 0
-        advice = (
-            ""
-            if recording.clock.kind == "seconds"
-            else " Are the two files in different time zones? If so, set data.timezone."
-        )
-        message = (
-            f"{what} is {'partly ' * partly}outside recording {label.recording!r} ({show(start)} to "
-            f"{show(end)}).{advice}"
-        )
-        fatal = not partly or inside < 0.5 * (label.end - label.start)
-        if label.layout in ("reports", "exact") and max(start - label.start, label.end - end) <= clock_slack:
-            fatal = False
-            message += " It counts only as far as the offset of its clock brings it inside."
-        yield Problem(label.where or label.recording, message, fatal=fatal)
+_WINDOW, _MOST_REPEATS = 16, 10
+_MEANINGS = {
+    "bags": "bags: what each names happened somewhere in it",
+    "reports": "reports: rough times of starts, ends or events",
+    "exact": "exact stretches: what each names fills it",
+    "taps": "taps: moments during a bout",
+    "log": "sets, or entries of a log",
+}
 
 
 def unpaired(
@@ -133,6 +98,44 @@ def _classes(corpus: Corpus) -> Iterator[Problem]:
             )
 
 
+def _always_named(corpus: Corpus) -> Iterator[Problem]:
+    if corpus.kind == "bags":
+        for name in corpus.names:
+            if all(name in label.names for label in corpus.labels):
+                yield Problem(
+                    "labels",
+                    f"no bag lacks {name!r}, so nothing tells it from background. Add bags with an empty "
+                    "label. If the rows say when it began and ended, set data.stretches to reports or exact.",
+                )
+
+
+def _repeated(corpus: Corpus) -> Iterator[Problem]:
+    first: dict[Label, str] = {}
+    repeats = []
+    for label in corpus.labels:
+        if label.where and not np.isnan(label.start):
+            earlier = first.setdefault(label._replace(where=""), label.where)
+            repeats += [(label.where, earlier)] if earlier != label.where else []
+    for where, earlier in repeats[:_MOST_REPEATS]:
+        yield Problem(where, f"it repeats {earlier}, and both are used.")
+    if len(repeats) > _MOST_REPEATS:
+        yield Problem("labels", f"{len(repeats) - _MOST_REPEATS:,} more rows repeat an earlier one.")
+
+
+def _over_no_samples(corpus: Corpus) -> Iterator[Problem]:
+    for label in corpus.labels:
+        recording = corpus.recordings[label.recording]
+        if (
+            label.layout not in ("bags", "exact", "taps")
+            or not recording.times[0] < label.start < recording.end
+        ):
+            continue
+        step = 1 / recording.rate
+        values = recording.values[recording.index(label.start - step / 2) : recording.index(label.end + step)]
+        if not np.isfinite(values[:1]).any() and not np.isfinite(values).any():
+            yield Problem(label.where or label.recording, "it covers no samples, as it lies in a gap.")
+
+
 def _fingerprints(recording: Recording) -> set[bytes]:
     """Hashes of a few stretches chosen by their content, so that a shifted or cropped copy shares some."""
     values = np.nan_to_num(recording.values[:2_000_000, :8])
@@ -170,16 +173,17 @@ def _recordings(corpus: Corpus) -> Iterator[Problem]:
             yield Problem(name, f"it duplicates recording {other!r}.{leak}")
 
 
-def check_corpus(corpus: Corpus, clock_slack: float = 0.0) -> list[Problem]:
-    """Everything noted in reading and everything else that looks wrong, fatal problems first.
-
-    ``clock_slack`` is how many seconds outside its recording a report may lie, if its clock is off.
-    """
+def check_corpus(corpus: Corpus) -> list[Problem]:
+    """Everything noted in reading and everything else that looks wrong, fatal problems first."""
     found = [
         *corpus.problems,
-        *outside(corpus.labels, corpus.recordings, clock_slack),
+        *outside(corpus.labels, corpus.recordings),
         *_spellings(corpus),
         *_classes(corpus),
+        *_always_named(corpus),
+        *_repeated(corpus),
+        *_over_no_samples(corpus),
+        *other_units(corpus.recordings),
         *contradictions(label for label in corpus.labels if label.where),
         *_recordings(corpus),
     ]
@@ -209,6 +213,10 @@ def describe_corpus(corpus: Corpus, most: int = 30) -> str:
     if kind == "mixed":
         kind = ", ".join(f"{n:,} {name}" for name, n in Counter(one.layout for one in corpus.labels).items())
     lines.append(f"{len(corpus.labels):,} labels ({kind}); truth for {len(corpus.truth or {})} recordings")
+    for (file, layout), count in list(Counter((one.file, one.layout) for one in corpus.labels).items())[
+        :most
+    ]:
+        lines += [f"  {file} was read as {count:,} {_MEANINGS[layout]}"] if file else []
     counts = Counter(name for label in corpus.labels for name in label.names or ["(none)"])
     for name, count in sorted(counts.items()):
         groups = {

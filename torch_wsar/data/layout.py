@@ -1,7 +1,7 @@
 """A user's data set: ``recordings/``, ``labels.csv`` and perhaps ``truth.csv``, in a folder or a zip."""
 
 import unicodedata
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -11,9 +11,9 @@ from typing import Any
 
 from tqdm import tqdm
 
-from torch_wsar.data.cache import cached
+from torch_wsar.data.cache import cached_list
 from torch_wsar.data.corpus import Corpus, Span
-from torch_wsar.data.devices.reading import read_entries
+from torch_wsar.data.devices.reading import is_recording, read_subjects
 from torch_wsar.data.labels.groups import assign_groups, listed_groups
 from torch_wsar.data.labels.joining import join_labels
 from torch_wsar.data.labels.rows import read_labels
@@ -21,12 +21,18 @@ from torch_wsar.data.labels.table import read_label_table
 from torch_wsar.data.options import ReadOptions
 from torch_wsar.data.problems import DataError, Problem
 from torch_wsar.data.recording import Recording
-from torch_wsar.data.tables.sources import Entry, file_entry, list_entries
+from torch_wsar.data.tables.sources import LABEL_SUFFIXES, Entry, file_entry, list_entries
+
+_ABOUT = ("readme", "license", "licence", "citation", "thumbs.db", "desktop.ini")
+
+
+def _may_hold_labels(entry: Entry) -> bool:
+    return entry.is_table or entry.name.lower().removesuffix(".gz").endswith(LABEL_SUFFIXES)
 
 
 def find_recordings(entries: Sequence[Entry]) -> tuple[dict[str, list[Entry]], dict[str, list[Entry]]]:
     """The files of each recording (a file, or a folder of sensors), and the tables of labels and truth."""
-    tables = [entry for entry in entries if entry.is_table]
+    tables = [entry for entry in entries if _may_hold_labels(entry) or is_recording(entry)]
     parts = {entry: entry.name.split("/") for entry in tables}
     depths = [
         [part.lower() for part in own[:-1]].index("recordings")
@@ -38,6 +44,8 @@ def find_recordings(entries: Sequence[Entry]) -> tuple[dict[str, list[Entry]], d
     for entry, own in parts.items():
         if len(own) == depth + 1 and entry.stem.lower() in ("labels", "truth"):
             beside[entry.stem.lower()].append(entry)
+        elif not is_recording(entry):
+            continue
         elif not depths or (len(own) > depth + 1 and own[depth].lower() == "recordings"):
             below = own[depth + bool(depths) :]
             recordings[entry.stem if len(below) == 1 else "/".join(below[:-1])].append(entry)
@@ -46,11 +54,41 @@ def find_recordings(entries: Sequence[Entry]) -> tuple[dict[str, list[Entry]], d
 
 def _read_one(
     name: str, entries: list[Entry], options: ReadOptions, channels: Sequence[str] | None
-) -> Recording:
-    recording = read_entries(name, entries, options)
-    if len(recording.times) < 2:
-        raise DataError(f"{entries[0].name}: it has only one row.")
-    return recording.select(channels) if channels else recording
+) -> list[Recording]:
+    recordings = read_subjects(name, entries, options)
+    for recording in recordings:
+        if len(recording.times) < 2:
+            whose = f" for {recording.name!r}" if len(recordings) > 1 else ""
+            raise DataError(f"{entries[0].name}: it has only one row{whose}.")
+    return [recording.select(channels) if channels else recording for recording in recordings]
+
+
+def _name_apart(found: Mapping[str, Sequence[Recording]]) -> dict[str, Recording]:
+    """The recordings of several files. A subject who is in more than one is named with the file too."""
+    uses = Counter(recording.name for recordings in found.values() for recording in recordings)
+    named = {}
+    for file, recordings in found.items():
+        for recording in recordings:
+            name = (
+                f"{file}/{recording.name}"
+                if len(recordings) > 1 and uses[recording.name] > 1
+                else recording.name
+            )
+            named[name] = replace(recording, name=name)
+    return named
+
+
+def _unused_files(entries: Sequence[Entry], used: Sequence[Entry]) -> list[Problem]:
+    stamps = {entry.stamp for entry in used}
+    unused = [
+        entry.name
+        for entry in entries
+        if entry.stamp not in stamps and not PurePosixPath(entry.name.lower()).name.startswith(_ABOUT)
+    ]
+    if not unused:
+        return []
+    more = f", and {len(unused) - 20:,} more" if len(unused) > 20 else ""
+    return [Problem("", f"These files are not used: {', '.join(unused[:20])}{more}.")]
 
 
 def _only_table(found: list[Entry]) -> Entry:
@@ -59,19 +97,31 @@ def _only_table(found: list[Entry]) -> Entry:
     return found[0]
 
 
-def _named_table(name: str | PathLike[str], root: str | PathLike[str], entries: Sequence[Entry]) -> Entry:
-    """A path that is absolute, or relative to the root or to the one folder in a zip of it."""
+def label_files(path: str | PathLike[str]) -> list[Entry]:
+    """A file, or those in a folder."""
+    if Path(path).expanduser().is_dir():
+        return list(filter(_may_hold_labels, list_entries(path)))
+    return [file_entry(path)]
+
+
+def _named_tables(
+    name: str | PathLike[str], root: str | PathLike[str], entries: Sequence[Entry]
+) -> list[Entry]:
+    """A file or a folder that is absolute, or relative to the root or to the one folder in a zip of it."""
     path = Path(name).expanduser()
     if path.is_absolute():
-        return file_entry(path)
+        return label_files(path)
     wanted = PurePosixPath(unicodedata.normalize("NFC", str(name)).replace("\\", "/"))
     tops = {entry.name.partition("/")[0] for entry in entries}
     for place in [wanted, tops.pop() / wanted] if len(tops) == 1 else [wanted]:
-        for entry in entries:
-            if entry.name == str(place):
-                return entry
+        found = [entry for entry in entries if entry.name == str(place)]
+        found += [
+            entry for entry in entries if entry.name.startswith(f"{place}/") and _may_hold_labels(entry)
+        ]
+        if found:
+            return found
     if (Path(root).expanduser() / path).is_file():
-        return file_entry(Path(root).expanduser() / path, str(wanted))
+        return [file_entry(Path(root).expanduser() / path, str(wanted))]
     tables = [entry.name for entry in entries if entry.is_table and "recordings/" not in entry.name.lower()]
     listed = ", ".join(tables[:12]) or "none"
     raise DataError(f"data.labels names {wanted}, which is not in {root}. Its tables are: {listed}.")
@@ -84,7 +134,7 @@ def _with_labels(
     options: ReadOptions,
     unlabelled: bool,
 ) -> Corpus:
-    tables = [read_label_table(entry, options.encoding, corpus.problems) for entry in entries]
+    tables = [read_label_table(entry, options, corpus.problems) for entry in entries]
     of_groups = [table for table in tables if set(table.titles) == {"recording", "group"}]
     if len(of_groups) == len(tables):  # Then it lacks its labels, and is refused for that.
         of_groups = []
@@ -94,7 +144,7 @@ def _with_labels(
         if not any(table is other for other in of_groups)
     ]
     listed = listed_groups(of_groups, recordings, corpus.problems)
-    return assign_groups(corpus, join_labels(parts, corpus.problems), listed, unlabelled)
+    return assign_groups(corpus, join_labels(parts, corpus.recordings, corpus.problems), listed, unlabelled)
 
 
 def read_dataset(
@@ -109,7 +159,7 @@ def read_dataset(
     """Read a data set in the layout of docs/files.md. Faulty files and rows end up in ``problems``.
 
     Args:
-        labels: The file of labels, or a list of them, relative to ``root`` or absolute. By default
+        labels: The file of labels, or a folder or list of them, relative to ``root`` or absolute. By default
             the table called ``labels`` beside the recordings.
         unlabelled: Whether to keep the recordings that no label names.
         channels: The channels to use; all by default.
@@ -120,7 +170,10 @@ def read_dataset(
     entries = list_entries(root)
     names = [labels] if isinstance(labels, str | PathLike) else list(labels or ())
     tables = list(
-        {table.stamp: table for table in (_named_table(name, root, entries) for name in names)}.values()
+        {
+            table.stamp: table
+            for table in (one for name in names for one in _named_tables(name, root, entries))
+        }.values()
     )
     stamps = {table.stamp for table in tables}
     files, beside = find_recordings(
@@ -130,20 +183,24 @@ def read_dataset(
         raise DataError(
             f"{root}: it holds no recordings. They go in recordings/<name>.csv, beside labels.csv."
         )
-    read: dict[str, Recording | None] = dict.fromkeys(files)
+    found: dict[str, list[Recording]] = {}
     for name, parts in tqdm(files.items(), desc="Reading", unit=" recordings", delay=2, leave=False):
         try:
-            key = repr(([entry.stamp for entry in parts], name, settings, channels))
-            read[name] = recording = cached(cache, key, partial(_read_one, name, parts, settings, channels))
-            problems += recording.notes
+            key = repr(([entry.stamp for entry in parts], name, replace(settings, stretches=None), channels))
+            found[name] = cached_list(cache, key, partial(_read_one, name, parts, settings, channels))
+            problems += [note for recording in found[name] for note in recording.notes]
         except DataError as error:
             problems.append(Problem("", str(error), fatal=True))
-    recordings = {name: recording for name, recording in read.items() if recording is not None}
+    recordings = _name_apart(found)
+    read: dict[str, Recording | None] = {name: None for name in files if name not in found} | recordings
     corpus = Corpus("unlabelled", recordings, {name: name for name in recordings}, [], None, problems)
     try:
         if "truth" in beside:
             truth: dict[str, list[Span]] = defaultdict(list)
-            for row in read_labels(_only_table(beside["truth"]), read, settings, problems, "bags").labels:
+            as_written = replace(settings, stretches="bags")
+            for row in read_labels(
+                _only_table(beside["truth"]), read, as_written, problems, "bags", forgiving=False
+            ).labels:
                 truth[row.recording] += [Span(row.start, row.end, name) for name in row.names or [""]]
             corpus = replace(corpus, truth=dict(truth))
         if not tables and "labels" in beside:
@@ -152,4 +209,6 @@ def read_dataset(
             corpus = _with_labels(corpus, tables, read, settings, unlabelled)
     except DataError as error:
         problems.append(Problem("", str(error), fatal=True))
+    used = [*tables, *beside.get("truth", []), *(entry for parts in files.values() for entry in parts)]
+    problems += _unused_files(entries, used)
     return corpus

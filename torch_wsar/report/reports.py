@@ -9,11 +9,13 @@ import polars as pl
 import torch
 
 from torch_wsar.data.tables.writing import write_atomically
+from torch_wsar.report.days import SEVERAL_DAYS, days_plot
 from torch_wsar.report.page import Page
 from torch_wsar.report.plots import bars_plot, colour, confusion_plot, curves_plot
 from torch_wsar.report.timeline import timeline_plot
 from torch_wsar.tasks.core.predictions import Offset, Prediction, Tables, offset_table
 from torch_wsar.tasks.core.roles import Curves
+from torch_wsar.tasks.core.summary import summary_table
 from torch_wsar.tasks.runs.cross_validation import Outcome
 from torch_wsar.tasks.runs.diagnosis import unclear_sets
 from torch_wsar.tasks.studies import Study
@@ -70,6 +72,8 @@ def _add_predictions(page: Page, predictions: Sequence[Prediction], tables: Tabl
         if any(own.clear_cycle is False for own in counted):
             title += " (no clear cycle)" if len(counted) == 1 else " (some sets have no clear cycle)"
         page.heading(title, 3)
+        if recording.end - recording.times[0] > SEVERAL_DAYS:
+            page.figure(partial(days_plot, prediction))
         page.figure(partial(timeline_plot, prediction, float(recording.times[0]), recording.end))
         if len(prediction.repetitions) > 150:  # Too many to draw, so some are shown close up.
             laps = sorted(prediction.repetitions)[len(prediction.repetitions) // 2 :][:30]
@@ -77,6 +81,7 @@ def _add_predictions(page: Page, predictions: Sequence[Prediction], tables: Tabl
         shown += 1
     if shown < len(predictions):
         page.text(f"These are {shown} of {len(predictions)} recordings.")
+    _add_table(page, "By day", summary_table(predictions))
     _add_table(page, "Segments", tables.segments)
     _add_table(page, "Corrected boundaries", tables.boundaries)
 

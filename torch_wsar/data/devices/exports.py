@@ -213,8 +213,8 @@ def read_export(entry: Entry, options: ReadOptions, several: bool) -> list[Recor
     if len(names) > 1 and not several:
         title = (layout.names or [""] * layout.width)[columns.subject or 0] or (columns.subject or 0) + 1
         raise DataError(
-            f"{name}: its column {title!r} names {len(names):,} subjects, so it is not one recording. Read its "
-            "folder as a data set, which splits it. If it is one, give that column the role ignore in data.columns."
+            f"{name}: its column {title!r} names {len(names):,} subjects. Read its folder as a data set, "
+            "which splits it. If it is one recording, give that column the role ignore in data.columns."
         )
     start = stated_start(layout.preamble)
     if columns.anchor:

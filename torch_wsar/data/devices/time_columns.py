@@ -8,7 +8,15 @@ import polars as pl
 from torch_wsar.data.problems import DataError, Problem
 from torch_wsar.data.tables.cells import to_numbers
 from torch_wsar.data.time.dates import split_moments, wall_seconds
-from torch_wsar.data.time.stamps import declared_unit, epoch_unit, unit_for_rate, usual_step
+from torch_wsar.data.time.stamps import (
+    SERIAL_EPOCH,
+    YEAR_2000,
+    are_days,
+    declared_unit,
+    epoch_unit,
+    unit_for_rate,
+    usual_step,
+)
 from torch_wsar.kernels.jit import Array
 
 #: The columns that a date and time may be spread over, and the seconds in each of those within a day.
@@ -74,8 +82,16 @@ def written_column(title: str, sample: pl.DataFrame, parts: dict[str, int], deci
 
 
 def numeric_column(title: str, index: int, values: Array, guessed: bool) -> TimeColumn:
-    epoch = epoch_unit(float(np.nanmedian(values)))
-    return TimeColumn(title, {"number": index}, values, declared_unit(title) or epoch, bool(epoch), guessed)
+    """Unix times before 2000 more likely count from some other day."""
+    known, unit = values[np.isfinite(values)], declared_unit(title)
+    middle = float(np.median(known))
+    if unit is None and are_days(known, usual_step(known), None):
+        return TimeColumn(title, {"number": index}, values, 86400.0, True)
+    epoch = epoch_unit(middle)
+    absolute = middle * (epoch or 0) > YEAR_2000
+    return TimeColumn(
+        title, {"number": index}, values, epoch if absolute else unit or epoch, absolute, guessed
+    )
 
 
 def with_dates(columns: list[TimeColumn], sample: pl.DataFrame, decimal: str) -> list[TimeColumn]:
@@ -91,9 +107,14 @@ def with_dates(columns: list[TimeColumn], sample: pl.DataFrame, decimal: str) ->
     return joined
 
 
+def _epoch_seconds(number: TimeColumn) -> Array:
+    seconds = number.values[:1000] * (number.unit or 1.0)
+    return seconds - SERIAL_EPOCH * 86400 if number.unit == 86400 else seconds
+
+
 def _same_day(number: TimeColumn, written: TimeColumn, sample: pl.DataFrame, decimal: str) -> bool:
     moments = split_moments(moment_cells(sample.head(1000), written.parts, decimal))
-    epoch = number.values[:1000] * (epoch_unit(float(np.nanmedian(number.values))) or 1.0)
+    epoch = _epoch_seconds(number)
     slack = _ZONES + 86400 * written.date_only
     return any((np.abs(wall_seconds("", moments, order) - epoch) < slack).any() for order in ("dmy", "mdy"))
 
@@ -118,6 +139,18 @@ def _checked(columns: list[TimeColumn], sample: pl.DataFrame, decimal: str) -> l
     return kept
 
 
+def _contradiction(best: TimeColumn, other: TimeColumn) -> str | None:
+    if other.guessed or not (best.fine and other.fine and best.unit and other.unit):
+        return None
+    ours, theirs = usual_step(best.values) * best.unit, usual_step(other.values) * other.unit
+    if ours and theirs and not 1 / _CONTRADICTION < ours / theirs < _CONTRADICTION:
+        return f"by {best.title!r} its rows are {ours:.4g} s apart, and by {other.title!r} {theirs:.4g} s"
+    both_epochs = best.numeric and best.absolute and other.numeric and other.absolute
+    if both_epochs and not (np.abs(_epoch_seconds(best) - _epoch_seconds(other)) < _ZONES).any():
+        return f"{best.title!r} and {other.title!r} give different days"
+    return None
+
+
 def choose_time(
     name: str, columns: list[TimeColumn], sample: pl.DataFrame, decimal: str, notes: list[Problem]
 ) -> tuple[TimeColumn, TimeColumn | None]:
@@ -125,17 +158,8 @@ def choose_time(
     checked = _checked(columns, sample, decimal)
     best = max(checked, key=lambda one: (not one.guessed, one.fine, one.absolute, one.numeric))
     for other in checked:
-        if other is best or other.guessed or not (best.fine and other.fine and best.unit and other.unit):
-            continue
-        ours, theirs = usual_step(best.values) * best.unit, usual_step(other.values) * other.unit
-        misnamed = epoch_unit(float(np.nanmedian(best.values))) or epoch_unit(
-            float(np.nanmedian(other.values))
-        )
-        if ours and theirs and not misnamed and not 1 / _CONTRADICTION < ours / theirs < _CONTRADICTION:
-            raise DataError(
-                f"{name}: by {best.title!r} its rows are {ours:.4g} s apart, and by {other.title!r} "
-                f"{theirs:.4g} s. Set data.time_column to the right one."
-            )
+        if contradiction := _contradiction(best, other):
+            raise DataError(f"{name}: {contradiction}. Set data.time_column to the right one.")
     if best.guessed:
         advice = "If it is a channel, set data.time_column=none and data.rate."
         notes.append(Problem(name, f"column {best.parts['number'] + 1} was taken as time. {advice}"))

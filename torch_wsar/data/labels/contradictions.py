@@ -82,7 +82,7 @@ def left_out(listed: Sequence[Label], labels: Sequence[Label]) -> Iterator[Label
         if listed[0].layout == "exact" and label.layout in ("bags", "taps", "exact"):
             if set(label.names) - stretches.names_within(label.start - _SLACK, label.end + _SLACK):
                 yield label
-        elif set(label.names) - names:
+        elif label.kind != "event" and set(label.names) - names:
             yield label
 
 

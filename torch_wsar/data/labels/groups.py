@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_wsar.data.corpus import Corpus, Label
-from torch_wsar.data.labels.rows import Labels, find_recording
-from torch_wsar.data.labels.table import LabelTable
+from torch_wsar.data.labels.owners import find_recording
+from torch_wsar.data.labels.rows import Labels
+from torch_wsar.data.labels.sheet import LabelTable
 from torch_wsar.data.problems import Problem
 from torch_wsar.data.recording import Recording
 

@@ -1,12 +1,15 @@
 """Several tables of labels as one."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from itertools import compress
 
 from torch_wsar.data.corpus import EVERY, SOME, Label, by_recording
+from torch_wsar.data.labels.bounds import keep_inside
 from torch_wsar.data.labels.contradictions import left_out
 from torch_wsar.data.labels.rows import Labels
 from torch_wsar.data.problems import Problem
+from torch_wsar.data.recording import Recording
 
 _OPTIONS = {"during": ("taps", "data.taps"), "exact": ("exact stretches", "data.exact")}
 
@@ -66,11 +69,17 @@ def _kind(parts: Sequence[Labels], labels: Sequence[Label]) -> str:
     return layouts.pop()
 
 
-def join_labels(parts: Sequence[Labels], problems: list[Problem]) -> Labels:
-    """Its kind is the one layout that they share, or ``mixed``."""
-    labels = []
-    for part in parts:
-        others = [label for other in parts if other is not part for label in other.labels]
+def join_labels(
+    parts: Sequence[Labels], recordings: Mapping[str, Recording], problems: list[Problem]
+) -> Labels:
+    """Its kind is the layout that they share, or ``mixed``. Labels outside their recording are left out."""
+    labels, owned = [], [by_recording(part.labels) for part in parts]
+    for part, own in zip(parts, owned, strict=True):
+        others = [
+            label for other in owned if other is not own for name in own for label in other.get(name, ())
+        ]
         labels += _guessed(part, others, problems)
     problems += _second_logs(parts)
-    return Labels(_kind(parts, labels), labels, [group for part in parts for group in part.groups])
+    kept = keep_inside(labels, recordings, problems)
+    labels, groups = list(compress(labels, kept)), [group for part in parts for group in part.groups]
+    return Labels(_kind(parts, labels), labels, list(compress(groups, kept)))

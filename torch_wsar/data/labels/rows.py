@@ -1,23 +1,31 @@
 """Read weak labels and truth, noting every faulty row."""
 
-import difflib
-from collections import defaultdict
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
 
 from torch_wsar.data.corpus import EVERY, SOME, Label
-from torch_wsar.data.labels.table import LabelTable, read_label_table
+from torch_wsar.data.labels.owners import Recordings, rows_by_recording
+from torch_wsar.data.labels.sheet import LabelTable
+from torch_wsar.data.labels.table import read_label_table
 from torch_wsar.data.labels.times import LabelTimes
 from torch_wsar.data.options import ReadOptions
 from torch_wsar.data.problems import DataError, Problem
 from torch_wsar.data.recording import Recording
 from torch_wsar.data.tables.cells import is_missing
-from torch_wsar.data.tables.sources import Entry, table_stem
+from torch_wsar.data.tables.sources import Entry
 
 _TIME_COLUMNS = {"bags": ["start", "end"], "reports": ["time"], "sets": []}
 _NEEDED = {"bags": ("start", "end", "label"), "reports": ("time", "label", "kind"), "sets": ("label",)}
+# The other columns that each uses, if they are there.
+_OPTIONAL = {
+    "bags": ("kind", "marked", "proportion"),
+    "reports": ("marked",),
+    "sets": ("repetitions",),
+}
+# With more faulty rows than one in this many, the fault is the table's, and training does not start.
+_ROWS_FOR_A_FAULT = 3
 #: In place of a tap's label, for a question that cannot be answered.
 _DONT_KNOW = "?"
 
@@ -31,33 +39,19 @@ class Labels(NamedTuple):
 
 
 def _kind(table: LabelTable, wanted: str | None) -> str:
-    present = set(table.titles)
-    kind = wanted or (
-        "bags" if present & {"start", "end"} else "reports" if present & {"time", "kind"} else "sets"
-    )
-    missing = [column for column in _NEEDED[kind] if column not in present]
-    if missing:
+    """The columns that it is read by. Starts and ends count as bags here, whatever they become."""
+    present = set(table.titles) | ({"end"} if {"start", "duration"} <= set(table.titles) else set())
+    kind = "bags" if present & {"start", "end"} else "reports" if present & {"time", "kind"} else "sets"
+    if wanted and (wanted, kind) != ("reports", "bags"):
+        kind = wanted
+    if missing := [column for column in _NEEDED[kind] if column not in present]:
+        what = "starts and ends" if kind == "bags" else kind
         raise DataError(
-            f"{table.name}: {kind} need the column(s) {', '.join(missing)}; it has "
-            f"{', '.join(table.titles.values())}."
+            f"{table.name}: {what} need the column(s) {', '.join(missing)}; it has "
+            f"{', '.join(table.written)}. "
+            f"Give one that role with data.columns, as in data.columns='{{MyColumn:{missing[0]}}}'."
         )
     return kind
-
-
-def find_recording(written: str, known: Collection[str]) -> str | None:
-    """Spreadsheets change case and drop leading zeros, and people add the suffix."""
-    for name in (written, table_stem(written.replace("\\", "/").removeprefix("recordings/"))):
-        if name in known:
-            return name
-        alike = [
-            own
-            for own in known
-            if own.casefold() == name.casefold()
-            or (own.isdecimal() and name.isdecimal() and int(own) == int(name))
-        ]
-        if len(alike) == 1:
-            return alike[0]
-    return None
 
 
 def _number(cell: str, column: str, high: float) -> float | None:
@@ -75,29 +69,50 @@ def _number(cell: str, column: str, high: float) -> float | None:
     return value
 
 
-def _stretch(cells: dict[str, str], label: Label, times: list[float]) -> Label:
-    if times[1] < times[0]:
-        raise DataError(f"its end, {cells['end']}, comes before its start, {cells['start']}.")
-    label = label._replace(start=times[0], end=times[1])
-    if cells.get("kind", "").lower() == "exact":
-        return label._replace(kind="exact")
-    return label._replace(proportion=_number(cells.get("proportion", ""), "proportion", 1))
+def _stretch(cells: dict[str, str], label: Label, times: list[float], reading: str) -> list[Label]:
+    """As ``reading`` says, unless the row does. Of two reports, one may have no time."""
+    (start, end), said = times, cells.get("kind", "")
+    if end < start:
+        raise DataError(f"its end, {cells.get('end', '')}, comes before its start, {cells['start']}.")
+    reading = {"exact": "exact", "bag": "bags"}.get(said, reading)
+    kinds = [("start", start), ("end", end)]
+    if start == end and (said == "event" or reading != "bags"):
+        reading, kinds = "reports", [("event", start)]
+    if reading == "reports":
+        return [
+            Label(label.recording, (name,), time, time, kind, where=label.where)
+            for name in label.names
+            for kind, time in kinds
+            if not np.isnan(time)
+        ]
+    if np.isnan(times).any():
+        return []
+    if reading == "exact":
+        return [label._replace(start=start, end=end, kind="exact")]
+    return [
+        label._replace(start=start, end=end, proportion=_number(cells.get("proportion", ""), "proportion", 1))
+    ]
 
 
-def _label(kind: str, cells: dict[str, str], recording: str, times: list[float], where: str) -> Label:
+def _labels(kind: str, cells: dict[str, str], label: Label, times: list[float], reading: str) -> list[Label]:
+    """Those that one row gives. ``label`` has its recording and its place."""
+    if cells["label"].startswith(("[{", '{"', '["')):
+        raise DataError(f"its label is JSON ({cells['label'][:30]}...), and not the name of an activity.")
     written = cells["label"].split("|") if kind == "bags" else [cells["label"]]
     names = tuple(dict.fromkeys(filter(None, (" ".join(name.split()) for name in written))))
-    label, moment = Label(recording, names, where=where), cells.get("kind", "").lower()
+    label, moment = label._replace(names=names), cells.get("kind", "")
     if kind == "bags":
-        return _stretch(cells, label, times)
+        return _stretch(cells, label, times, reading)
     if not names and (kind == "sets" or moment != "during"):
         raise DataError("its label is empty.")
     if kind == "sets":
         count = _number(cells.get("repetitions", ""), "repetitions", 10_000)
-        return label._replace(repetitions=None if count is None else int(count))
+        return [label._replace(repetitions=None if count is None else int(count))]
     if moment not in ("start", "end", "event", "during"):
         raise DataError(f"kind is {cells['kind']!r}, but must be start, end, event or during.")
-    return label._replace(start=times[0], end=times[0], kind=moment)
+    if np.isnan(times[0]) or (moment == "during" and names == (_DONT_KNOW,)):
+        return []
+    return [label._replace(start=times[0], end=times[0], kind=moment)]
 
 
 def _marking(table: LabelTable, options: ReadOptions) -> dict[str, str | None]:
@@ -122,9 +137,9 @@ def _says_nothing_happened(kind: str, cells: dict[str, str], alone_in_a_log: boo
 
 def _doubts(table: LabelTable, kind: str, labels: Collection[Label]) -> list[Problem]:
     if kind == "bags" and "kind" in table.titles:
-        other = ~table.cells["kind"].str.to_lowercase().is_in(["", "bag", "exact"])
+        other = ~table.cells["kind"].is_in(["", "bag", "exact", "event"])
         for i in other.arg_true()[:1]:
-            message = f"kind is {table.cells['kind'][i]!r} and not exact, so such rows were read as bags."
+            message = f"kind is {table.cells['kind'][i]!r} and not exact, so it is not used."
             return [Problem(table.where(i), message)]
     if len(labels) > 1 and all(label.layout == "taps" and not label.names for label in labels):
         message = "no tap has a label, so each says that nothing was going on. Was it filled in?"
@@ -132,64 +147,85 @@ def _doubts(table: LabelTable, kind: str, labels: Collection[Label]) -> list[Pro
     return []
 
 
+def _unused_columns(table: LabelTable, kind: str, owner: str | None, dated: bool) -> list[Problem]:
+    roles = {*_NEEDED[kind], *_OPTIONAL[kind], "group", owner} | (
+        set() if "end" in table.titles else {"duration"}
+    )
+    if dated:
+        roles |= {"date", "end_date"}
+    used = {title for role, title in table.titles.items() if role in roles} | set(table.consumed)
+    unused = [repr(title) for title in table.written if title and title not in used]
+    if not unused:
+        return []
+    return [
+        Problem(
+            table.name, f"not used: its column(s) {', '.join(unused[:30])}. data.columns gives one a role."
+        )
+    ]
+
+
+def _times(clock: LabelTimes | None, rows: list[int], recording: Recording) -> list[list[float]]:
+    if clock is None:
+        return [[] for _ in rows]
+    times = clock.on_clock(np.array(rows, int), recording)
+    if clock.columns == ["start"]:
+        lasting = clock.durations(recording)[rows]
+        for i in np.flatnonzero(np.isnan(lasting)):
+            clock.faults.append(
+                Problem(clock.table.where(rows[i]), "its duration cannot be read.", fatal=True)
+            )
+        times = np.stack([times[0], times[0] + lasting])
+    return list(times.T.tolist())
+
+
+def _forgiven(faults: list[Problem], rows: int) -> list[Problem]:
+    faulty = len({fault.where for fault in faults})
+    if faulty >= rows or faulty > max(1, rows / _ROWS_FOR_A_FAULT):
+        return faults
+    return [Problem(fault.where, f"{fault.message} It is left out.") for fault in faults]
+
+
 def read_labels(
     source: Entry | LabelTable,
-    recordings: Mapping[str, Recording | None],
+    recordings: Recordings,
     options: ReadOptions,
     problems: list[Problem],
     kind: str | None = None,
     *,
     skip_unknown: bool = False,
+    forgiving: bool = True,
 ) -> Labels:
-    """Faulty rows go to ``problems``. A recording given as None exists, but is not to be labelled."""
-    table = source if isinstance(source, LabelTable) else read_label_table(source, options.encoding, problems)
-    kind, rows = _kind(table, kind), table.cells.to_dicts()
-    if not rows:
+    """Faulty rows go to ``problems``: as warnings, if ``forgiving`` and they are few."""
+    table = source if isinstance(source, LabelTable) else read_label_table(source, options, problems)
+    if not table.cells.height:
         raise DataError(f"{table.name}: it has a header but no rows.")
-    if "recording" not in table.titles and len(recordings) != 1:
-        raise DataError(f"{table.name}: it needs a column named recording.")
-    by_name = defaultdict(list)
-    for i, cells in enumerate(rows):
-        by_name[cells.get("recording", next(iter(recordings), ""))].append(i)
-    clock = LabelTimes(table, _TIME_COLUMNS[kind], options, problems) if _TIME_COLUMNS[kind] else None
-    found: dict[int, Label] = {}
-    for written, own in by_name.items():
-        name = find_recording(written, recordings)
-        if name is None:
-            hint = "".join(
-                f" Did you mean {close!r}?"
-                for close in difflib.get_close_matches(written, list(recordings), 1)
-            )
-            others = f" ({len(own) - 1} more rows name it)" if len(own) > 1 else ""
-            problems.append(
-                Problem(
-                    table.where(own[0]),
-                    f"there is no recording {written!r}{others}.{hint}",
-                    fatal=not skip_unknown,
-                )
-            )
-        elif (recording := recordings[name]) is not None:
-            alone = len(own) == 1 and len(rows) > len(by_name)
-            found |= {
-                i: Label(name, (), where=table.where(i))
-                for i in own
-                if _says_nothing_happened(kind, rows[i], alone)
-            }
-            own = [i for i in own if i not in found]
-            times = clock.on_clock(np.array(own, int), recording).T.tolist() if clock else [[] for _ in own]
-            for i, moments in zip(own, times, strict=True):
-                try:
-                    label = _label(kind, rows[i], name, moments, table.where(i))
-                except DataError as error:
-                    problems.append(Problem(table.where(i), str(error), fatal=True))
-                else:
-                    unanswered = label.layout == "taps" and label.names == (_DONT_KNOW,)
-                    if not unanswered and not np.isnan(moments).any():
-                        found[i] = label
-    problems += _doubts(table, kind, found.values())
-    marking = _marking(table, options) if any(label.kind in EVERY for label in found.values()) else {}
-    order, labels = sorted(found), []
-    for label in (found[i] for i in order):
-        labels.append(label._replace(kind=SOME[label.kind]) if marking.get(label.kind) == "some" else label)
+    reading = options.stretches or (kind if kind in ("bags", "reports") else table.stretches)
+    kind, rows, faults = _kind(table, kind), table.cells.to_dicts(), list[Problem]()
+    owned, owner = rows_by_recording(table, recordings, options, problems, skip_unknown)
+    columns = [column for column in _TIME_COLUMNS[kind] if column in table.titles]
+    clock = LabelTimes(table, columns, options, faults, problems) if columns else None
+    found: dict[int, list[Label]] = {}
+    for name, own in owned.items():
+        if (recording := recordings[name]) is None:
+            continue
+        alone = len(own) == 1 and len(rows) > len(owned)
+        empty = {i for i in own if _says_nothing_happened(kind, rows[i], alone)}
+        if kind == "bags" and reading == "reports" and not any(rows[i]["label"] for i in own):
+            empty = {own[0]}
+        found |= {i: [Label(name, (), where=table.where(i))] for i in empty}
+        own = [i for i in own if i not in empty]
+        for i, times in zip(own, _times(clock, own, recording), strict=True):
+            try:
+                found[i] = _labels(kind, rows[i], Label(name, (), where=table.where(i)), times, reading)
+            except DataError as error:
+                faults.append(Problem(table.where(i), str(error), fatal=True))
+    problems += _forgiven(faults, len(rows)) if forgiving else faults
+    ordered = [(label, rows[i].get("group", "")) for i in sorted(found) for label in found[i]]
+    labels = [label for label, _ in ordered]
+    problems += _doubts(table, kind, labels) + _unused_columns(
+        table, kind, owner, bool(clock and clock.wants_dates)
+    )
+    marking = _marking(table, options) if any(label.kind in EVERY for label in labels) else {}
+    labels = [one._replace(kind=SOME[one.kind]) if marking.get(one.kind) == "some" else one for one in labels]
     unstated = [kind for kind, word in marking.items() if word is None]
-    return Labels(kind, labels, [rows[i].get("group", "") for i in order], unstated)
+    return Labels(kind, labels, [group for _, group in ordered], unstated)

@@ -1,86 +1,90 @@
-"""A table of labels as rows of text, found by its column names."""
+"""Read a file of labels, in any known layout, as rows of text under the standard names."""
 
 import re
 import unicodedata
-from typing import NamedTuple
 
 import polars as pl
 
+from torch_wsar.data.labels import diaries, tools
+from torch_wsar.data.labels.roles import KNOWN, assign_roles, title_key
+from torch_wsar.data.labels.sheet import LabelTable, Sheet
+from torch_wsar.data.options import ReadOptions
 from torch_wsar.data.problems import DataError, Problem, check_cells
 from torch_wsar.data.tables.blocks import open_content, parse_text
-from torch_wsar.data.tables.cells import name_key, split_line
+from torch_wsar.data.tables.cells import split_line
 from torch_wsar.data.tables.sniffing import HEAD_LINES, declared_separator
 from torch_wsar.data.tables.sources import Entry
 
-_ALIASES = {
-    "recording": ("recording", "file", "filename"),
-    "group": ("group", "subject", "participant"),
-    "label": ("label", "labels", "activity", "exercise"),
-    "start": ("start", "starttime", "begin"),
-    "end": ("end", "endtime", "stop"),
-    "time": ("time", "timestamp"),
-    "kind": ("kind",),
-    "marked": ("marked",),
-    "repetitions": ("repetitions", "reps"),
-    "proportion": ("proportion",),
-}
-_KNOWN = {alias for aliases in _ALIASES.values() for alias in aliases}
+_KNOWN = KNOWN.union(*diaries.WORKOUT_APPS)
 
 
-class LabelTable(NamedTuple):
-    name: str
-    separator: str
-    titles: dict[str, str]  #: The header as written, by column; it may name a unit.
-    cells: pl.DataFrame  #: Stripped strings under the standard names, and each line's number in ``row``.
+def _find_header(name: str, lines: list[str], options: ReadOptions) -> tuple[int, str]:
+    """The line and the separator that give the most known names."""
 
-    def where(self, i: int) -> str:
-        return f"{self.name}, row {self.cells['row'][i]}"
+    def score(place: tuple[int, str]) -> int:
+        cells = split_line(lines[place[0]], place[1])
+        known = [
+            cell
+            for cell in cells
+            if title_key(cell) in _KNOWN or diaries.is_diary_title(cell) or options.role_of(cell)
+        ]
+        return len({title_key(cell) for cell in known})
 
-
-def _find_header(name: str, lines: list[str]) -> tuple[int, str]:
     marks = declared_separator(lines) or ",;\t|"
-    scores = {
-        (i, mark): len({name_key(cell) for cell in split_line(line, mark)} & _KNOWN)
-        for i, line in enumerate(lines)
-        for mark in marks
-    }
-    best = max(scores, key=lambda place: scores[place])
-    if not scores[best]:
+    best = max(((i, mark) for i in range(len(lines)) for mark in marks), key=score)
+    if not score(best):
+        first = next((line for line in lines if line.strip()), "")
+        titles = max((split_line(first, mark) for mark in marks), key=len)
         raise DataError(
-            f"{name}: no header was found. It needs columns named recording and label; see docs/files.md."
+            f"{name}: no header was found. It needs a column named label, and its first row has "
+            f"{', '.join(titles[:30])[:500]}. Give those their roles with data.columns; see docs/labels.md."
         )
     return best
 
 
-def read_label_table(entry: Entry, encoding: str | None, notes: list[Problem]) -> LabelTable:
-    frames, texts = open_content(entry, encoding, notes, names_matter=True)
+def _sheet(name: str, titles: list[str], frame: pl.DataFrame, line: int) -> Sheet:
+    cells = frame[:, : len(titles)].select(pl.all().cast(pl.String).str.strip_chars().fill_null(""))
+    return Sheet(name, titles, cells, pl.int_range(line + 2, line + 2 + frame.height, eager=True))
+
+
+def _parse(name: str, text: str, options: ReadOptions) -> Sheet:
+    lines = text.split("\n", HEAD_LINES)[:HEAD_LINES]
+    line, separator = _find_header(name, lines, options)
+    titles = split_line(lines[line], separator)
+    check_cells(name, 1, len(titles))
+    body = re.sub(r"(?m)^```\s*$", "", (text + "\n").split("\n", line + 1)[-1])
+    frame = parse_text(name, body, separator, len(titles))
+    spilled = frame[:, -1].str.strip_chars().str.len_bytes().fill_null(0) > 0
+    if spilled.any():
+        row = int(spilled.arg_max() or 0) + line + 2
+        raise DataError(
+            f"{name}, row {row}: it has more cells than the header. "
+            f"Put quotes around a value that holds {separator!r}."
+        )
+    above = tuple(split_line(one, separator) for one in lines[:line])
+    return _sheet(name, titles, frame, line)._replace(separator=separator, above=above)
+
+
+def read_label_table(entry: Entry, options: ReadOptions, notes: list[Problem]) -> LabelTable:
+    name = entry.name
+    frames, texts = open_content(entry, options.encoding, notes, names_matter=True)
     if frames is not None:
-        frame = pl.concat(list(frames)).select(pl.all().cast(pl.String))
-        titles, line, separator = frame.columns, 0, ""
+        frame = pl.concat(list(frames))
+        sheet = _sheet(name, frame.columns, frame, 0)
     else:
         text = unicodedata.normalize("NFC", "".join(texts))
-        lines = text.split("\n", HEAD_LINES)[:HEAD_LINES]
-        line, separator = _find_header(entry.name, lines)
-        titles = split_line(lines[line], separator)
-        check_cells(entry.name, 1, len(titles))
-        body = re.sub(r"(?m)^```\s*$", "", (text + "\n").split("\n", line + 1)[-1])
-        frame = parse_text(entry.name, body, separator, len(titles))
-        spilled = frame[:, -1].str.strip_chars().str.len_bytes().fill_null(0) > 0
-        if spilled.any():
-            row = int(spilled.arg_max() or 0) + line + 2
-            raise DataError(
-                f"{entry.name}, row {row}: it has more cells than the header. "
-                f"Put quotes around a value that holds {separator!r}."
-            )
-    keys, found = [name_key(title) for title in titles], {}
-    for column, aliases in _ALIASES.items():
-        alias = next((alias for alias in aliases if alias in keys), None)
-        if alias and keys.count(alias) > 1:
-            raise DataError(f"{entry.name}: two columns are named {alias!r}.")
-        if alias:
-            found[column] = keys.index(alias)
-    if not found:
-        raise DataError(f"{entry.name}: it needs columns named recording and label, but has {titles}.")
-    cells = pl.DataFrame({column: frame[:, i].str.strip_chars().fill_null("") for column, i in found.items()})
-    cells = cells.with_row_index("row", line + 2).filter(pl.any_horizontal(pl.exclude("row") != ""))
-    return LabelTable(entry.name, separator, {column: titles[i] for column, i in found.items()}, cells)
+        if re.match(r"\s*<(\?xml|ANNOTATION_DOCUMENT)", text):
+            return tools.elan_document(name, text, notes)
+        if re.match(r'\s*(\[\s*[{\]]|\{\s*")', text):
+            return tools.label_studio_document(name, text, notes)
+        if bare := tools.without_header(name, text):
+            return bare
+        sheet = _parse(name, text, options)
+    return (
+        tools.label_studio_table(sheet, notes)
+        or tools.elan_columns(sheet)
+        or diaries.workout_export(sheet)
+        or diaries.advanced_sleep_log(sheet)
+        or diaries.basic_sleep_log(sheet)
+        or assign_roles(sheet, options, notes)
+    )

@@ -3,63 +3,143 @@
 import numpy as np
 import polars as pl
 
-from torch_wsar.data.labels.table import LabelTable
+from torch_wsar.data.labels.sheet import LabelTable
 from torch_wsar.data.options import ReadOptions
-from torch_wsar.data.problems import Problem
+from torch_wsar.data.problems import DataError, Problem
 from torch_wsar.data.recording import Recording
 from torch_wsar.data.tables.cells import decimal_mark, to_numbers
 from torch_wsar.data.time.dates import Moments, split_moments, wall_seconds
 from torch_wsar.data.time.stamps import SERIAL_EPOCH, declared_unit, epoch_unit
 from torch_wsar.kernels.jit import Array
 
+_DAY, _HOUR = 86400.0, 3600.0
+# A recording that begins before this hour begins in its first night.
+_STILL_NIGHT = 4
+
+
+def origin_of(recording: Recording) -> float:
+    """When a video or a stopwatch that began with the recording shows zero."""
+    if recording.clock.kind != "seconds":
+        return recording.clock.origin or float(recording.times[0])
+    return float(recording.times[0]) if abs(recording.times[0]) > 60 else 0.0
+
 
 class LabelTimes:
-    """The cells of all time columns, one column after another, parsed together."""
+    """The cells of all time columns, one column after another, parsed together.
+
+    Cells that cannot be placed go to ``faults``, and what had to be assumed to ``notes``.
+    """
 
     def __init__(
-        self, table: LabelTable, columns: list[str], options: ReadOptions, problems: list[Problem]
+        self,
+        table: LabelTable,
+        columns: list[str],
+        options: ReadOptions,
+        faults: list[Problem],
+        notes: list[Problem],
     ) -> None:
-        self.table, self.problems, self.columns = table, problems, len(columns)
+        self.table, self.faults, self.notes, self.columns = table, faults, notes, columns
+        self.reading = options.label_times or ("elapsed" if table.elapsed else None)
         self.cells = pl.concat([table.cells[column].alias("") for column in columns])
         self.unit = declared_unit(table.titles[columns[0]])
-        self.numbers = to_numbers(
-            self.cells, decimal_mark(table.name, self.cells, options.decimal, table.separator)
-        ).to_numpy()
-        self.moments = split_moments(self.cells)
-        self.wall = wall_seconds(table.name, self.moments, options.date_order)
+        mark = decimal_mark(table.name, self.cells, options.decimal, table.separator)
+        self.numbers, self.moments = to_numbers(self.cells, mark).to_numpy(), split_moments(self.cells)
+        #: Whether any time lacks a date, which a column of dates can then give.
+        self.wants_dates = bool((np.isfinite(self.moments.seconds) & (self.moments.dates == 0)).any())
+        dates = self._date_cells() if self.wants_dates else pl.Series([""] * len(self.cells))
+        # Parsed together, so that one date that shows the order of day and month settles it for all.
+        walls = wall_seconds(table.name, split_moments(pl.concat([self.cells, dates])), options.date_order)
+        self.wall, days = walls.reshape(2, -1)
+        self.days, self.bad_date = days // _DAY * _DAY, np.isnan(days) & (dates != "").to_numpy()
+
+    def _column(self, role: str) -> pl.Series:
+        cells = self.table.cells
+        return (
+            cells[role].alias("")
+            if role in cells.columns
+            else pl.repeat("", cells.height, eager=True).alias("")
+        )
+
+    def _date_cells(self) -> pl.Series:
+        dates, ends = self._column("date"), self._column("end_date")
+        return pl.concat(
+            [ends.zip_with(ends != "", dates) if role == "end" else dates for role in self.columns]
+        )
+
+    def _note(self, message: str) -> None:
+        if Problem(self.table.name, message) not in self.notes:
+            self.notes.append(Problem(self.table.name, message))
+
+    def _with_dates(self, rows: Array, cells: Array, recording: Recording) -> Array:
+        """``[columns, rows]`` on the wall clock, where a time of day has a date or a night beside it."""
+        days, seconds = (
+            self.days[cells].reshape(-1, len(rows)),
+            self.moments.seconds[cells].reshape(-1, len(rows)),
+        )
+        if "night" in self.table.titles:
+            start = recording.times[:1]
+            first = (start + recording.clock.offset_at(start) - _STILL_NIGHT * _HOUR) // _DAY
+            days = _DAY * (first + self._column("night").cast(pl.Float64).to_numpy()[None, rows] - 1)
+            self._note("its first night was taken to be the first of each recording.")
+        before = self._column("next_day_before").cast(pl.Float64, strict=False).fill_null(0).to_numpy()[rows]
+        next_day = seconds[0] < _HOUR * before
+        wall = days + seconds + _DAY * next_day
+        if "night" not in self.table.titles and (next_day & np.isfinite(wall[0])).any():
+            self._note("a bedtime after midnight was taken to follow the evening of its date.")
+        if self.columns == ["start", "end"]:
+            dated_apart = (self._column("end_date") != "").to_numpy()[rows]
+            starts = np.where(np.isnan(wall[0]), days[0] + _HOUR * before, wall[0])  # With none, from noon.
+            following = starts + (days[1] + seconds[1] - starts) % _DAY
+            wall[1] = np.where(dated_apart, days[1] + seconds[1], following)
+        return np.asarray(wall)
 
     def on_clock(self, rows: Array, recording: Recording) -> Array:
-        """``[columns, rows]`` seconds; NaN where a problem was noted."""
-        cells = (rows + self.table.cells.height * np.arange(self.columns)[:, None]).ravel()
+        """``[columns, rows]`` seconds; NaN where a fault was noted."""
+        if not len(rows):
+            return np.zeros((len(self.columns), 0))
+        cells = (rows + self.table.cells.height * np.arange(len(self.columns))[:, None]).ravel()
         moments, numbers = Moments(*(part[cells] for part in self.moments)), self.numbers[cells]
-        times = np.full(len(cells), np.nan)
+        times, wall = np.full(len(cells), np.nan), self.wall[cells]
         why = np.full(len(cells), "is not a time that can be read", object)
-        numeric, dated = np.isfinite(numbers), np.isfinite(self.wall[cells])
         undated = np.isfinite(moments.seconds) & (moments.dates == 0)
+        # Beside a recording in plain seconds, a date says nothing that can be used.
+        if self.reading != "elapsed" and (recording.clock.kind != "seconds" or "night" in self.table.titles):
+            wall = np.where(undated, self._with_dates(rows, cells, recording).ravel(), wall)
+            why[undated & self.bad_date[cells]] = "stands beside a date that cannot be read"
+            undated &= np.isnan(wall) & ~self.bad_date[cells]
+        numeric, dated = np.isfinite(numbers), np.isfinite(wall)
         if numeric.any():
             times[numeric] = self._numbers(numbers[numeric], recording)
         if dated.any():
-            times[dated], why[dated] = self._dates(self.wall[cells][dated], moments.offsets[dated], recording)
+            times[dated], why[dated] = self._dates(wall[dated], moments.offsets[dated], recording)
         if undated.any():
-            times[undated], why[undated] = self._times_of_day(
-                moments.seconds[undated], moments.short[undated], recording
-            )
+            own = Moments(*(part[undated] for part in moments))
+            times[undated], why[undated] = self._undated(own, self.cells.gather(cells[undated]), recording)
         for i in np.flatnonzero(np.isnan(times)):
-            self.problems.append(
-                Problem(
-                    self.table.where(int(rows[i % len(rows)])),
-                    f"{self.cells[int(cells[i])]!r} {why[i]}.",
-                    fatal=True,
-                )
-            )
-        return times.reshape(self.columns, -1)
+            cell, column = self.cells[int(cells[i])], self.columns[i // len(rows)]
+            fault = f"{cell!r} {why[i]}." if cell else f"its {self.table.titles[column]} is empty."
+            self.faults.append(Problem(self.table.where(int(rows[i % len(rows)])), fault, fatal=True))
+        return times.reshape(len(self.columns), -1)
 
-    def _note(self, message: str) -> None:
-        if Problem(self.table.name, message) not in self.problems:
-            self.problems.append(Problem(self.table.name, message))
+    def durations(self, recording: Recording) -> Array:
+        """The seconds in every row's ``duration``; NaN where it cannot be read."""
+        cells, title = self._column("duration"), self.table.titles["duration"]
+        numbers, moments = (
+            to_numbers(cells, "," if cells.str.contains(",").any() else ".").to_numpy(),
+            split_moments(cells),
+        )
+        unit = declared_unit(title) or self.unit
+        if unit is None and np.isfinite(numbers).any() and not np.isfinite(self.numbers).any():
+            raise DataError(f"{self.table.name}: {title!r} names no unit. Write it as {title} (min), or (s).")
+        unit = unit or (recording.clock.unit if recording.clock.kind == "seconds" else 1.0)
+        return np.asarray(
+            np.where(np.isfinite(numbers), numbers * unit, np.where(moments.short, np.nan, moments.seconds))
+        )
 
     def _numbers(self, numbers: Array, recording: Recording) -> Array:
         clock, middle = recording.clock, float(np.median(numbers))
+        if self.reading == "elapsed" and not epoch_unit(middle):
+            return origin_of(recording) + numbers * (self.unit or 1.0)
         if clock.kind == "seconds":
             return numbers * (self.unit or clock.unit)
         if unit := epoch_unit(middle):
@@ -93,16 +173,33 @@ class LabelTimes:
             np.isnan(offsets), local, wall - offsets
         ), "is skipped or repeated by daylight saving. Add its offset, such as +01:00"
 
+    def _undated(self, moments: Moments, cells: pl.Series, recording: Recording) -> tuple[Array, str]:
+        """Times of day, or times since the recording began."""
+        elapsed = origin_of(recording) + np.where(moments.short > 0, moments.seconds / 60, moments.seconds)
+        if self.reading == "elapsed":
+            return elapsed, ""
+        of_day, why = self._times_of_day(moments.seconds, moments.short, recording)
+        could_be_elapsed = not (moments.short == 1).any() and (elapsed <= recording.end + 1).all()
+        if self.reading or not could_be_elapsed or np.allclose(elapsed, of_day, rtol=0, atol=1e-3):
+            return of_day, why
+        # Only a labelling tool writes fractions of a second.
+        if np.isnan(of_day).all() or cells.str.contains(r"\d[.,]\d").all():
+            self._note(
+                "its times were read as elapsed in each recording. If not, set data.label_times=clock."
+            )
+            return elapsed, ""
+        self._note("its times were read as times of day. If they are elapsed, set data.label_times=elapsed.")
+        return of_day, why
+
     def _times_of_day(self, seconds: Array, short: Array, recording: Recording) -> tuple[Array, str]:
         start, end = recording.times[0], recording.end
         if recording.clock.kind == "seconds":
-            options = np.stack([seconds, np.where(short > 0, seconds / 60, seconds + 86400)])
+            options = np.stack([seconds, np.where(short > 0, seconds / 60, seconds + _DAY)])
         else:
-            days = np.arange(start // 86400 - 1, end // 86400 + 2)[:, None] * 86400
+            days = np.arange(start // _DAY - 1, min(end, start + 3 * _DAY) // _DAY + 2)[:, None] * _DAY
             options = np.stack([self._dates(day + seconds, seconds * np.nan, recording)[0] for day in days])
         inside = (options >= start - 1) & (options <= end + 1)
         low, high = np.where(inside, options, np.inf).min(0), np.where(inside, options, -np.inf).max(0)
         span = f"{recording.clock.show(start)} to {recording.clock.show(end)}"
-        return np.where(
-            low == high, low, np.nan
-        ), f"is not exactly one moment of recording {recording.name!r} ({span}). Write it in full"
+        why = f"is not exactly one moment of recording {recording.name!r} ({span}). Write its date too"
+        return np.where(low == high, low, np.nan), why

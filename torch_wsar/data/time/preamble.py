@@ -12,7 +12,8 @@ _NUMBER = r"(\d+(?:[.,]\d+)?)"
 _FLAGS = re.IGNORECASE | re.MULTILINE
 _PERIOD = (
     r"(?:epoch\w*|[ée]poque|[ée]poca"
-    r"|(?:sampl\w*|logging|storage)[ _]*(?:interval|period|time|rate)|(?:measurement|recording|time)[ _]interval|time[ _]?step"
+    r"|(?:sampl\w*|logging|storage)[ _]*(?:interval|period|time|rate)"
+    r"|(?:measurement|recording|time)[ _]interval|time[ _]?step"
     r"|^\W*interval+\b|abtast\w*)"
 )
 _PERIOD_UNITS = {"ms": r"ms|msec|milli\w*", "s": r"s|se[ckg]\w*", "min": r"m|min\w*"}

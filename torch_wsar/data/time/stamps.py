@@ -13,7 +13,7 @@ from torch_wsar.kernels.jit import Array
 
 #: Epoch seconds from 1990 to 2100. The ranges of s, ms, µs and ns do not overlap.
 _EPOCH_RANGE = (6.3e8, 4.1e9)
-_YEAR_2000 = 946_684_800
+YEAR_2000 = 946_684_800
 #: A spreadsheet's day number for 1 January 1970.
 SERIAL_EPOCH = 25569
 # The seconds in the epochs that devices sum over. Other whole steps are more likely in a finer unit.
@@ -65,7 +65,7 @@ def _is_epoch_length(seconds: float) -> bool:
     return any(abs(seconds / usual - 1) < 0.01 for usual in _USUAL_EPOCHS)
 
 
-def _are_days(sample: Array, step: float, rate: float | None) -> bool:
+def are_days(sample: Array, step: float, rate: float | None) -> bool:
     """A spreadsheet's dates are in the range of seconds since midnight, but have other steps."""
     if not SERIAL_EPOCH < np.median(sample) < 73050 or not step:
         return False
@@ -113,7 +113,7 @@ def from_numbers(
 ) -> tuple[Array, Clock]:
     sample = numbers[:100_000][np.isfinite(numbers[:100_000])]
     middle, step, unit = float(np.median(sample)), usual_step(sample), declared_unit(title)
-    if options.time_unit == "day" or (not (options.time_unit or unit) and _are_days(sample, step, rate)):
+    if options.time_unit == "day" or (not (options.time_unit or unit) and are_days(sample, step, rate)):
         if not options.time_unit:
             notes.append(
                 Problem(name, f"{title!r} was read as spreadsheet day numbers. If not, set data.time_unit.")
@@ -128,7 +128,7 @@ def from_numbers(
     numbers = _unwrapped(numbers, step)
     numbers = numbers * unit if unit >= 1 else numbers / round(1 / unit)
     is_epoch = epoch_unit(middle * unit) == 1.0
-    if is_epoch and middle * unit < _YEAR_2000:
+    if is_epoch and middle * unit < YEAR_2000:
         notes.append(
             Problem(name, f"{title!r} gives dates before 2000, so the device may not count from 1970.")
         )

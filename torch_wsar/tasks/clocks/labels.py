@@ -6,7 +6,6 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from torch_wsar.data import Label, Recording
-from torch_wsar.data.checks import usual_slack
 from torch_wsar.data.corpus import by_recording
 from torch_wsar.kernels.jit import Array
 from torch_wsar.tasks.core.predictions import Offset
@@ -53,10 +52,3 @@ def move_label(label: Label, recording: Recording, offset: Offset | None) -> Lab
         return label
     start, end = (time - offset.at(time, recording) for time in (label.start, label.end))
     return label._replace(start=start, end=end)
-
-
-def lies_inside(label: Label, recording: Recording) -> bool:
-    first, slack = recording.times[0], usual_slack(recording)
-    if label.layout == "exact":
-        return bool(label.start < recording.end and label.end > first)
-    return label.layout != "reports" or bool(first - slack <= label.start <= recording.end + slack)

@@ -11,12 +11,12 @@ from torch import Tensor
 from torch.distributions import Distribution, Normal
 
 from torch_wsar.data import Corpus, Label, Recording
+from torch_wsar.data.labels.bounds import lies_inside
 from torch_wsar.kernels.jit import Array
 from torch_wsar.tasks.clocks.first_look import align, mean_around
 from torch_wsar.tasks.clocks.labels import (
     FEWEST_MOMENTS,
     all_times,
-    lies_inside,
     moments_of,
     move_label,
     usual_offset,
@@ -57,6 +57,8 @@ class ClockedTask(NeuralTask):
     """A subclass says where it sees boundaries, and learns from :meth:`_labels_of` a recording."""
 
     clock: ClockPrior | None
+    #: The share of training before which the network's boundaries are not worth looking at.
+    too_early = 0.0
 
     def _set_clock(self, measured: float, clock_offset: float | None, clock_drift: float) -> None:
         """``measured`` is the first guess that the labels gave."""
@@ -67,7 +69,6 @@ class ClockedTask(NeuralTask):
         if guess and self.supervision == "weak":
             self.clock = ClockPrior(guess, clock_drift, self.frame_seconds)
             self.draws_in_workers = False
-            self.label_slack = self.clock.reach
         self._fewest_moments = FEWEST_MOMENTS if clock_offset is None else 1
         self._far_off = guess > measured
         self._labelled: dict[str, tuple[Recording, Sequence[Label]]] = {}
@@ -89,17 +90,13 @@ class ClockedTask(NeuralTask):
         """:meth:`_labels_of` now gives other times."""
 
     @classmethod
-    def usual_slack(cls, corpus: Corpus, options: Mapping[str, Any]) -> float:
-        return REACH * first_guess(corpus.labels, options.get("clock_offset", 0))
-
-    @classmethod
     def ignored(cls, corpus: Corpus, options: Mapping[str, Any], supervision: str) -> dict[str, str]:
         keys = ("clock_offset", "clock_drift")
         if supervision != "weak":
             return dict.fromkeys(keys, f"under supervision={supervision}")
         if not moments_of(corpus.labels):
             return dict.fromkeys(keys, "in training without reports or exact stretches")
-        if not cls.usual_slack(corpus, options):
+        if not first_guess(corpus.labels, options.get("clock_offset", 0)):
             return {"clock_drift": "unless model.clock_offset is a number of seconds"}
         return {}
 
@@ -196,7 +193,7 @@ class ClockedTask(NeuralTask):
         if self.global_step == 0:
             if self._far_off:
                 self._first_look(self.clock)
-        elif due > self._looks:
+        elif due > self._looks and self.progress() > self.too_early:
             self._looks = due
             self._look_at_clocks()
 

@@ -49,11 +49,6 @@ class Preparing:
         return []
 
     @classmethod
-    def usual_slack(cls, corpus: Corpus, options: Mapping[str, Any]) -> float:
-        """The seconds by which a report may lie outside its recording, as its clock may be off."""
-        return 0.0
-
-    @classmethod
     def ignored(cls, corpus: Corpus, options: Mapping[str, Any], supervision: str) -> dict[str, str]:
         """The options that have no effect here, each with words that say when: "without events"."""
         return {}
@@ -108,8 +103,6 @@ class Predicting:
 
     #: Whether ``predict`` makes use of weak labels.
     conditions: ClassVar[bool] = True
-    #: As ``usual_slack``, for labels that are given at prediction.
-    label_slack = 0.0
 
     def label_problems(self, labels: Sequence[Label], recordings: Mapping[str, Recording]) -> list[Problem]:
         """What is wrong with labels that are given at prediction."""

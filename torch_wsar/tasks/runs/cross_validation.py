@@ -43,12 +43,12 @@ def is_first_rank() -> bool:
 def prepare(config: Config, corpus: Corpus) -> Corpus:
     """Refuse faulty data, and put the rest in the form that the task learns from."""
     kind, options = task_class(config, trust=True), options_of(config["model"])
-    problems = check_corpus(
-        corpus, kind.usual_slack(corpus, options) if config["supervision"] == "weak" else 0.0
-    )
+    problems = check_corpus(corpus)
     if not any(problem.fatal for problem in problems):
         if corpus.kind not in kind.kinds and not needs_cutting(corpus, kind):
             suits = corpus.kind if corpus.kind in ("bags", "reports", "sets") else "timeline"
+            if any(label.kind == "event" for label in corpus.labels):
+                suits = "reports"
             found = "no labels.csv" if corpus.kind == "unlabelled" else f"labels for experiment={suits}"
             hint = (
                 " If they are in another file, name it with data.labels."

@@ -1,6 +1,6 @@
 """Predict on a user's files from a checkpoint alone."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -10,14 +10,15 @@ import numpy as np
 import torch
 
 from torch_wsar.data import DataError, Label, Problem, ReadOptions, Recording
-from torch_wsar.data.checks import outside
-from torch_wsar.data.devices.reading import read_entries
+from torch_wsar.data.devices.reading import read_subjects
+from torch_wsar.data.labels.bounds import outside
 from torch_wsar.data.labels.contradictions import contradictions
 from torch_wsar.data.labels.joining import join_labels
 from torch_wsar.data.labels.rows import read_labels
-from torch_wsar.data.layout import find_recordings
+from torch_wsar.data.layout import find_recordings, label_files
 from torch_wsar.data.problems import report_problems
 from torch_wsar.data.signals.resampling import sensor_names
+from torch_wsar.data.signals.units import SUSPECT, likely_units
 from torch_wsar.data.signals.windows import find_sensors
 from torch_wsar.data.tables.sources import Entry, file_entry, list_entries
 from torch_wsar.lightning.learner import log
@@ -31,7 +32,6 @@ from torch_wsar.tasks.sets.network import SetsTask
 
 Source = str | PathLike[str] | Recording
 LabelFiles = str | PathLike[str] | Sequence[str | PathLike[str]]
-_UNITS = ((9.81, "g against m/s²"), (57.3, "rad/s against deg/s"), (1000.0, "g against mg"))
 
 
 def _files(path: Path, schema: Schema) -> dict[str, list[Entry]]:
@@ -40,12 +40,18 @@ def _files(path: Path, schema: Schema) -> dict[str, list[Entry]]:
         return {entry.stem: [entry]}
     files = find_recordings(list_entries(path))[0]
     if not files:
-        raise DataError(f"{path}: it holds no CSV, TSV or Parquet file.")
+        raise DataError(f"{path}: it holds no table and no device's file.")
     # A model trained on one file for each sensor has their names in front of its channels.
     prefixes = tuple(f"{name} " for name in sensor_names(list(files)))
     if len(files) > 1 and all(channel.startswith(prefixes) for channel in schema.channels):
         return {path.resolve().name: [entry for entries in files.values() for entry in entries]}
     return files
+
+
+def _read(name: str, entries: list[Entry], options: ReadOptions, taken: Collection[str]) -> list[Recording]:
+    """A subject whose name is ``taken`` is named with the file too."""
+    found = read_subjects(name, entries, options)
+    return [replace(one, name=f"{name}/{one.name}") if one.name in taken else one for one in found]
 
 
 def mismatches(recording: Recording, schema: Schema) -> Iterator[Problem]:
@@ -65,12 +71,11 @@ def mismatches(recording: Recording, schema: Schema) -> Iterator[Problem]:
         ratio = np.linalg.norm(np.hypot(mean, std)[columns]) / np.linalg.norm(theirs)
         if ratio == 0:
             yield Problem(recording.name, f"{', '.join(channels[:6])} hold no signal.")
-        elif not 1 / 5 < ratio < 5:
-            units = min(_UNITS, key=lambda pair: abs(abs(np.log(ratio)) - np.log(pair[0])))[1]
+        elif not 1 / SUSPECT < ratio < SUSPECT:
             yield Problem(
                 recording.name,
                 f"{', '.join(channels[:6])} are {ratio:.3g} times the size they had in training. "
-                f"Are they in other units, such as {units}?",
+                f"Are they in other units, such as {likely_units(float(ratio))}?",
             )
 
 
@@ -82,16 +87,17 @@ def _labels(
     problems, paths = list[Problem](), [files] if isinstance(files, str | PathLike) else list(files)
     layout = task.kinds[0] if len(task.kinds) == 1 else None
     parts = [
-        read_labels(
-            file_entry(Path(path).expanduser()), recordings, options, problems, layout, skip_unknown=True
-        )
+        read_labels(entry, recordings, options, problems, layout, skip_unknown=True)
         for path in paths
+        for entry in label_files(path)
     ]
-    kind, labels = join_labels(parts, problems)[:2]
+    if not parts:
+        raise DataError(f"{paths[0]}: it holds no file of labels.")
+    kind, labels = join_labels(parts, recordings, problems)[:2]
     title = ", ".join(Path(path).name for path in paths)
     if kind not in task.kinds:
         raise DataError(f"{title}: it holds {kind}, but the model takes {' or '.join(task.kinds)}.")
-    problems += [*outside(labels, recordings, task.label_slack), *contradictions(labels)]
+    problems += [*outside(labels, recordings), *contradictions(labels)]
     for label in labels:
         problems += [
             Problem(
@@ -116,7 +122,7 @@ def run_task(
     workout: bool | None = None,
     **options: Any,
 ) -> list[Prediction]:
-    settings, recordings = ReadOptions(**options), {}
+    settings, recordings = ReadOptions(**options), dict[str, Recording]()
     if workout is not None:
         if not isinstance(task, CountingTask | SetsTask):
             raise ValueError("workout applies only to a neural model that was trained on sets.")
@@ -124,10 +130,8 @@ def run_task(
     if isinstance(source, Recording):
         read = iter([source])
     else:
-        read = (
-            read_entries(name, entries, settings)
-            for name, entries in _files(Path(source).expanduser(), task.schema).items()
-        )
+        files = _files(Path(source).expanduser(), task.schema)
+        read = (one for name, entries in files.items() for one in _read(name, entries, settings, recordings))
     for recording in read:
         recording = recording.select(task.schema.channels)
         report_problems([*recording.notes, *mismatches(recording, task.schema)])

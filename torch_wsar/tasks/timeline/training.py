@@ -36,6 +36,7 @@ class CropTraining(ClockedTask, TimelineModule):
     """
 
     draws_in_workers = False
+    too_early = teaching.HINTED
 
     def __init__(self, schema: Schema, crop: int, **neural: Any) -> None:
         super().__init__(schema, rate=schema.rate, **neural)

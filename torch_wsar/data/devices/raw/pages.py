@@ -16,10 +16,11 @@ from torch_wsar.kernels.jit import Array
 GENEACTIV = b"Device Identity"
 _CWA, _CWA_HEADER, _SECTOR, _SAMPLES_IN_A_SECTOR = b"MD", 1024, 512, 120
 _PAGE_MARK, _SAMPLES_IN_A_PAGE = b"Recorded Data", 300
+# A page, or the whole samples of a last one that is cut off.
 _PAGE = re.compile(
     rb"Recorded Data\r?\n(?:[^\r\n]{0,80}\r?\n){2}Page Time:\d{4}-\d\d?-\d\d? \d\d?:\d\d:\d\d:\d{1,3}\r?\n"
     rb"(?:[^\r\n]{0,80}\r?\n){4}Measurement Frequency:[\d.,]+\r?\n"
-    rb"(?:[0-9A-Fa-f]{3600}|(?:[0-9A-Fa-f]{12})+(?=[0-9A-Fa-f]{0,11}\Z))"  # Or the whole samples of a last one.
+    rb"(?:[0-9A-Fa-f]{3600}|(?:[0-9A-Fa-f]{12})+(?=[0-9A-Fa-f]{0,11}\Z))"
 )
 # A device's true rate is within this share of its nominal one. A page that seems further off precedes a gap.
 _RATE_SLACK = 0.1
@@ -85,7 +86,7 @@ def _read(entry: Entry, notes: list[Problem]) -> tuple[dict[str, Any], _Copied]:
         except BaseException as error:  # A panic in its Rust is no Exception.
             raise DataError(f"{entry.name}: it is damaged ({error}).") from None
     if copied.lost:
-        message = f"{copied.lost:,} page(s) are damaged or cut off, and were lost in whole or in part; {copied.pages:,} are whole."
+        message = f"{copied.lost:,} page(s) were damaged or cut off; {copied.pages:,} are whole."
         notes.append(Problem(entry.name, message))
     notes += [Problem(entry.name, f"part of it could not be read ({one}).") for one in read["warnings"][:3]]
     return read["timeseries"].get("high_frequency", {}), copied
@@ -104,8 +105,10 @@ def even_times(stamps: Array) -> Array:
     ]
     firsts = np.concatenate([[0], *breaks])
     lasts = np.append(firsts[1:], len(stamps)) - 1
-    pace = np.diff(stamps[firsts]) / np.diff(firsts)
-    before_a_gap = np.append(np.abs(pace - step) > _RATE_SLACK * step, True)
+    jumps = np.abs(stamps[firsts[1:]] - stamps[lasts[:-1]] - step)
+    before_a_gap = np.append(
+        jumps > _RATE_SLACK * step * np.diff(firsts).clip(max=_SAMPLES_IN_A_SECTOR), True
+    )
     knots = np.union1d(firsts, lasts[before_a_gap])
     seconds, times = stamps[knots] / 1e9, stamps.view(np.float64)  # In place: a week is half a gigabyte.
     for a in chunks:
