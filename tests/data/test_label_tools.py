@@ -54,6 +54,8 @@ DIARIES = {
     "GGIR basic": "ID,onset_N1,wakeup_N1,onset_N2,wakeup_N2,onset_N3,wakeup_N3\n"
     "07,23:00:00,07:00:00,00:30:00,07:30:00,NA,\n",
     "GGIR basic, unnumbered": "ID;onset;wakeup;onset;wakeup\n07;23:00;07:00;00:30;07:30\n99;22:00;06:00;;\n",
+    "GGIR basic, in another order": "wakeup_N2,onset_N2,wakeup_N1,onset_N1,ID\n07:30,00:30,07:00,23:00,07\n",
+    "spreadsheet days": "date,bedtime,risetime\n45247,23:00,07:00\n45248,00:30,07:30\n",
     "GGIR advanced": "ID,D1_date,D1_wakeup,D1_inbed,D2_date,D2_wakeup,D2_inbed,D3_date,D3_wakeup\n"
     "07,17/11/2023,,23:00:00,18/11/2023,07:00:00,00:30:00,19/11/2023,07:30:00\n",
     "bed and rise": "Participant ID,Date,Bed time,Rise time\n07,2023-11-17,11:00 PM,7:00 AM\n"
@@ -73,7 +75,8 @@ DIARIES = {
 
 @pytest.mark.parametrize("name", DIARIES)
 def test_a_sleep_diary(nights, name):
-    assert found(read(nights, DIARIES[name], stretches="reports"), 3600, NOON) == TWO_NIGHTS
+    corpus = read(nights, DIARIES[name], stretches="reports")
+    assert sorted(found(corpus, 3600, NOON), key=lambda label: label[2]) == TWO_NIGHTS
 
 
 def test_naps_and_columns_that_are_not_used(nights):

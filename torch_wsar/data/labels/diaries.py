@@ -5,7 +5,7 @@ import re
 from torch_wsar.data.labels.sheet import LabelTable, Sheet, from_records
 from torch_wsar.data.tables.cells import is_missing, name_key
 
-_NIGHT = re.compile(r"(?:n(?:ight)?\d+)?(onset|inbed|wakeup|wake|outbed)(?:n(?:ight)?)?(\d*)")
+_NIGHT = re.compile(r"(?:n(?:ight)?(\d{1,3}))?(onset|inbed|wakeup|wake|outbed)(?:n(?:ight)?(\d{1,3})|\d*)")
 _DAY = re.compile(r"d(?:ay)?(\d+)(date|onset|inbed|lightsout|wakeup|outbed|nap\d*(?:start|end))")
 _KINDS = {
     "onset": "start",
@@ -15,6 +15,7 @@ _KINDS = {
     "wake": "end",
     "outbed": "end",
 }
+_IDENTIFIERS = ("id", "recording", "subject", "subjectid", "participant", "participantid")
 # Someone who goes to bed before noon does so after midnight, and a night is over by six in the evening.
 _NEXT_DAY_BEFORE = {"start": 12, "end": 18}
 
@@ -25,28 +26,39 @@ def is_diary_title(title: str) -> bool:
 
 def _reports(sheet: Sheet, columns: dict[int, dict[str, object]], dates: dict[int, int]) -> LabelTable:
     """A report for each filled cell of ``columns``. ``dates`` has the column of each one's date."""
-    records = []
+    named = [i for i, title in enumerate(sheet.titles) if name_key(title) in _IDENTIFIERS]
+    who, records = named[0] if named else 0, []
     for row, cells in zip(sheet.rows, sheet.cells.iter_rows(), strict=True):
         for i, about in columns.items():
             if not is_missing(cells[i]):
                 date = {"date": cells[dates[i]]} if dates else {}
-                records.append({"row": row, "recording": cells[0], "time": cells[i], **about, **date})
-    consumed = tuple(sheet.titles[i] for i in (0, *columns, *dates.values()))
+                records.append({"row": row, "recording": cells[who], "time": cells[i], **about, **date})
+    consumed = tuple(sheet.titles[i] for i in (who, *columns, *dates.values()))
     return from_records(sheet, records, consumed=consumed)
 
 
 def basic_sleep_log(sheet: Sheet) -> LabelTable | None:
     """An identifier, and then an onset and a waking for each night from the first of the recording."""
     found = {i: match for i, title in enumerate(sheet.titles) if (match := _NIGHT.fullmatch(name_key(title)))}
-    kinds = [_KINDS[match[1]] for match in found.values()]
-    numbered = len(found) > 2 or any(re.search(r"\d", match[0]) for match in found.values())
-    dated = any("date" in name_key(title) for title in sheet.titles)
-    if 0 in found or dated or not numbered or kinds != ["start", "end"] * (len(kinds) // 2):
+    kinds, nights = (
+        [_KINDS[match[2]] for match in found.values()],
+        [match[1] or match[3] for match in found.values()],
+    )
+    if (
+        len(found) < 2
+        or len(found) == len(sheet.titles)
+        or any("date" in name_key(one) for one in sheet.titles)
+    ):
         return None
+    if not all(nights):  # Then their order numbers them.
+        if len(found) == 2 or kinds != ["start", "end"] * (len(kinds) // 2):
+            return None
+        nights = [str(1 + place // 2) for place in range(len(found))]
     columns: dict[int, dict[str, object]] = {}
-    for place, (i, kind) in enumerate(zip(found, kinds, strict=True)):
-        columns[i] = {"label": "sleep", "kind": kind, "night": 1 + place // 2}
-        columns[i]["next_day_before"] = _NEXT_DAY_BEFORE[kind]
+    for i, kind, night in zip(found, kinds, nights, strict=True):
+        about = {"label": "sleep", "kind": kind, "night": night, "next_day_before": _NEXT_DAY_BEFORE[kind]}
+        if about not in columns.values():
+            columns[i] = about
     return _reports(sheet, columns, {})
 
 

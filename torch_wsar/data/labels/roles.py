@@ -58,7 +58,7 @@ _NO_SUBJECT = "No focal subject"
 
 def title_key(title: str) -> str:
     """Without a unit, in brackets or after a dash."""
-    return name_key(re.sub(r" - [hms:.ec]+$", "", title))
+    return name_key(re.sub(r"(?i)\s+-?\s+(hh.mm.ss.ms|ss.msec|msec)$", "", title))
 
 
 def _first_named(sheet: Sheet, keys: list[str], names: str, taken: set[int]) -> int | None:

@@ -37,7 +37,7 @@ def _find_header(name: str, lines: list[str], options: ReadOptions) -> tuple[int
         titles = max((split_line(first, mark) for mark in marks), key=len)
         raise DataError(
             f"{name}: no header was found. It needs a column named label, and its first row has "
-            f"{', '.join(titles[:30])[:500]}. Give those their roles with data.columns; see docs/labels.md."
+            f"{', '.join(titles[:30])[:500]}. Give those their roles with data.columns."
         )
     return best
 

@@ -50,6 +50,10 @@ class LabelTimes:
         # Parsed together, so that one date that shows the order of day and month settles it for all.
         walls = wall_seconds(table.name, split_moments(pl.concat([self.cells, dates])), options.date_order)
         self.wall, days = walls.reshape(2, -1)
+        serials = to_numbers(dates, mark).to_numpy()  # A spreadsheet's day numbers.
+        days = np.where(
+            (serials > SERIAL_EPOCH) & (serials < 3 * SERIAL_EPOCH), (serials - SERIAL_EPOCH) * _DAY, days
+        )
         self.days, self.bad_date = days // _DAY * _DAY, np.isnan(days) & (dates != "").to_numpy()
 
     def _column(self, role: str) -> pl.Series:

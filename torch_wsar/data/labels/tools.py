@@ -8,19 +8,21 @@ from xml.etree import ElementTree
 
 import polars as pl
 
-from torch_wsar.data.labels.roles import title_key
 from torch_wsar.data.labels.sheet import LabelTable, Sheet, from_records
 from torch_wsar.data.problems import DataError, Problem
 from torch_wsar.data.tables.cells import is_moment, is_number, is_value
 
 Record = dict[str, object]
-_IN_SECONDS = {"start": "start (s)", "end": "end (s)"}
-_ELAN_OWN = ("begintime", "endtime", "duration", "file", "filepath", "participant")
+_ELAN_FORMS = {"hhmmssms": "s", "ssmsec": "s", "msec": "ms"}
+_ELAN_OWN = re.compile(r"(?:begintime|endtime|duration)\w*|file|filepath|participant")
 
 
-def _exact(sheet: Sheet, records: list[Record], in_seconds: bool = True, **about: object) -> LabelTable:
-    table = from_records(sheet, records, stretches="exact", elapsed=in_seconds, **about)
-    return table._replace(titles=table.titles | _IN_SECONDS) if in_seconds and records else table
+def _exact(sheet: Sheet, records: list[Record], unit: str | None = "s", **about: object) -> LabelTable:
+    """With a ``unit``, times count from the start. Without, they are as the recording writes them."""
+    table = from_records(sheet, records, stretches="exact", elapsed=unit is not None, **about)
+    if unit and records:
+        table.titles.update(start=f"start ({unit})", end=f"end ({unit})")
+    return table
 
 
 def _bare(name: str) -> Sheet:
@@ -40,11 +42,12 @@ def _elan_times(name: str, cells: list[str]) -> tuple[str, str]:
 
 def without_header(name: str, text: str) -> LabelTable | None:
     """Audacity's start, end and label; or ELAN's tier, participant, times and annotation."""
-    lines = enumerate((line.split("\t") for line in text.split("\n")), 1)
+    lines = enumerate(text.split("\n"), 1)
+    rows = [(row, [cell.strip(' "') for cell in line.split("\t")]) for row, line in lines]
     # A line that begins with a backslash holds the frequencies of the label above it.
-    rows = [(row, [cell.strip(' "') for cell in cells]) for row, cells in lines if cells[0] != "\\"]
-    rows = [(row, cells) for row, cells in rows if any(cells)]
-    if rows and all(2 <= len(cells) <= 3 and all(map(is_number, cells[:2])) for _, cells in rows):
+    rows = [(row, cells) for row, cells in rows if any(cells) and cells[0] != "\\"]
+    tracked = [len(cells) >= 2 and all(map(is_number, cells[:2])) for _, cells in rows]
+    if rows and tracked[0] and 2 * sum(tracked) > len(rows) and not any(any(cells[3:]) for _, cells in rows):
         fields = ("start", "end", "label")
         return _exact(
             _bare(name), [{"row": row, **dict(zip(fields, cells, strict=False))} for row, cells in rows]
@@ -59,19 +62,18 @@ def without_header(name: str, text: str) -> LabelTable | None:
 
 
 def elan_columns(sheet: Sheet) -> LabelTable | None:
-    """A column for each tier, after those of the times."""
-    keys = [title_key(title) for title in sheet.titles]
-    timed = [i for i, key in enumerate(keys) if key in ("begintime", "endtime") and " - " in sheet.titles[i]]
-    if len(timed) < 2:
+    """A column for each tier, beside those of the times. Each of those names its form."""
+    parts = [re.sub(r"[\W_]+", "", title.lower()) for title in sheet.titles]
+    form = next((form for form in _ELAN_FORMS if {f"begintime{form}", f"endtime{form}"} <= set(parts)), None)
+    if form is None:
         return None
-    tiers, records = [i for i, key in enumerate(keys) if key not in _ELAN_OWN], list[Record]()
+    begin, end = parts.index(f"begintime{form}"), parts.index(f"endtime{form}")
+    tiers, records = [i for i, part in enumerate(parts) if not _ELAN_OWN.fullmatch(part)], list[Record]()
     for row, cells in zip(sheet.rows, sheet.cells.iter_rows(), strict=True):
+        who = {"who": cells[parts.index("file")]} if "file" in parts else {}
         for label in filter(None, (cells[i] for i in tiers)):
-            start, end = _elan_times(f"{sheet.name}, row {row}", [cells[i] for i in timed])
-            records.append({"row": row, "start": start, "end": end, "label": label})
-            if "file" in keys:
-                records[-1]["who"] = cells[keys.index("file")]
-    return _exact(sheet, records, consumed=tuple(sheet.titles))
+            records.append({"row": row, "start": cells[begin], "end": cells[end], "label": label, **who})
+    return _exact(sheet, records, _ELAN_FORMS[form], consumed=tuple(sheet.titles))
 
 
 def elan_document(name: str, text: str, notes: list[Problem]) -> LabelTable:
@@ -95,10 +97,7 @@ def elan_document(name: str, text: str, notes: list[Problem]) -> LabelTable:
                 end = start
             label = (one.findtext("ANNOTATION_VALUE") or "").strip() or tier.get("TIER_ID", "")
             records.append({"row": len(records) + 1, "start": start, "end": end, "label": label})
-    table = _exact(_bare(name), records)
-    return (
-        table._replace(titles=table.titles | {"start": "start (ms)", "end": "end (ms)"}) if records else table
-    )
+    return _exact(_bare(name), records, "ms")
 
 
 def _regions(value: Any) -> Iterator[Record]:
@@ -150,7 +149,7 @@ def _tasks(sheet: Sheet, tasks: list[tuple[int, str, Any]], notes: list[Problem]
         records += [{"row": row, **({"recording": source} if source else {}), **region} for region in found]
     if not records:
         raise DataError(f"{sheet.name}: its JSON holds no region with a start, an end and labels.")
-    return _exact(sheet, records, in_seconds=False, consumed=tuple(sheet.titles))
+    return _exact(sheet, records, None, consumed=tuple(sheet.titles))
 
 
 def label_studio_table(sheet: Sheet, notes: list[Problem]) -> LabelTable | None:
