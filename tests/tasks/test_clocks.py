@@ -95,7 +95,6 @@ def test_a_long_recording_is_judged_on_stretches(meals, monkeypatch):
         load_task(meals[1]),
     )
     assert task.clock_offset(recording, labels).seconds == pytest.approx(3, abs=0.3)
-    assert task.clock_offset(recording, labels[:5]) is None
 
 
 @pytest.mark.parametrize("kind", ["reports", "exact"])

@@ -137,7 +137,8 @@ def test_impossible_examples_are_counted_and_skipped(roots, tmp_path, caplog):
     root = shutil.copytree(roots["reports"], tmp_path / "data")
     with (root / "labels.csv").open("a") as stream:
         stream.write("day1,90,press,end\n" * 600)
-    metrics = examples.run(tmp_path, "experiment=reports", f"data.root={root}", "trainer.steps_per_epoch=4")
+    options = ["experiment=reports", "model=reports", f"data.root={root}", "trainer.steps_per_epoch=4"]
+    metrics = examples.run(tmp_path, *options)
     assert metrics["impossible_examples"] > 0
     assert np.isfinite(metrics["training_loss"])
     assert caplog.text.count("Some examples are skipped") == 1

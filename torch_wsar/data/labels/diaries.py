@@ -34,7 +34,7 @@ def _reports(sheet: Sheet, columns: dict[int, dict[str, object]], dates: dict[in
                 date = {"date": cells[dates[i]]} if dates else {}
                 records.append({"row": row, "recording": cells[who], "time": cells[i], **about, **date})
     consumed = tuple(sheet.titles[i] for i in (who, *columns, *dates.values()))
-    return from_records(sheet, records, consumed=consumed)
+    return from_records(sheet, records, consumed=consumed, whole_study=True)
 
 
 def basic_sleep_log(sheet: Sheet) -> LabelTable | None:

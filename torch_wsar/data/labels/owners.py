@@ -129,7 +129,9 @@ def rows_by_recording(
         if name is not None:
             by_name[name].append(i)
     matches = {name: find_recording(name, recordings) for name in by_name}
-    mostly_unknown = 2 * sum(match is None for match in matches.values()) > len(matches)
+    unknown = [name for name, match in matches.items() if match is None]
+    misnamed = 2 * len(unknown) > len(matches) and len(matches) - len(unknown) < len(recordings)
+    every_name_counts = role == "recording" and not table.whole_study
     for name, rows in by_name.items():
         if (match := matches[name]) is not None:
             found[match] += rows
@@ -138,7 +140,7 @@ def rows_by_recording(
             f" Did you mean {close!r}?" for close in difflib.get_close_matches(name, list(recordings), 1)
         )
         others = f" ({len(rows) - 1} more rows name it)" if len(rows) > 1 else ""
-        fatal = mostly_unknown and not skip_unknown and len(set(matches.values()) - {None}) < len(recordings)
+        fatal = not skip_unknown and (misnamed or (every_name_counts and len(rows) > 1))
         problems.append(
             Problem(table.where(rows[0]), f"there is no recording {name!r}{others}.{hint}", fatal)
         )

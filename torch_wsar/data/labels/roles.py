@@ -116,7 +116,7 @@ def _as_boris(table: LabelTable) -> LabelTable:
                 f"{table.name}: an observation has several subjects. If each has a recording of its name, "
                 f"set data.columns='{{{titles['group']}:recording}}'. To pool them, give it the role ignore."
             )
-    return table._replace(cells=cells, titles=titles, stretches="exact", elapsed=True)
+    return table._replace(cells=cells, titles=titles, stretches="exact", elapsed=True, whole_study=True)
 
 
 def assign_roles(sheet: Sheet, options: ReadOptions, notes: list[Problem]) -> LabelTable:

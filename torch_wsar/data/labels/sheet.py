@@ -32,6 +32,7 @@ class LabelTable(NamedTuple):
     written: tuple[str, ...] = ()  #: Every column that the file has.
     stretches: str = "bags"  #: What its starts and ends are, if nobody says.
     elapsed: bool = False  #: Whether its times surely count from the recording's start.
+    whole_study: bool = False  #: Whether it may well name people who have no recording.
     consumed: tuple[str, ...] = ()  #: Columns that went into others.
 
     def where(self, i: int) -> str:

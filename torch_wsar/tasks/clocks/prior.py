@@ -95,7 +95,7 @@ class ClockPrior(nn.Module):
             off = priors[1] * ((weights / evidence).T @ likelihoods)  # Recordings at each lag and offset.
             squares = (off * (self.offsets - lags[:, None]) ** 2).sum()
             share = (off.sum() + 1) / (len(fits) + _MADE_UP)
-            if share > _UNSYNCHRONISED:
+            if off.sum() > _UNSYNCHRONISED * len(fits):
                 share = 1 - 1e-9
             scale = math.sqrt((squares + self.first_guess**2) / (off.sum() + 1))
         self.share.fill_(min(share, (len(fits) + 1) / (len(fits) + 2)))

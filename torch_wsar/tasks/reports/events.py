@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from scipy.ndimage import convolve1d
 
 from torch_wsar.data import Corpus
 from torch_wsar.kernels.jit import Array
@@ -63,6 +64,13 @@ class EventsTask(ReportsTask):
         """Cuts that kept clear of reported events would fall on the unreported ones, and hide them."""
         marks = {key: rows for key, rows in example.target.items() if key[1] != "event"}
         return super()._shifted_rows(example._replace(target=marks), rng)
+
+    def _pick_by_count(self, chances: Array, reach: int) -> Array:
+        """A peak is one event at most. On a clean signal the network is surer than it was in training,
+        and may put two in one; those would be listed wherever there is a ripple.
+        """
+        nearby = convolve1d(chances, np.ones(2 * reach + 1), mode="constant")
+        return super()._pick_by_count(chances / nearby.clip(1), reach)
 
     def _event_times(self, decoder: Decoder, frames: Array, chances: Array) -> Array:
         around = np.arange(-_AROUND, _AROUND + 1)

@@ -251,6 +251,9 @@ class ReportsTask(ClockedTask, ReportsModule):
     def _report_noise(self, activity: str, kind: str) -> Distribution:
         return self.heads[self.schema.labels.index(activity)].reporters[kind].noise.distribution()
 
+    def _pick_by_count(self, chances: Array, reach: int) -> Array:
+        return pick_by_count(chances, reach)
+
     def _event_times(self, decoder: Decoder, frames: Array, chances: Array) -> Array:
         return decoder.time_of(frames, "event")
 
@@ -261,7 +264,7 @@ class ReportsTask(ClockedTask, ReportsModule):
             frames = pick_by_matches(chances, int(self.tolerances[name] / self.frame_seconds + 1e-6))
         else:
             width = _PEAK_WIDTH * self.schema.settings[name]["usual"] / self.frame_seconds
-            frames = pick_by_count(chances, max(1, round(width)))
+            frames = self._pick_by_count(chances, max(1, round(width)))
         for bout in bouts(frames, decoder.head.durations.longest + 1):
             times = self._event_times(decoder, bout, chances).tolist()
             inside = prediction.probabilities[bout[0] : bout[-1], column]
