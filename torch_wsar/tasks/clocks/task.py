@@ -172,7 +172,8 @@ class ClockedTask(NeuralTask):
     def _first_look(self, clock: ClockPrior) -> None:
         step, means = self.frame_seconds, {}
         for name, (recording, labels) in self._labelled.items():
-            if moments := moments_of(labels):
+            moments = moments_of(labels)
+            if len(all_times(moments)) >= FEWEST_MOMENTS:
                 x = self.schema.standardise(recording.values)
                 means[name] = mean_around(recording, x, moments, self.stride, math.ceil(clock.reach / step))
         if len(means) > 1:
