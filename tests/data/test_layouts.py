@@ -161,6 +161,11 @@ LAYOUTS = {
     "a zone in brackets": (rows(0.1, "{t:%F %T.%f}+0000 [Europe/London],{a},{b}", "time,a,b\n"), 0.1, EPOCH),
     "a French month": (rows(60, "{t:%d} nov. {t:%Y %T};{a};{b}", "heure;a;b\n"), 60, EPOCH),
     "a Chinese date": (rows(60, "{t:%Y}年{t:%m}月{t:%d}日 {t:%T},{a},{b}", "时间,a,b\n"), 60, EPOCH),
+    "Unix time in odd steps": (
+        "timestamp,a,b\n" + "".join(f"{EPOCH + 64 * i:.0f},{a},{b}\n" for i, (a, b) in enumerate(COUNTS)),
+        64,
+        EPOCH,
+    ),
     "spreadsheet days": (rows(1800, "{days:.10f},{a},{b}", "timestamp,a,b\n"), 1800, EPOCH),
 }
 
@@ -184,6 +189,10 @@ def test_foreign_missing_marks_and_spaced_thousands(tmp_path):
     np.testing.assert_array_equal(
         read(tmp_path, content).values, [[np.nan, 1200.5], [2.5, 987.25], [3, 12345]]
     )
+
+
+def test_a_dead_channel_stays_a_channel(tmp_path):
+    assert read(tmp_path, rows(1, "{s},{a},", "time,a,time_entropy\n")).channels == ["a", "time_entropy"]
 
 
 def test_every_column_that_is_not_used_is_named(tmp_path):

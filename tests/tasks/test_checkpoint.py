@@ -2,10 +2,11 @@ import json
 from pathlib import Path
 
 import numpy as np
+import polars as pl
 import pytest
 import torch
 
-from torch_wsar.data import DataError
+from torch_wsar.data import DataError, read_recording
 from torch_wsar.nn import ConvEncoder
 from torch_wsar.tasks import load_task, predict
 from torch_wsar.tasks.runs.checkpoint import FORMAT_VERSION, save_task
@@ -80,3 +81,11 @@ def test_saved_compiled_loads_eager(tmp_path):
     task.encoder = torch.compile(task.encoder)
     save_task(task, torch.load(SMALL)["config"], tmp_path / "model.ckpt")
     torch.testing.assert_close(list(load_task(tmp_path).parameters()), list(task.parameters()))
+
+
+def test_a_model_keeps_a_channel_that_would_now_be_left_out(tmp_path):
+    path = edited(tmp_path, lambda own: own["channels"].__setitem__(-1, "Day#"))
+    table = pl.read_csv(FIXTURES / "recording.csv").drop("gyro_z").with_columns(pl.lit(1).alias("Day#"))
+    table.write_csv(tmp_path / "day.csv")
+    assert "Day#" not in read_recording(tmp_path / "day.csv").channels
+    assert predict(path, tmp_path / "day.csv").frames.height

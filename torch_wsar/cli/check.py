@@ -7,11 +7,9 @@ from torch_wsar.cli.program import for_experiment, read_config, short_errors
 
 def main() -> None:
     with short_errors():
-        experiments = [one.partition("=")[2] for one in sys.argv[1:] if one.startswith("experiment=")]
-        data = read_config("check", [one for one in sys.argv[1:] if not one.startswith("experiment=")])[
-            "data"
-        ]
-        data = for_experiment(data, experiments[-1] if experiments else None)
+        experiments = [one for one in sys.argv[1:] if one.startswith("experiment=")]
+        config = read_config("check", [one for one in sys.argv[1:] if one not in experiments])
+        data = for_experiment(config["data"], experiments[-1].partition("=")[2] if experiments else None)
         from hydra.utils import get_method
 
         from torch_wsar.data import check_corpus, describe_corpus

@@ -115,7 +115,8 @@ def _repeated(corpus: Corpus) -> Iterator[Problem]:
     for label in corpus.labels:
         if label.where and not np.isnan(label.start):
             earlier = first.setdefault(label._replace(where=""), label.where)
-            repeats += [(label.where, earlier)] if earlier != label.where else []
+            if earlier != label.where:
+                repeats.append((label.where, earlier))
     for where, earlier in repeats[:_MOST_REPEATS]:
         yield Problem(where, f"it repeats {earlier}, and both are used.")
     if len(repeats) > _MOST_REPEATS:
@@ -216,7 +217,8 @@ def describe_corpus(corpus: Corpus, most: int = 30) -> str:
     for (file, layout), count in list(Counter((one.file, one.layout) for one in corpus.labels).items())[
         :most
     ]:
-        lines += [f"  {file} was read as {count:,} {_MEANINGS[layout]}"] if file else []
+        if file:
+            lines.append(f"  {file} was read as {count:,} {_MEANINGS[layout]}")
     counts = Counter(name for label in corpus.labels for name in label.names or ["(none)"])
     for name, count in sorted(counts.items()):
         groups = {

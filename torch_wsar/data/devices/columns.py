@@ -30,6 +30,8 @@ _SURELY_TIME = re.compile(
 _TIME_WORD = re.compile(
     r"\w*(?:time|stamp|zeit)\w*|t|ts|date|epoch|unix|utc|elapsed|clock|ticks?|temps|tiempo|tempo|tijd|hora|heure|时间|時間|время"
 )
+# An empty column is a dead channel, such as time_entropy, unless its name ends so.
+_ENDS_IN_TIME = re.compile(r"(?:time|stamp|date|zeit)(?:fine|coarse)?$")
 _COUNTER_WORD = re.compile(
     r"index|idx|i|n|no|nr|num|number|row|id|seq|sequence|counter|count|samples?|frames?|packet\w*|unnamed|logging"
     r"|line|record|epoch|zeile|ligne|l[ií]nea|linha|riga|regel"
@@ -97,7 +99,7 @@ def _is_timely(title: str) -> bool:
 def _numeric_role(title: str, values: Array, named: bool, first: bool, rate: float | None) -> str:
     """time, guessed (to be time), channel, or none."""
     if not np.isfinite(values).any():
-        of_time = _is_timely(title) or name_key(title) in (*CALENDAR, *WITHIN_A_DAY)
+        of_time = _ENDS_IN_TIME.search(name_key(title)) or name_key(title) in (*CALENDAR, *WITHIN_A_DAY)
         return "none" if of_time or not title else "channel"
     (steady, even, step), parts = _trend(values), words(title)
     counts = even and step == 1

@@ -148,9 +148,9 @@ def _doubts(table: LabelTable, kind: str, labels: Collection[Label]) -> list[Pro
 
 
 def _unused_columns(table: LabelTable, kind: str, owner: str | None, dated: bool) -> list[Problem]:
-    roles = {*_NEEDED[kind], *_OPTIONAL[kind], "group", owner} | (
-        set() if "end" in table.titles else {"duration"}
-    )
+    roles = {*_NEEDED[kind], *_OPTIONAL[kind], "group", owner}
+    if kind == "bags" and "end" not in table.titles:
+        roles.add("duration")
     if dated:
         roles |= {"date", "end_date"}
     used = {title for role, title in table.titles.items() if role in roles} | set(table.consumed)

@@ -105,7 +105,8 @@ def _signature(cells: list[str]) -> list[str]:
 
 def _past_other_tables(rows: list[list[str]], first: int, columns: list[int]) -> int:
     """Settings or a summary may look like data. A blank line or a header then parts them from it."""
-    last = [_signature(cells) for cells in rows[first:] if any(map(is_value, cells))][-50:]
+    valued = [cells for cells in rows[first:] if any(map(is_value, cells))]
+    last = [_signature(cells) for cells in valued[-20:]]
     typical = list(Counter(map(tuple, last)).most_common(1)[0][0])
 
     def fits(cells: list[str]) -> bool:

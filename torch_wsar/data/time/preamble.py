@@ -75,7 +75,7 @@ def stated_start(preamble: str) -> Moments | None:
     date = _field(preamble, r"start[ _]?dat(?:e|um)")
     time = _field(preamble, r"start[ _]?(?:time|zeit)|\bstart(?:ed)?(?= ?[:=,;\t])")
     span = re.search(rf"({_ISO}) (?:-|to) {_ISO}", preamble)
-    for text in (f"{date} {time}".strip(), time, date, span[1] if span else ""):
+    for text in filter(None, (f"{date} {time}".strip(), time, date, span[1] if span else "")):
         start = split_moments(pl.Series([text]))
         if start.dates.any() and np.isfinite(start.seconds).all():
             return start

@@ -20,6 +20,8 @@ SERIAL_EPOCH = 25569
 _USUAL_EPOCHS = (1, 2, 3, 5, 6, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600)
 # Whole steps of more than this are nanoseconds: as microseconds they would be seconds long.
 _NANOSECOND_STEP = 2e6
+# A device's count can look like Unix time. Steps up to the first may be ms; from the second, µs.
+_MILLISECOND_STEP, _MICROSECOND_STEP = 50, 1000
 _UNIT_WORDS = {
     "ns": "ns|nanos?|nanoseconds?",
     "us": "us|µs|μs|usec|micros?|microseconds?",
@@ -83,7 +85,11 @@ def _unnamed_unit(name: str, title: str, sample: Array, rate: float | None, note
     )
     if rate and not repeats and (unit := unit_for_rate(step, rate)):
         return unit
-    if epoch and not (epoch == 1 and whole and step > 1 and not _is_epoch_length(step) and step % 60):
+    odd_seconds = epoch == 1 and whole and step > 1 and not _is_epoch_length(step) and step % 60
+    if odd_seconds and step <= _MILLISECOND_STEP:
+        advice = "If it counts milliseconds, set data.time_unit=ms."
+        notes.append(Problem(name, f"{title!r} was read as Unix time, with rows {step:g} s apart. {advice}"))
+    if epoch and not (odd_seconds and step >= _MICROSECOND_STEP):
         return epoch
     if whole and step > _NANOSECOND_STEP:
         notes.append(Problem(name, f"{title!r} was read as nanoseconds. If not, set data.time_unit."))

@@ -20,6 +20,7 @@ from torch_wsar.data.problems import report_problems
 from torch_wsar.data.signals.resampling import sensor_names
 from torch_wsar.data.signals.units import SUSPECT, likely_units
 from torch_wsar.data.signals.windows import find_sensors
+from torch_wsar.data.tables.cells import name_key
 from torch_wsar.data.tables.sources import Entry, file_entry, list_entries
 from torch_wsar.lightning.learner import log
 from torch_wsar.tasks.core.predictions import Prediction, Tables, tabulate
@@ -48,9 +49,16 @@ def _files(path: Path, schema: Schema) -> dict[str, list[Entry]]:
     return files
 
 
-def _read(name: str, entries: list[Entry], options: ReadOptions, taken: Collection[str]) -> list[Recording]:
+def _read(
+    name: str, entries: list[Entry], schema: Schema, options: ReadOptions, taken: Collection[str]
+) -> list[Recording]:
     """A subject whose name is ``taken`` is named with the file too."""
     found = read_subjects(name, entries, options)
+    present = {name_key(channel) for channel in found[0].channels}
+    if lacking := [channel for channel in schema.channels if name_key(channel) not in present]:
+        # The model may have been trained on a column that is no channel by default, like a day's number.
+        columns = dict.fromkeys(lacking, "channel") | dict(options.columns or {})
+        found = read_subjects(name, entries, replace(options, columns=columns))
     return [replace(one, name=f"{name}/{one.name}") if one.name in taken else one for one in found]
 
 
@@ -131,7 +139,11 @@ def run_task(
         read = iter([source])
     else:
         files = _files(Path(source).expanduser(), task.schema)
-        read = (one for name, entries in files.items() for one in _read(name, entries, settings, recordings))
+        read = (
+            one
+            for name, entries in files.items()
+            for one in _read(name, entries, task.schema, settings, recordings)
+        )
     for recording in read:
         recording = recording.select(task.schema.channels)
         report_problems([*recording.notes, *mismatches(recording, task.schema)])
