@@ -9,13 +9,11 @@ from torch_wsar.data.corpus import runs
 from torch_wsar.data.options import ReadOptions
 from torch_wsar.data.problems import Problem, check_cells
 from torch_wsar.data.recording import GAP_STEPS, Recording
-from torch_wsar.data.signals.windows import sensor_columns
+from torch_wsar.data.signals.windows import RAW_RATE, sensor_columns
 from torch_wsar.kernels.jit import Array
 
 # One g in g, m/s² and mg; and how near to it a sensor's usual length must be.
 _GRAVITIES, _NEAR = (1.0, 9.81, 1000.0), 0.15
-# Slower channels are summaries, in which zeros and stillness are ordinary.
-_RAW_RATE = 5.0
 _IDLE_SECONDS = 1.0
 # The rule of van Hees et al. (2013), with GGIR's thresholds: in an hour, taken in steps of a quarter, two
 # axes each have a standard deviation and a range below these, in g.
@@ -98,7 +96,7 @@ def _note(where: str, recording: Recording, spans: Array, what: str, outcome: st
 
 
 def mend_stillness(where: str, recording: Recording, options: ReadOptions) -> Recording:
-    found = accelerometer(recording) if len(recording.times) > 1 and recording.rate >= _RAW_RATE else None
+    found = accelerometer(recording) if len(recording.times) > 1 and recording.rate >= RAW_RATE else None
     if found is None:
         return recording
     columns, gravity = found

@@ -46,7 +46,7 @@ def lies_inside(label: Label, recording: Recording) -> bool:
 
 
 def outside(labels: Iterable[Label], recordings: Mapping[str, Recording]) -> Iterator[Problem]:
-    """Fatal for a label that is of no use. ``keep_inside`` leaves none of those."""
+    """Fatal for a label that is of no use."""
     for label in labels:
         recording = recordings[label.recording]
         if found := _outside(label, recording):

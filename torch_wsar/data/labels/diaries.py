@@ -87,7 +87,7 @@ def _seconds(duration: str) -> int:
     return sum(int(number) * sizes[unit] for number, unit in re.findall(r"(\d{1,9}) ?([hms]?)", duration))
 
 
-#: The columns of Strong and of Hevy. The first two tell the app.
+#: The columns of Strong and of Hevy. The first three tell the app.
 WORKOUT_APPS = (
     {
         "exercisename": "label",

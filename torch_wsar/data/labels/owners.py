@@ -23,12 +23,8 @@ def find_recording(written: str, known: Collection[str]) -> str | None:
     """Spreadsheets change case and drop leading zeros, people add the suffix, and tools the whole path."""
     path = table_stem(written.replace("\\", "/").removeprefix("recordings/"))
     last = path.rpartition("/")[2]
-    for name in (
-        written,
-        path,
-        last,
-        re.sub(r"^[0-9a-f]{8}-", "", last),
-    ):  # Label Studio's mark of an upload.
+    uploaded = re.sub(r"^[0-9a-f]{8}-", "", last)  # Label Studio puts that mark before an upload.
+    for name in (written, path, last, uploaded):
         if name in known:
             return name
         alike = [

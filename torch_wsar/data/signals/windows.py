@@ -13,6 +13,9 @@ from torch_wsar.data.corpus import runs
 from torch_wsar.data.recording import GAP_STEPS, Recording
 from torch_wsar.kernels.jit import Array
 
+#: From this rate on, channels are taken to be a movement itself, and not summaries such as counts.
+RAW_RATE = 5.0
+
 
 def find_sensors(channels: Sequence[str]) -> dict[str, list[str]]:
     """Channels that differ only by an x, y or z, as in ``acc_x``, ``ax`` or ``X (g)``."""

@@ -5,11 +5,9 @@ from typing import Any
 import numpy as np
 
 from torch_wsar.data import Corpus, Recording
-from torch_wsar.data.signals.windows import sensor_columns
+from torch_wsar.data.signals.windows import RAW_RATE, sensor_columns
 from torch_wsar.tasks.core.schema import Schema, moments
 
-#: From this rate on, channels are taken to be a movement itself, and not summaries such as counts.
-RAW_RATE = 5.0
 # The rows of each recording from which a sensor's usual length is measured.
 _SAMPLED_ROWS = 100_000
 

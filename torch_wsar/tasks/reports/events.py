@@ -8,9 +8,9 @@ import numpy as np
 from scipy.ndimage import convolve1d
 
 from torch_wsar.data import Corpus
+from torch_wsar.data.signals.windows import RAW_RATE
 from torch_wsar.kernels.jit import Array
 from torch_wsar.shipped import shipped_defaults
-from torch_wsar.tasks.core.magnitudes import RAW_RATE
 from torch_wsar.tasks.core.roles import Example
 from torch_wsar.tasks.core.schema import Schema
 from torch_wsar.tasks.reports.decoding import Decoder

@@ -19,9 +19,8 @@ def _in_the_labels(corpus: Corpus) -> Iterator[str]:
         name: {i for i, label in enumerate(corpus.labels) if name in label.names} for name in corpus.names
     }
     for name, bags in named.items():
-        if (
-            len(corpus.labels) > len(bags) >= _ALWAYS * len(corpus.labels)
-        ):  # If all do, the check has said so.
+        # If all do, the check has said so.
+        if len(corpus.labels) > len(bags) >= _ALWAYS * len(corpus.labels):
             yield f"nearly every bag names {name!r}, so nothing tells it from background. Add some without."
     for name, other in permutations(named, 2):
         if len(named[name] & named[other]) >= _ALWAYS * len(named[name]):

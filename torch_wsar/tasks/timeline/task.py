@@ -13,6 +13,7 @@ from torchmetrics.classification import BinaryF1Score
 
 from torch_wsar.data import Corpus, Label, Problem, Recording, Span
 from torch_wsar.data.checks import unpaired
+from torch_wsar.data.signals.windows import RAW_RATE
 from torch_wsar.kernels.jit import Array
 from torch_wsar.nn import Magnitudes, Reporter, TimelineHead
 from torch_wsar.shipped import shipped_defaults
@@ -20,7 +21,6 @@ from torch_wsar.tasks.clocks.task import edges_of
 from torch_wsar.tasks.core.bag_scoring import bag_frames, bag_updates, bags_with_data
 from torch_wsar.tasks.core.curves import bout_curves, noise_curves
 from torch_wsar.tasks.core.frame_scoring import by_activity, compare, frame_updates
-from torch_wsar.tasks.core.magnitudes import RAW_RATE
 from torch_wsar.tasks.core.neural import with_defaults
 from torch_wsar.tasks.core.noises import FIRST_REPORTED, make_noise
 from torch_wsar.tasks.core.predictions import Prediction
