@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
+OLDEST := .venv-oldest
 INSTALL := $(BIN)/pip install --quiet -c constraints.txt
 
-.PHONY: setup run test bench suite wheel
+.PHONY: setup run test test-oldest bench suite wheel
 
 setup: .venv/.installed
 
@@ -22,9 +23,19 @@ test: setup
 	$(BIN)/lint-imports
 	$(BIN)/pytest -q -n 2 --dist worksteal
 
+$(OLDEST)/.installed: pyproject.toml tests/floors.py
+	$(PYTHON) -m venv --clear $(OLDEST)
+	$(OLDEST)/bin/python tests/floors.py > $(OLDEST)/floors.txt
+	$(OLDEST)/bin/pip install --quiet -c $(OLDEST)/floors.txt -e ".[demo,dev,devices,sweep,tensorboard]"
+	touch $@
+
+# The tests on the lowest version of every dependency that pyproject.toml allows.
+test-oldest: $(OLDEST)/.installed
+	$(OLDEST)/bin/pytest -q -n 2 --dist worksteal
+
 bench: setup
 	$(INSTALL) -e ".[bench]"
-	$(BIN)/python -m benchmarks $(ONLY)
+	$(BIN)/python -m benchmarks $(ONLY) $(if $(DEVICE),--device $(DEVICE))
 
 suite: setup
 	$(if $(DATA),,$(error Give the folder of the studies: make suite DATA=FOLDER))

@@ -1,8 +1,9 @@
 """Print one Markdown table of the sections named, or of all."""
 
+import argparse
 import importlib
-import sys
 import warnings
+from functools import partial
 
 import torch
 
@@ -38,6 +39,12 @@ def _cells(row: Row, limits: tuple[float, float]) -> list[str]:
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", help=", ".join(SECTIONS))
+    parser.add_argument(
+        "--device", type=torch.device, help="such as cuda or mps: time the ops on scores there"
+    )
+    options = parser.parse_args()
     warnings.simplefilter("ignore")
     torch.set_num_threads(2)
     limits = _limits()
@@ -46,9 +53,13 @@ def main() -> None:
         "second.\n"
     )
     print("| Case | ms | Figure | Target | Peak MB | Share of limit |\n|---|--:|---|---|--:|--:|")
-    for section in sys.argv[1:] or SECTIONS:
+    names = options.sections or (() if options.device else SECTIONS)
+    sections = [importlib.import_module(f"benchmarks.{name}").rows for name in names]
+    if options.device:
+        sections.append(partial(importlib.import_module("benchmarks.devices").rows, options.device))
+    for rows in sections:
         torch.manual_seed(0)
-        for row in importlib.import_module(f"benchmarks.{section}").rows():
+        for row in rows():
             print("|", " | ".join(_cells(row, limits)), "|", flush=True)
 
 

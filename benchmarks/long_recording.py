@@ -3,15 +3,14 @@
 It is apart from the table because it takes minutes, and 0.3 GB of disk for each day.
 """
 
-import os
-import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
 import polars as pl
+
+from benchmarks.commands import run_command
 
 
 def _write(path: Path, hours: int) -> None:
@@ -26,18 +25,6 @@ def _write(path: Path, hours: int) -> None:
             )
 
 
-def _run(command: str, *arguments: str) -> tuple[float, float]:
-    """Seconds, and peak resident gigabytes."""
-    start = time.perf_counter()
-    process = subprocess.Popen(
-        [Path(sys.executable).with_name(command), *arguments], stdout=subprocess.DEVNULL
-    )
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        sys.exit(f"{command} failed")
-    return time.perf_counter() - start, usage.ru_maxrss / 2**20
-
-
 def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         root = Path(scratch)
@@ -47,7 +34,7 @@ def main() -> None:
             "start,end,label\n"
             + "".join(f"{30 * i},{30 * i + 30},{'wave' * (i // 2 % 2)}\n" for i in range(120))
         )
-        _run(
+        run_command(
             "wsar-train",
             "experiment=bags",
             f"data.root={root}",
@@ -57,7 +44,7 @@ def main() -> None:
         )
         for days in map(int, sys.argv[1:] or (1, 7, 10)):
             _write(root / "long.csv", 24 * days)
-            seconds, gigabytes = _run(
+            seconds, gigabytes = run_command(
                 "wsar-predict", f"checkpoint={root}/run", f"input={root}/long.csv", f"output={root}/{days}"
             )
             print(

@@ -1,5 +1,6 @@
 defaults:
   - reading@data  # data.rate, data.timezone and the other reading options.
+  - parallel@_here_
   - _self_
 
 checkpoint: ???  # A model.ckpt.
@@ -10,4 +11,8 @@ export: null  # elan, audacity, label_studio or a list of them: the segments, to
 questions: 30  # For a timeline: how many moments to ask about, in questions.csv.
 workout: null  # For sets: whether a recording can hold several. By default, if it is long.
 trust: false  # Allow a checkpoint that names classes from outside the library.
+device: cpu  # Where the encoder runs, such as cuda or mps.
 overwrite: false
+resume: false  # Bring a finished output up to date: only new or changed inputs are predicted.
+data:
+  cache: null  # A folder that keeps the parsed recordings for other runs.

@@ -1,4 +1,5 @@
 defaults:
+  - parallel@_here_
   - _self_
   - data: files
   - encoder: conv
@@ -36,7 +37,7 @@ hydra:
   run:
     dir: .
   sweep:
-    dir: ${output}
+    dir: ${expand_home:${output}}
     subdir: ${hydra.job.num}
   callbacks:
     summary:

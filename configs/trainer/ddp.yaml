@@ -1,4 +1,4 @@
-# Several processes on one machine. They are started for each fit, so folds and sweeps work as usual.
+# Several processes: those that torchrun or srun started, or else this many, started for each fit.
 defaults:
   - default
   - _self_

@@ -1,3 +1,4 @@
+import argparse
 import importlib
 import shutil
 import subprocess
@@ -6,12 +7,14 @@ from pathlib import Path
 
 import polars as pl
 import pytest
+from hydra._internal.utils import get_args_parser
 from hydra.core.global_hydra import GlobalHydra
 
 from tests import installed
 from tests.examples import QUICK
 from torch_wsar.cli.program import read_config
 from torch_wsar.shipped import CONFIGS
+from torch_wsar.tasks import load_task
 from torch_wsar.tasks.runs.building import resolve
 
 
@@ -49,6 +52,49 @@ def test_predict_writes_its_files_once(trained, roots, tmp_path):
     assert command("predict", *arguments, "overwrite=true") == 0
 
 
+def test_argparse_of_python_3_14_accepts_the_help(monkeypatch, capsys):
+    """From 3.14, adding an argument looks for a percent sign in its help."""
+    container, add = argparse._ActionsContainer, argparse._ActionsContainer.add_argument
+
+    def add_and_check(self, *names, **options):
+        action = add(self, *names, **options)
+        self._check_help(action)
+        return action
+
+    monkeypatch.setattr(container, "_check_help", lambda _, action: "%" in (action.help or ""), raising=False)
+    monkeypatch.setattr(container, "add_argument", add_and_check)
+    with pytest.raises(TypeError):
+        get_args_parser()
+    assert command("train", "--cfg", "job") == 0
+    assert "supervision: weak" in capsys.readouterr().out
+
+
+def test_a_tilde_is_the_home_folder(roots, tmp_path, monkeypatch, no_report):
+    home, elsewhere = tmp_path / "home", tmp_path / "elsewhere"
+    shutil.copytree(roots["bags"], home / "study")
+    elsewhere.mkdir()
+    monkeypatch.chdir(elsewhere)
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(home))
+    options = [
+        *QUICK,
+        "trainer.epochs=1",
+        "trainer.steps_per_epoch=1",
+        "experiment=bags",
+        "data.root=~/study",
+    ]
+    options += ["data.labels=~/study/labels.csv", "data.cache=~/cache"]
+    assert command("train", "-m", *options, "output=~/sweep") == 0
+    model = "~/sweep/0/model.ckpt"
+    again = f"start_from={model}", f"trainer.encoder_weights={model}", "search.trials=1", "output=~/search"
+    assert command("search", *options, *again) == 0
+    inputs = "input=~/study/recordings/day0.csv", "labels=~/study/labels.csv", "data.cache=~/cache"
+    assert command("predict", f"checkpoint={model}", *inputs, "output=~/answers") == 0
+    assert load_task(model).schema.labels == ["curl", "press"]
+    assert {path.name for path in home.iterdir()} >= {"sweep", "search", "cache", "answers"}
+    assert not list(elsewhere.iterdir())
+
+
 def test_check(roots, tmp_path, capsys):
     assert command("check", f"data.root={roots['bags']}") == 0
     assert "3 recordings" in capsys.readouterr().out
@@ -68,6 +114,10 @@ def test_check(roots, tmp_path, capsys):
         (["train", "experiment=bags", "data.root={sets}"], "experiment=sets"),
         (["train", "experiment=bags", "data.root={bags}", "supervision=strong"], "weak or naive or full"),
         (["train", "experiment=bags", "data.root={bags}", "trainer.epochs=many"], "trainer.epochs"),
+        (["train", "+trainer.lightning.max_epoch=1"], "Did you mean max_epochs?"),
+        (["train", "+trainer.lightning.logger=true"], "trainer.tensorboard"),
+        (["train", "experiment=bags", "data.root={bags}", "trainer.lightning.accelerator=abacus"], "abacus"),
+        (["train", "jobs=0"], "jobs is 0"),
         (["predict", "checkpoint=nowhere", "input=x"], "no such checkpoint"),
         (["check", "data.root={bags}", "data.timezone=Mars"], "Europe/Berlin"),
     ],

@@ -275,7 +275,8 @@ def test_a_cached_recording_is_mapped_and_travels_by_name(tmp_path):
     cached(str(tmp_path), "key", lambda: original)
     again = cached(str(tmp_path), "key", pytest.fail)
     assert len(pickle.dumps(again)) < 2000
-    assert isinstance(pickle.loads(pickle.dumps(again)).values, np.memmap)
+    assert len(pickle.dumps(again.renamed("run").select(["a", "b"]))) < 2000
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(again)).values, original.values)
     np.testing.assert_array_equal(again.times, original.times)
 
 

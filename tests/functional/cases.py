@@ -7,6 +7,7 @@ from torch.distributions import AffineTransform, Exponential, Normal, Transforme
 
 from tests.functional import enumeration
 from torch_wsar import functional as F
+from torch_wsar.functional.devices import widest_dtype
 
 
 class Case:
@@ -214,7 +215,8 @@ class Timestamps(Segments):
         return {**super().shapes(), "noise": (3,), "chances": (2, 2)}
 
     def build(self, emissions, noise, chances, **arguments):
-        noise, chances = noise.double(), chances.double().sigmoid()
+        wide = widest_dtype(noise.device)
+        noise, chances = noise.to(wide), chances.to(wide).sigmoid()
         early = TransformedDistribution(
             Exponential(noise[2].exp(), validate_args=False),
             [AffineTransform(0.0, -1.0)],

@@ -3,6 +3,7 @@ import math
 import numpy as np
 import pytest
 import torch
+from torch.autograd.functional import jacobian
 from torch.testing import assert_close
 
 from tests.functional import enumeration
@@ -135,3 +136,16 @@ def test_an_hour_is_linear_and_a_quadratic_hour_is_refused():
         F.count_log_partition(*scores)
     with pytest.raises(ValueError, match="labels holds 2"):
         F.bag_log_partition(*scores, 2.0, torch.tensor([2]))
+
+
+def test_a_row_of_counts_under_a_batch_of_gradients():
+    emissions, others = torch.randn(2, 4, 3).double().requires_grad_(), (torch.randn(3, 3), torch.randn(3))
+
+    def counts(emissions):
+        return F.count_log_partition(emissions, *others)
+
+    expected = jacobian(counts, emissions)
+    assert_close(jacobian(counts, emissions, vectorize=True), expected)
+    value, weights = counts(emissions), torch.eye(10).double().view(10, 2, 5)
+    mapped = torch.vmap(lambda one: torch.autograd.grad(value, emissions, one, retain_graph=True)[0])(weights)
+    assert_close(mapped.view_as(expected), expected)

@@ -7,6 +7,8 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from torch.autograd.functional import jacobian
+from torch.fx.experimental.proxy_tensor import make_fx
 from torch.testing import assert_close
 
 from tests.devices import no_cpu_tensors
@@ -146,6 +148,40 @@ def test_torch_func(case):
     assert_close(torch.vmap(gradient)(torch.stack([emissions, emissions + 1]))[1], marginals)
 
 
+def test_make_fx_records_the_op(case):
+    scores, others = case.scores(2, 4), case.scores(2, 4, seed=1)["emissions"]
+    emissions = scores.pop("emissions")
+
+    def answers(emissions):
+        structure = case.build(emissions=emissions, **scores)
+        return structure.log_partition(), structure.marginals()
+
+    assert_close(make_fx(answers)(emissions)(others), answers(others))
+    with pytest.raises(RuntimeError, match="cannot be traced"):
+        make_fx(lambda emissions: case.build(emissions=emissions, **scores).best_path())(emissions)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_jit_trace_is_refused(case):
+    scores = case.scores(2, 4)
+    emissions = scores.pop("emissions")
+    with pytest.raises(RuntimeError, match="trace the encoder alone"):
+        torch.jit.trace(
+            lambda emissions: case.build(emissions=emissions, **scores).log_partition(), emissions
+        )
+
+
+def test_vectorised_jacobians(case):
+    scores = case.scores(2, 3)
+    emissions = scores.pop("emissions")
+
+    def answers(emissions):
+        structure = case.build(emissions=emissions, **scores)
+        return structure.log_partition(), structure.marginals()[:, 0, 0]
+
+    assert_close(*(jacobian(answers, emissions, vectorize=vectorize) for vectorize in (True, False)))
+
+
 def test_opcheck(case):
     structure = case.build(**case.scores(3, 4), lengths=LENGTHS)
     scores, layout, sizes = structure._inputs
@@ -266,13 +302,14 @@ def test_errors_name_the_argument(case, backend):
             case.build(**{**scores, name: scores[name].expand(5, 5, *scores[name].shape)}, backend=backend)
 
 
-def test_other_devices_make_no_cpu_tensor(case):
+@pytest.mark.parametrize("backend", ["auto", "portable"])
+def test_other_devices_make_no_cpu_tensor(case, backend):
     scores = tracked(
         {name: value.to("meta") for name, value in case.scores(3, 4, dtype=torch.float32).items()}
     )
     lengths = LENGTHS.to("meta")
     with no_cpu_tensors():
-        structure = case.build(**scores, lengths=lengths)
+        structure = case.build(**scores, lengths=lengths, backend=backend)
         value = structure.log_partition()
         value.sum().backward()
         outputs = value, scores["emissions"].grad, structure.marginals(), structure.entropy()

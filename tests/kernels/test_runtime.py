@@ -61,6 +61,49 @@ def test_a_cold_kernel_says_so(caplog, monkeypatch, tmp_path):
     assert caplog.text.count("compiling the example kernel") == 1
 
 
+@pytest.fixture
+def new_process(monkeypatch, tmp_path):
+    """Makes one kernel again and again, with nothing in memory, on one folder."""
+    monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
+    return lambda: jit.kernel("example")(lambda values: values.sum() + 2)
+
+
+def test_processes_that_compile_at_once_keep_their_own_files(new_process, monkeypatch, caplog):
+    """The second finishes while the first is in the middle of writing."""
+    first, second, replace = new_process(), new_process(), os.replace
+
+    def interrupted(*paths):
+        monkeypatch.setattr(os, "replace", replace)
+        second(np.ones(3, np.float32))
+        replace(*paths)
+
+    monkeypatch.setattr(os, "replace", interrupted)
+    first(np.ones((2, 2), np.int64))
+    assert len(second.signatures) == 1
+    caplog.clear()
+    later = new_process()
+    assert (later(np.ones(3, np.float32)), later(np.ones((2, 2), np.int64))) == (5, 6)
+    assert not caplog.text
+
+
+def test_each_kind_of_cpu_has_its_own_file(new_process, monkeypatch, tmp_path):
+    new_process()(np.ones(3))
+    monkeypatch.setattr("numba.core.codegen.CPUCodegen.magic_tuple", lambda _: ("triple", "other", "+avx"))
+    new_process()(np.ones(3))
+    assert len(list(tmp_path.rglob("*.nbc"))) == 2
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda _: b"", lambda data: data[:-99], lambda data: data[:-9] + b"x" * 9]
+)
+def test_a_damaged_kernel_is_compiled_again(new_process, tmp_path, caplog, damage):
+    new_process()(np.ones(3))
+    (path,) = tmp_path.rglob("*.nbc")
+    path.write_bytes(damage(path.read_bytes()))
+    assert (new_process()(np.ones(3)), new_process()(np.ones(3))) == (5, 5)
+    assert caplog.text.count("compiling the example kernel") == 2
+
+
 @pytest.mark.parametrize(
     "build", [lambda e: Chain(e, torch.zeros(50, 50)), lambda e: Cycle(e, torch.zeros(50), torch.zeros(50))]
 )

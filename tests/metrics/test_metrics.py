@@ -5,6 +5,7 @@ import torch.distributed as dist
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import linear_sum_assignment
+from torchmetrics import MetricCollection
 
 from torch_wsar.metrics import EventF1, RepetitionError, SegmentIoU
 
@@ -41,3 +42,15 @@ def _rank(rank, store):
 def test_a_rank_with_no_events_changes_nothing(tmp_path, monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
     torch.multiprocessing.spawn(_rank, (tmp_path / "store",), nprocs=2)
+
+
+def test_metrics_that_differ_in_a_setting_are_not_merged():
+    """After the first update their sums agree, which is when a collection decides what to merge."""
+    counts = MetricCollection({"error": RepetitionError(), "near": RepetitionError(1)})
+    counts.update(torch.tensor([5]), torch.tensor([4]))
+    counts.update(torch.tensor([15]), torch.tensor([5]))
+    assert {name: value.item() for name, value in counts.compute().items()} == {"error": 5.5, "near": 0.5}
+    events = MetricCollection({"strict": EventF1(0.1), "loose": EventF1(2.0)})
+    events.update(torch.tensor([1.0]), torch.tensor([1.0]))
+    events.update(torch.tensor([1.0]), torch.tensor([2.0]))
+    assert {name: value.item() for name, value in events.compute().items()} == {"strict": 0.5, "loose": 1.0}

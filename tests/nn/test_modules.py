@@ -10,6 +10,7 @@ from torch.testing import assert_close
 
 from tests.devices import no_cpu_tensors
 from torch_wsar import nn
+from torch_wsar.functional.devices import as_seconds
 
 LENGTHS = [10, 4, 1]
 
@@ -27,7 +28,7 @@ def bags(module, x, lengths):
 
 
 def reported(module, x, lengths):
-    times = torch.arange(x.shape[1], dtype=torch.float64, device=x.device).expand(x.shape[:2])
+    times = as_seconds(torch.arange(x.shape[1], device=x.device)).expand(x.shape[:2])
     return module(x, times, dict.fromkeys(module.reporters, times[:, :1]), lengths)
 
 

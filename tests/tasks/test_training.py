@@ -4,7 +4,7 @@ from torch.testing import assert_close
 
 from tests import examples
 from torch_wsar.lightning.learner import Learner
-from torch_wsar.tasks import load_task
+from torch_wsar.tasks import load_task, predict
 
 
 @pytest.fixture
@@ -112,3 +112,20 @@ def test_folds_take_every_kth_group_and_an_earlier_run_is_kept(bags, tmp_path):
         "mean",
         "std",
     }
+
+
+@pytest.mark.parametrize("kind", ["bags", "reports", "sets"])
+def test_double_precision_and_lightning_s_own_options(roots, no_report, tmp_path, kind):
+    options = [
+        "trainer.lightning.precision=64-true",
+        "+trainer.lightning.max_epochs=1",
+        "trainer.steps_per_epoch=2",
+    ]
+    metrics = examples.run(tmp_path, f"experiment={kind}", f"data.root={roots[kind]}", *options)
+    task = load_task(tmp_path)
+    assert task.history["training_loss"] == [metrics["training_loss"]]
+    source = next((roots[kind] / "recordings").iterdir())
+    single, double = (
+        predict(one, source).frames.drop("recording") for one in (task, load_task(tmp_path).double())
+    )
+    assert_close(single.to_torch(), double.to_torch(), rtol=0, atol=2e-3)

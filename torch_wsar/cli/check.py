@@ -2,7 +2,7 @@
 
 import sys
 
-from torch_wsar.cli.program import for_experiment, read_config, short_errors
+from torch_wsar.cli.program import for_experiment, in_parallel, read_config, short_errors
 
 
 def main() -> None:
@@ -14,8 +14,9 @@ def main() -> None:
 
         from torch_wsar.data import check_corpus, describe_corpus
 
-        corpus = get_method(data.pop("_target_"))(**data)
-        problems = check_corpus(corpus)
+        with in_parallel(config):
+            corpus = get_method(data.pop("_target_"))(**data)
+            problems = check_corpus(corpus)
         print(
             describe_corpus(corpus),
             "",

@@ -10,10 +10,10 @@ from torch_wsar.tasks.core.predictions import Tables
 TABLE_FILES = tuple(f"{name}.csv" for name in (*Tables._fields, "offsets"))
 
 
-def write_tables(folder: Path, tables: Tables, offsets: pl.DataFrame, frames: bool = True) -> None:
-    """A table that has no rows is left out, but for segments and frames."""
+def write_tables(folder: Path, tables: Tables, offsets: pl.DataFrame) -> None:
+    """A table that has no rows is left out, but for segments."""
     for name, table in zip(TABLE_FILES, (*tables, offsets), strict=True):
-        if name == "segments.csv" or (frames if name == "frames.csv" else table.height):
+        if name == "segments.csv" or table.height:
             write_table(folder / name, table)
         else:
             (folder / name).unlink(missing_ok=True)

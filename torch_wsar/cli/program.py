@@ -5,8 +5,9 @@ import logging
 import os
 import re
 import sys
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +32,8 @@ _PATHS = (
 # At Python's 700, much of a command's start goes on searching torch's own objects for garbage.
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
 _MISTAKES = (ValueError, OSError, MemoryError, HydraException, OmegaConfBaseException, ModuleNotFoundError)
+
+OmegaConf.register_new_resolver("expand_home", lambda path: os.path.expanduser(str(path)), replace=True)
 
 
 def quote_paths(arguments: Sequence[str]) -> list[str]:
@@ -104,6 +107,46 @@ def short_errors() -> Iterator[None]:
             "Error: "
             + "\n".join(line for line in lines if not line.lstrip().startswith(("full_key:", "object_type=")))
         )
+
+
+@contextmanager
+def in_parallel(config: Mapping[str, Any]) -> Iterator[None]:
+    """Apply ``jobs`` and ``backend``. At their defaults, a caller's own ``parallel_config`` stands."""
+    from joblib import parallel_config
+
+    jobs, backend = config.get("jobs", 1), config.get("backend")
+    if isinstance(jobs, bool) or not isinstance(jobs, int) or jobs == 0:
+        raise ValueError(f"jobs is {jobs!r}, but must be a number of processes, or -1 for one on each core.")
+    with ExitStack() as stack:
+        if backend == "dask":  # It joins the scheduler at DASK_SCHEDULER_ADDRESS, or starts a local one.
+            stack.enter_context(import_module("distributed").Client())
+        if backend or jobs != 1:
+            stack.enter_context(parallel_config(backend or "loky", n_jobs=jobs))
+        yield
+
+
+@contextmanager
+def sole_writer(folder: Path) -> Iterator[None]:
+    """Refuse a folder that another process is writing to, where the file system can tell."""
+    from filelock import FileLock, Timeout
+
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = FileLock(folder / ".lock", timeout=0)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise FileExistsError(
+            f"Another run is writing to {folder}. Choose another output; or, for processes of srun or "
+            "torchrun that are to train one model together, add trainer=ddp."
+        ) from None
+    except (NotImplementedError, OSError):  # Some cluster file systems have no locks.
+        pass
+    try:
+        yield
+    finally:
+        lock.release()
+        with suppress(OSError):
+            (folder / ".lock").unlink()
 
 
 def claim_output(folder: Path, overwrite: bool, ours: Sequence[str]) -> None:

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,7 @@ import torch
 from omegaconf import OmegaConf
 
 from torch_wsar.cli.outputs import TABLE_FILES, show, write_tables
-from torch_wsar.cli.program import claim_output, for_experiment, start_logging
+from torch_wsar.cli.program import claim_output, for_experiment, in_parallel, sole_writer, start_logging
 from torch_wsar.data import Corpus
 from torch_wsar.data.tables.writing import write_atomically
 from torch_wsar.lightning.learner import log
@@ -18,13 +19,18 @@ from torch_wsar.tasks.core.predictions import offset_table, tabulate
 from torch_wsar.tasks.runs.building import options_of, resolve, task_class
 from torch_wsar.tasks.runs.checkpoint import save_task
 from torch_wsar.tasks.runs.choosing import settle
-from torch_wsar.tasks.runs.cross_validation import cross_validate, is_first_rank, prepare
+from torch_wsar.tasks.runs.cross_validation import cross_validate, prepare
+from torch_wsar.tasks.runs.launch import from_first_rank, is_first_rank, join
+from torch_wsar.tasks.runs.stopping import on_sigterm
+from torch_wsar.tasks.runs.training import check_lightning_options
 
 _RESULTS = ("model.ckpt", "metrics.json", "report.html", *TABLE_FILES)
 _MAY_CHANGE = (
     "output",
     "resume",
     "overwrite",
+    "jobs",
+    "backend",
     "trainer.progress",
     "trainer.workers",
     "trainer.threads",
@@ -81,7 +87,9 @@ def _flat(config: Any, prefix: str = "") -> dict[str, Any]:
 
 
 def _claim_folder(config: dict[str, Any], folder: Path) -> None:
-    # A run that stopped before its first epoch left only its config, which is nothing to protect.
+    if not is_first_rank():
+        return
+    # A run that stopped before its first step left only its config, which is nothing to protect.
     if any((folder / "resume").glob("*/*.ckpt")) and not config["overwrite"]:
         raise FileExistsError(
             f"{folder} holds an unfinished run. Pass resume=true to go on with it, or overwrite=true."
@@ -128,11 +136,31 @@ def _check_numbers(config: dict[str, Any]) -> None:
 def train(config: dict[str, Any], folder: Path) -> dict[str, float]:
     start_logging()
     _check_numbers(config)
-    writing = is_first_rank()
+    check_lightning_options(config["trainer"]["lightning"])
     if config["trainer"]["threads"]:
         torch.set_num_threads(config["trainer"]["threads"])
-    if writing and not config["resume"]:
-        _claim_folder(config, folder)
+    join(config["trainer"]["lightning"])
+    with ExitStack() as stack:
+        if is_first_rank():
+            stack.enter_context(sole_writer(folder))
+        stack.enter_context(on_sigterm())
+        stack.enter_context(in_parallel(config))
+        return _run(config, folder)
+
+
+def _begin(config: dict[str, Any], folder: Path, resuming: bool) -> None:
+    if is_first_rank():
+        if not resuming:
+            shutil.rmtree(folder / "resume", ignore_errors=True)
+        (folder / "resume").mkdir(parents=True, exist_ok=True)
+        write_atomically(folder / "config.yaml", OmegaConf.to_yaml(config))
+
+
+def _run(config: dict[str, Any], folder: Path) -> dict[str, float]:
+    if not config["resume"]:
+        from_first_rank(lambda: _claim_folder(config, folder))
+    if config["study"] and not is_first_rank():
+        return {}
     before = _earlier_settings(config, folder)
     if not config["study"]:
         corpus = read_corpus(for_experiment(config["data"], _layout_of(config)))
@@ -149,17 +177,13 @@ def train(config: dict[str, Any], folder: Path) -> dict[str, float]:
         write_study_report(folder / "report.html", config["name"], study)
         return _finish(study.metrics, folder)
     corpus = prepare(config, corpus)
-    if writing:
-        if not before:
-            shutil.rmtree(folder / "resume", ignore_errors=True)
-        (folder / "resume").mkdir(parents=True, exist_ok=True)
-        write_atomically(folder / "config.yaml", OmegaConf.to_yaml(config))
+    from_first_rank(lambda: _begin(config, folder, bool(before)))
     outcome = cross_validate(config, corpus, folder / "resume")
-    if not writing:
+    if not is_first_rank():
         return {}
     save_task(outcome.task, outcome.config, folder / "model.ckpt")
-    tables = tabulate(outcome.predictions)
-    write_tables(folder, tables, offset_table(outcome.offsets), frames=False)
+    tables = tabulate(outcome.predictions, frames=False)
+    write_tables(folder, tables, offset_table(outcome.offsets))
     write_training_report(folder / "report.html", config["name"], outcome, tables)
     if corpus.kind in ("sets", "unlabelled") and not outcome.task.independent_labels:
         show(tables.segments, 200)

@@ -37,7 +37,7 @@ def main() -> None:
 
         from torch_wsar.cli.run import train
 
-        folder, search = Path(config["output"]), config["search"]
+        folder, search = Path(config["output"]).expanduser(), config["search"]
         claim_sweep(folder, config["overwrite"], resume=False)
         study = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=config["seed"]))
         for number in range(search["trials"]):

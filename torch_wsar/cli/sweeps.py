@@ -8,7 +8,7 @@ from typing import Any
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
-from torch_wsar.cli.program import claim_output
+from torch_wsar.cli.program import claim_output, plain
 
 _SUMMARY = ("summary.csv", "multirun.yaml")
 
@@ -66,10 +66,18 @@ class Summary(Callback):
     """Hydra calls this around a multirun, in the process that launched it."""
 
     def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
+        from torch_wsar.tasks.runs.launch import from_first_rank, join
+
+        join(plain(config.trainer.lightning))
         try:
-            claim_sweep(Path(config.hydra.sweep.dir), config.overwrite, config.resume)
+            from_first_rank(
+                lambda: claim_sweep(Path(config.hydra.sweep.dir), config.overwrite, config.resume)
+            )
         except OSError as error:  # Hydra would turn any other exception into a warning, and go on.
             sys.exit(f"Error: {error}")
 
     def on_multirun_end(self, config: DictConfig, **_: Any) -> None:
-        summarise(Path(config.hydra.sweep.dir))
+        from torch_wsar.tasks.runs.launch import is_first_rank
+
+        if is_first_rank():
+            summarise(Path(config.hydra.sweep.dir))

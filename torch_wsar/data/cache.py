@@ -1,64 +1,70 @@
-"""Keep parsed recordings on disk and map them, so that a data set need not fit in memory."""
+"""Keep parsed recordings on disk, so that a data set need not fit in memory."""
 
 import hashlib
-import json
-import os
-import shutil
-import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
-
-import numpy as np
+from typing import Any
 
 from torch_wsar import __version__
 from torch_wsar.data.problems import Problem
 from torch_wsar.data.recording import Recording
+from torch_wsar.data.store import ArrayFile, Stored, load_array, open_entry, save_entry
 from torch_wsar.data.time.clock import Clock
+from torch_wsar.kernels.jit import Array
 
 # Raise this when a file would be read differently, or stored differently.
-_LAYOUT = 2
+_LAYOUT = 3
+_ARRAYS = ("times", "values")
 
 
-def _store(folder: Path, recordings: list[Recording]) -> None:
-    about = []
-    for i, recording in enumerate(recordings):
-        np.save(folder / f"times{i or ''}.npy", recording.times)
-        np.save(folder / f"values{i or ''}.npy", recording.values)
-        fields = {"channels": recording.channels, "name": recording.name, "notes": recording.notes}
-        about.append(fields | {"clock": asdict(recording.clock)})
-    (folder / "about.json").write_text(json.dumps(about))
+class _StoredRecording(Recording):
+    """It opens its ``times`` and ``values`` at each use, and so travels to other processes as file names."""
+
+    def __getattr__(self, name: str) -> Array:
+        if name not in _ARRAYS:
+            raise AttributeError(name)
+        return load_array(vars(self)["files"][name])
 
 
-def _load(folder: Path) -> list[Recording]:
-    recordings = []
-    for i, about in enumerate(json.loads((folder / "about.json").read_text())):
-        clock = Clock(**{**about["clock"], "offsets": tuple(map(tuple, about["clock"]["offsets"]))})
-        times, values = (
-            np.load(folder / f"{part}{i or ''}.npy", mmap_mode="r") for part in ("times", "values")
-        )
-        notes = [Problem(*note) for note in about["notes"]]
-        recordings.append(Recording(times, values, about["channels"], about["name"], clock, notes))
-    return recordings
+def source_of(recording: Recording) -> str | None:
+    """The file in a cache that holds its values, if there is one."""
+    files = vars(recording).get("files")
+    return files["values"].path if files else None
+
+
+def describe(recording: Recording) -> dict[str, Any]:
+    """All but its arrays, as plain values."""
+    fields = {"channels": recording.channels, "name": recording.name, "notes": recording.notes}
+    return fields | {"clock": asdict(recording.clock), "rate": recording.rate}
+
+
+def restore(about: Mapping[str, Any], files: Mapping[str, ArrayFile]) -> Recording:
+    clock = Clock(**{**about["clock"], "offsets": tuple(map(tuple, about["clock"]["offsets"]))})
+    recording = object.__new__(_StoredRecording)
+    vars(recording).update(about, clock=clock, notes=[Problem(*note) for note in about["notes"]], files=files)
+    return recording
+
+
+def entry_name(key: str) -> str:
+    return hashlib.sha256(f"{__version__}|{_LAYOUT}|{key}".encode(errors="backslashreplace")).hexdigest()[:32]
+
+
+def _save(home: Path, recordings: Sequence[Recording]) -> Stored:
+    arrays = {f"{part}{i or ''}": getattr(one, part) for i, one in enumerate(recordings) for part in _ARRAYS}
+    return save_entry(home, [describe(recording) for recording in recordings], arrays)
 
 
 def cached_list(folder: str | None, key: str, make: Callable[[], list[Recording]]) -> list[Recording]:
     """``make()``, by way of ``folder`` if there is one. ``key`` must change whenever the result would."""
     if folder is None:
         return make()
-    home = (
-        Path(folder).expanduser() / hashlib.sha256(f"{__version__}|{_LAYOUT}|{key}".encode()).hexdigest()[:32]
-    )
-    if not home.exists():
-        recordings = make()
-        home.parent.mkdir(parents=True, exist_ok=True)
-        draft = Path(tempfile.mkdtemp(dir=home.parent))
-        _store(draft, recordings)
-        try:
-            os.rename(draft, home)
-        except OSError:  # Another process got there first.
-            shutil.rmtree(draft)
-    return _load(home)
+    home = Path(folder).expanduser() / entry_name(key)
+    abouts, arrays = open_entry(home) or _save(home, make())
+    return [
+        restore(about, {part: arrays[f"{part}{i or ''}"] for part in _ARRAYS})
+        for i, about in enumerate(abouts)
+    ]
 
 
 def cached(folder: str | None, key: str, make: Callable[[], Recording]) -> Recording:

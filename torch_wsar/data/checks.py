@@ -4,15 +4,17 @@ import hashlib
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from torch_wsar.data.corpus import Corpus, Label
 from torch_wsar.data.labels.bounds import outside
 from torch_wsar.data.labels.contradictions import contradictions
+from torch_wsar.data.parallel import each
 from torch_wsar.data.problems import DataError, Problem
 from torch_wsar.data.recording import Recording
-from torch_wsar.data.signals.units import other_units
+from torch_wsar.data.signals.units import Sizes, other_units, sensor_sizes
 
 _WINDOW, _MOST_REPEATS = 16, 10
 _MEANINGS = {
@@ -123,9 +125,8 @@ def _repeated(corpus: Corpus) -> Iterator[Problem]:
         yield Problem("labels", f"{len(repeats) - _MOST_REPEATS:,} more rows repeat an earlier one.")
 
 
-def _over_no_samples(corpus: Corpus) -> Iterator[Problem]:
-    for label in corpus.labels:
-        recording = corpus.recordings[label.recording]
+def _over_no_samples(recording: Recording, labels: Iterable[Label]) -> Iterator[Problem]:
+    for label in labels:
         if (
             label.layout not in ("bags", "exact", "taps")
             or not recording.times[0] < label.start < recording.end
@@ -150,7 +151,20 @@ def _fingerprints(recording: Recording) -> set[bytes]:
     }
 
 
-def _recordings(corpus: Corpus) -> Iterator[Problem]:
+class _Survey(NamedTuple):
+    """All that the check needs of one recording's samples."""
+
+    fingerprints: set[bytes]
+    sizes: Sizes
+    problems: list[Problem]
+
+
+def _survey(labelled: tuple[Recording, list[Label]]) -> _Survey:
+    recording = labelled[0]
+    return _Survey(_fingerprints(recording), sensor_sizes(recording), list(_over_no_samples(*labelled)))
+
+
+def _recordings(corpus: Corpus, surveys: Mapping[str, _Survey]) -> Iterator[Problem]:
     if not corpus.recordings:
         return
     usual = Counter(tuple(recording.channels) for recording in corpus.recordings.values()).most_common(1)[0][
@@ -164,7 +178,7 @@ def _recordings(corpus: Corpus) -> Iterator[Problem]:
                 yield Problem(name, "it has channels that most recordings lack; they are not used.")
         except DataError as error:
             yield Problem("", f"{error} Choose the shared ones with data.channels.", fatal=True)
-        for other in sorted({owners.setdefault(mark, name) for mark in _fingerprints(recording)} - {name}):
+        for other in sorted({owners.setdefault(mark, name) for mark in surveys[name].fingerprints} - {name}):
             ours, theirs = corpus.groups[name], corpus.groups[other]
             leak = (
                 f" They are in different groups ({ours!r} and {theirs!r}), so the split leaks."
@@ -176,6 +190,7 @@ def _recordings(corpus: Corpus) -> Iterator[Problem]:
 
 def check_corpus(corpus: Corpus) -> list[Problem]:
     """Everything noted in reading and everything else that looks wrong, fatal problems first."""
+    surveys = dict(zip(corpus.recordings, each(_survey, corpus.with_labels(), "Checking"), strict=True))
     found = [
         *corpus.problems,
         *outside(corpus.labels, corpus.recordings),
@@ -183,10 +198,10 @@ def check_corpus(corpus: Corpus) -> list[Problem]:
         *_classes(corpus),
         *_always_named(corpus),
         *_repeated(corpus),
-        *_over_no_samples(corpus),
-        *other_units(corpus.recordings),
+        *(problem for survey in surveys.values() for problem in survey.problems),
+        *other_units({name: survey.sizes for name, survey in surveys.items()}),
         *contradictions(label for label in corpus.labels if label.where),
-        *_recordings(corpus),
+        *_recordings(corpus, surveys),
     ]
     found += unpaired((label for label in corpus.labels if label.where), corpus.recordings, certain=False)
     return sorted(found, key=lambda problem: not problem.fatal)

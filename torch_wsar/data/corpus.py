@@ -125,6 +125,15 @@ class Corpus:
             else {name: spans for name, spans in self.truth.items() if name in kept},
         )
 
+    def with_labels(self) -> list[tuple[Recording, list[Label]]]:
+        return [(recording, self.labels_of[name]) for name, recording in self.recordings.items()]
+
+    def alone(self, name: str) -> "Corpus":
+        """One recording, which has a truth, though perhaps an empty one, if any has."""
+        truth = {name: self.truth.get(name, [])} if self.truth else None
+        recordings, groups = {name: self.recordings[name]}, {name: self.groups[name]}
+        return Corpus(self.kind, recordings, groups, self.labels_of[name], truth, [], self.yardstick)
+
     def without_truth(self) -> "Corpus":
         return replace(self, truth=None, yardstick=None)
 

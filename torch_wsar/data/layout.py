@@ -9,8 +9,6 @@ from os import PathLike
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from tqdm import tqdm
-
 from torch_wsar.data.cache import cached_list
 from torch_wsar.data.corpus import Corpus, Span
 from torch_wsar.data.devices.reading import is_recording, read_subjects
@@ -19,6 +17,7 @@ from torch_wsar.data.labels.joining import join_labels
 from torch_wsar.data.labels.rows import read_labels
 from torch_wsar.data.labels.table import read_label_table
 from torch_wsar.data.options import ReadOptions
+from torch_wsar.data.parallel import each
 from torch_wsar.data.problems import DataError, Problem
 from torch_wsar.data.recording import Recording
 from torch_wsar.data.tables.sources import LABEL_SUFFIXES, Entry, file_entry, list_entries
@@ -63,7 +62,18 @@ def _read_one(
     return [recording.select(channels) if channels else recording for recording in recordings]
 
 
-def _name_apart(found: Mapping[str, Sequence[Recording]]) -> dict[str, Recording]:
+def _read_or_fault(
+    options: ReadOptions, channels: Sequence[str] | None, cache: str | None, files: tuple[str, list[Entry]]
+) -> list[Recording] | Problem:
+    name, entries = files
+    key = repr(([entry.stamp for entry in entries], name, replace(options, stretches=None), channels))
+    try:
+        return cached_list(cache, key, partial(_read_one, name, entries, options, channels))
+    except DataError as error:
+        return Problem("", str(error), fatal=True)
+
+
+def name_apart(found: Mapping[str, Sequence[Recording]]) -> dict[str, Recording]:
     """The recordings of several files. A subject who is in more than one is named with the file too."""
     uses = Counter(recording.name for recordings in found.values() for recording in recordings)
     named = {}
@@ -74,11 +84,11 @@ def _name_apart(found: Mapping[str, Sequence[Recording]]) -> dict[str, Recording
                 if len(recordings) > 1 and uses[recording.name] > 1
                 else recording.name
             )
-            named[name] = replace(recording, name=name)
+            named[name] = recording.renamed(name)
     return named
 
 
-def _unused_files(entries: Sequence[Entry], used: Sequence[Entry]) -> list[Problem]:
+def unused_files(entries: Sequence[Entry], used: Sequence[Entry]) -> list[Problem]:
     stamps = {entry.stamp for entry in used}
     unused = [
         entry.name
@@ -184,14 +194,14 @@ def read_dataset(
             f"{root}: it holds no recordings. They go in recordings/<name>.csv, beside labels.csv."
         )
     found: dict[str, list[Recording]] = {}
-    for name, parts in tqdm(files.items(), desc="Reading", unit=" recordings", delay=2, leave=False):
-        try:
-            key = repr(([entry.stamp for entry in parts], name, replace(settings, stretches=None), channels))
-            found[name] = cached_list(cache, key, partial(_read_one, name, parts, settings, channels))
-            problems += [note for recording in found[name] for note in recording.notes]
-        except DataError as error:
-            problems.append(Problem("", str(error), fatal=True))
-    recordings = _name_apart(found)
+    results = each(partial(_read_or_fault, settings, channels, cache), files.items(), "Reading")
+    for name, result in zip(files, results, strict=True):
+        if isinstance(result, Problem):
+            problems.append(result)
+        else:
+            found[name] = result
+            problems += [note for recording in result for note in recording.notes]
+    recordings = name_apart(found)
     read: dict[str, Recording | None] = {name: None for name in files if name not in found} | recordings
     corpus = Corpus("unlabelled", recordings, {name: name for name in recordings}, [], None, problems)
     try:
@@ -210,5 +220,5 @@ def read_dataset(
     except DataError as error:
         problems.append(Problem("", str(error), fatal=True))
     used = [*tables, *beside.get("truth", []), *(entry for parts in files.values() for entry in parts)]
-    problems += _unused_files(entries, used)
+    problems += unused_files(entries, used)
     return corpus

@@ -1,9 +1,9 @@
 """One recording in memory, or mapped from a cache."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -65,6 +65,8 @@ class Recording:
 
     def select(self, channels: Sequence[str]) -> "Recording":
         """These channels in this order, matched by name; case, spacing and units may differ."""
+        if list(channels) == self.channels:
+            return self
         keys, columns = [name_key(name) for name in self.channels], []
         for name in channels:
             if name not in self.channels and keys.count(name_key(name)) != 1:
@@ -79,19 +81,8 @@ class Recording:
             channels=list(channels),
         )
 
-    def __getstate__(self) -> dict[str, Any]:
-        """Whole mapped arrays travel to worker processes as file names."""
-        mapped = {
-            key: str(value.filename)
-            for key, value in vars(self).items()
-            if isinstance(value, np.memmap) and not isinstance(value.base, np.ndarray)
-        }
-        return {**vars(self), **mapped}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        mapped = {
-            key: np.load(state[key], mmap_mode="r")
-            for key in ("times", "values")
-            if isinstance(state[key], str)
-        }
-        vars(self).update({**state, **mapped})
+    def renamed(self, name: str) -> "Recording":
+        """Unlike ``replace``, this leaves a cached recording on disk."""
+        other = copy.copy(self)
+        vars(other)["name"] = name
+        return other

@@ -84,9 +84,9 @@ def from_bytes(content: bytes, trusted: Sequence[str] = ()) -> Any:
 
 
 def save_estimator(estimator: Any, path: str | PathLike[str]) -> None:
-    write_atomically(Path(path), to_bytes(estimator))
+    write_atomically(Path(path).expanduser(), to_bytes(estimator))
 
 
 def load_estimator(path: str | PathLike[str], trusted: Sequence[str] = ()) -> Any:
     """Only scikit-learn's and this library's classes are built, unless named in full in ``trusted``."""
-    return from_bytes(Path(path).read_bytes(), trusted)
+    return from_bytes(Path(path).expanduser().read_bytes(), trusted)

@@ -147,7 +147,7 @@ def adapt_cycle(
     activity: Tensor | None = None,
     repetitions: int | None = None,
 ) -> AdaptedCycle:
-    """Fit one set in ``x`` (``[time, channels]``, roughly standardised).
+    """Fit one set in ``x`` (``[time, channels]``, roughly standardised), on the CPU.
 
     Args:
         states: The states in the cycle, and so the fewest frames in a repetition.
@@ -155,14 +155,18 @@ def adapt_cycle(
         activity: ``[time]`` log-odds that each frame lies in the set, from another model.
         repetitions: The count, if it is known: it settles which period is one repetition.
     """
-    x, frames, guided = (x - x.mean(0)).double(), len(x), activity is not None or repetitions is not None
+    x, frames, guided = (
+        (x - x.mean(0)).cpu().double(),
+        len(x),
+        activity is not None or repetitions is not None,
+    )
     if frames < 2 * states:
         raise ValueError(f"A recording of {frames} frames is too short for a cycle of {states} states.")
     longest = max(states, min(frames / 3, longest or frames))
     periods = torch.logspace(
         math.log10(states), math.log10(longest), 1 + int(math.log(longest / states) / 0.17)
     )
-    activity = x.new_zeros(frames) if activity is None else activity.double()
+    activity = x.new_zeros(frames) if activity is None else activity.cpu().double()
     weights, edges = _starts(x, periods, states, activity.sigmoid()), _open_edges(states)
     # Rest is as broad as the whole recording, and is not fitted.
     rest = _student(x, x.new_ones(1, frames, 1))[0].expand(len(periods), -1, 2)

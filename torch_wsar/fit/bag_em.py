@@ -10,6 +10,7 @@ from tqdm import tqdm
 
 from torch_wsar.fit.batches import padded_batches, summed
 from torch_wsar.functional import Bag, Chain, Counts, bag_rule
+from torch_wsar.functional.devices import assign, precise, precise_device
 from torch_wsar.nn.arhmm import ARHMMMIL
 
 # Updates that would go negative under a prior below 1 are held at this share instead.
@@ -33,7 +34,7 @@ def _newton(omega: float, positives: Tensor, histogram: Tensor) -> float:
     weights = histogram[histogram != 0]
 
     def terms(omega: float) -> tuple[float, Tensor]:
-        high = count * torch.tensor(omega, dtype=torch.float64).exp()
+        high = count * count.new_tensor(omega).exp()
         return float(omega * positives - weights @ (high + length - count).log()), high / (
             high + length - count
         )
@@ -60,21 +61,23 @@ class BagEM:
     @staticmethod
     def _signs(model: ARHMMMIL) -> Tensor:
         return torch.nn.functional.logsigmoid(
-            torch.stack([-model.instance_logits, model.instance_logits], 1).double()
+            precise(torch.stack([-model.instance_logits, model.instance_logits], 1))
         )
 
     @torch.no_grad()
     def log_prior(self, model: ARHMMMIL) -> Tensor:
         chain = model.initial().sum() + (0 if model.independent else model.transitions().sum())
-        return (
-            (self.beta - 1) * chain + (self.zeta - 1) * self._signs(model).sum() + model.emissions.log_prior()
-        )
+        signs = (self.zeta - 1) * self._signs(model).sum()
+        return precise((self.beta - 1) * chain) + signs + precise(model.emissions.log_prior())
 
     @torch.no_grad()
     def expect(self, model: ARHMMMIL, x: Tensor, labels: Tensor, lengths: Tensor) -> list[Tensor]:
         """The log-likelihood, followed by the statistics that :meth:`maximise` takes."""
         scores, lengths = model.scores(x, lengths)
-        frames, histogram = scores.shape[1], torch.zeros(_COUNTED + 1, _COUNTED + 1, dtype=torch.float64)
+        frames, labels = scores.shape[1], labels.to(scores.device)
+        histogram = torch.zeros(
+            _COUNTED + 1, _COUNTED + 1, dtype=torch.float64, device=precise_device(x.device)
+        )
         chain = scores, model.transitions(), model.instance_logits
         if frames <= _COUNTED:
             posterior = Counts(
@@ -84,36 +87,36 @@ class BagEM:
                 lengths=lengths,
             ).posterior()
             assert posterior.counts is not None
-            histogram[:, : frames + 1].index_add_(0, lengths, posterior.counts.double())
+            histogram[:, : frames + 1].index_add_(0, lengths.to(histogram.device), precise(posterior.counts))
             slope = (
                 labels[:, None] - bag_rule(lengths, frames, torch.ones_like(labels), model.omega).exp()
             ) * posterior.counts
         else:
             bag = Bag(*chain, model.omega, labels, initial=model.initial(), lengths=lengths)
             posterior, slope = bag.posterior(), bag.omega_gradient()
-        visits, positive = posterior.states.double().sum((0, 1)), posterior.positive.double().sum((0, 1))
+        visits, positive = precise(posterior.states).sum((0, 1)), precise(posterior.positive).sum((0, 1))
         weights = torch.nn.functional.pad(posterior.states, (0, 0, model.order, 0))
         return [
-            posterior.log_partition.double().sum(),
-            visits if model.independent else posterior.states[:, 0].double().sum(0),
-            posterior.transitions.double().sum(0),
+            precise(posterior.log_partition).sum(),
+            visits if model.independent else precise(posterior.states[:, 0]).sum(0),
+            precise(posterior.transitions).sum(0),
             torch.stack([(visits - positive).clamp_min(0), positive], 1),
             model.emissions.statistics(x, weights),
             histogram,
-            torch.tensor([len(labels), labels.sum(), slope.sum(), frames > _COUNTED], dtype=torch.float64),
+            histogram.new_tensor([len(labels), int(labels.sum()), float(slope.sum()), frames > _COUNTED]),
         ]
 
     @torch.no_grad()
     def maximise(self, model: ARHMMMIL, statistics: Sequence[Tensor]) -> None:
         initial, pairs, signs, emitted, histogram, (bags, positives, slope, uncounted) = statistics
-        model.initial_logits.copy_(_update(model.initial().double(), initial, self.beta))
+        assign(model.initial_logits, _update(precise(model.initial()), initial, self.beta))
         if model.transition_logits is not None:
-            model.transition_logits.copy_(_update(model.transitions().double(), pairs, self.beta))
-        model.instance_logits.copy_(_update(self._signs(model), signs, self.zeta).diff()[:, 0])
+            assign(model.transition_logits, _update(precise(model.transitions()), pairs, self.beta))
+        assign(model.instance_logits, _update(self._signs(model), signs, self.zeta).diff()[:, 0])
         model.emissions.update(emitted)
         # For long bags the curvature is replaced by its bound, a quarter for each bag: that never overshoots.
         model.omega.fill_(
-            float(model.omega + 4 * slope / bags)
+            float(model.omega) + float(4 * slope / bags)
             if uncounted
             else _newton(float(model.omega), positives, histogram)
         )
@@ -128,18 +131,20 @@ class BagEM:
         later. Each state starts from a stretch of one bag.
         """
         states, size = model.emissions.states, 10 * (model.order + 1) * model.emissions.channels
-        signs, statistics = torch.arange(states) % 2, []
+        device, statistics = model.omega.device, []
+        signs, labels = torch.arange(states, device=device) % 2, labels.to(device)
         for sign in signs:
-            chances = (labels == sign).double() + 1e-9
+            chances = (labels == sign).cpu().double() + 1e-9
             bag = bags[int(torch.multinomial(chances, 1, generator=generator))]
             start = int(torch.randint(max(1, len(bag) - size), (), generator=generator))
-            stretch = bag[None, start : start + size]
-            statistics.append(model.emissions.statistics(stretch, torch.ones(1, stretch.shape[1], states))[0])
+            stretch = bag[None, start : start + size].to(device)
+            everywhere = stretch.new_ones(1, stretch.shape[1], states)
+            statistics.append(model.emissions.statistics(stretch, everywhere)[0])
         model.emissions.update(torch.stack(statistics))
         model.instance_logits.copy_(6.0 * signs - 3.0)
         for _ in range(_SEPARATE_PASSES if states > 1 else 0):
             parts = []
-            for own, x, lengths in padded_batches(bags):
+            for own, x, lengths in padded_batches(bags, device):
                 scores, lengths = model.scores(x, lengths)
                 chain = Chain(
                     scores.masked_fill(signs != labels[own, None, None], -torch.inf),
@@ -157,7 +162,7 @@ class BagEM:
         self, model: ARHMMMIL, bags: Sequence[Tensor], labels: Tensor, iterations: int, progress: bool = False
     ) -> list[float]:
         """Iterate from the present parameters; return the objective before each update."""
-        batches, history = list(padded_batches(bags)), []
+        batches, history = list(padded_batches(bags, model.omega.device)), []
         for _ in tqdm(range(iterations), "EM", disable=not progress, leave=False):
             value, *statistics = summed(
                 self.expect(model, x, labels[own], lengths) for own, x, lengths in batches

@@ -7,18 +7,28 @@ from torch import Tensor
 from tqdm import tqdm
 
 from torch_wsar.fit.batches import padded_batches, summed
+from torch_wsar.functional.devices import assign, precise, widest_dtype
 from torch_wsar.functional.logspace import finite_or_zero, frame_mask
 from torch_wsar.nn.hmm import HMM
 
 
 def _path_statistics(model: HMM, x: Tensor, paths: Tensor) -> list[Tensor]:
     """Counts of first states and of transitions, and the emissions' statistics, along given paths."""
-    states = torch.nn.functional.one_hot(paths + 1, model.emissions.states + 1)[..., 1:].double()
+    states = torch.nn.functional.one_hot(paths + 1, model.emissions.states + 1)[..., 1:].to(
+        widest_dtype(x.device)
+    )
+    counted = precise(states)
     return [
-        states[:, 0].sum(0),
-        states[:, :-1].flatten(0, 1).T @ states[:, 1:].flatten(0, 1),
+        counted[:, 0].sum(0),
+        counted[:, :-1].flatten(0, 1).T @ counted[:, 1:].flatten(0, 1),
         model.emissions.statistics(x, states),
     ]
+
+
+def _chain_score(model: HMM, initial: Tensor, pairs: Tensor) -> Tensor:
+    """The log-probability of so many first states and transitions."""
+    starting = initial * precise(finite_or_zero(model.initial()))
+    return starting.sum() + (pairs * precise(finite_or_zero(model.transitions()))).sum()
 
 
 def _expect(model: HMM, x: Tensor, lengths: Tensor, viterbi: bool) -> list[Tensor]:
@@ -26,17 +36,16 @@ def _expect(model: HMM, x: Tensor, lengths: Tensor, viterbi: bool) -> list[Tenso
     if viterbi:
         paths = structure.best_path()
         initial, pairs, emitted = _path_statistics(model, x, paths)
-        scores = model.emissions(x, lengths).gather(2, paths.clamp_min(0)[..., None])[..., 0].double()
-        chain = (initial * finite_or_zero(model.initial())).sum() + (
-            pairs * finite_or_zero(model.transitions())
-        ).sum()
-        return [chain + scores[frame_mask(lengths, x.shape[1])].sum(), initial, pairs, emitted]
+        scores = model.emissions(x, lengths).gather(2, paths.clamp_min(0)[..., None])[..., 0]
+        emitting = precise(scores[frame_mask(lengths, x.shape[1])]).sum()
+        return [_chain_score(model, initial, pairs) + emitting, initial, pairs, emitted]
     posterior = structure.posterior()
-    pairs = torch.zeros_like(model.prior, dtype=torch.float64)
-    pairs[model.edges[:, 0], model.edges[:, 1]] = posterior.transitions.double().sum(0).flatten()
+    pairs = precise(torch.zeros_like(model.prior))
+    sources, targets = model.edges.to(pairs.device).unbind(1)
+    pairs[sources, targets] = precise(posterior.transitions).sum(0).flatten()
     return [
-        posterior.log_partition.double().sum(),
-        posterior.initial.double().sum(0),
+        precise(posterior.log_partition).sum(),
+        precise(posterior.initial).sum(0),
         pairs,
         model.emissions.statistics(x, posterior.states),
     ]
@@ -45,16 +54,14 @@ def _expect(model: HMM, x: Tensor, lengths: Tensor, viterbi: bool) -> list[Tenso
 @torch.no_grad()
 def _maximise(model: HMM, initial: Tensor, pairs: Tensor, emitted: Tensor) -> None:
     """Set each probability to its posterior mean. A forbidden edge has neither count nor prior."""
-    model.initial_logits.copy_(finite_or_zero((initial + model.initial_prior).log()))
-    model.transition_logits.copy_(finite_or_zero((pairs + model.prior).log()))
+    assign(model.initial_logits, finite_or_zero((initial + precise(model.initial_prior)).log()))
+    assign(model.transition_logits, finite_or_zero((pairs + precise(model.prior)).log()))
     model.emissions.update(emitted)
 
 
 def _log_prior(model: HMM) -> Tensor:
-    chain = (model.prior * finite_or_zero(model.transitions())).sum() + (
-        model.initial_prior * finite_or_zero(model.initial())
-    ).sum()
-    return chain + model.emissions.log_prior()
+    chain = _chain_score(model, precise(model.initial_prior), precise(model.prior))
+    return chain + precise(model.emissions.log_prior())
 
 
 @torch.no_grad()
@@ -78,7 +85,7 @@ def fit_hmm(
         The objective before each update, which never falls: the log-likelihood (of the best paths,
         if ``viterbi``) plus the log prior.
     """
-    batches, frames = list(padded_batches(sequences)), sum(map(len, sequences))
+    batches, frames = list(padded_batches(sequences, model.prior.device)), sum(map(len, sequences))
     history: list[float] = []
     for _ in tqdm(range(iterations), "EM", disable=not progress, leave=False):
         value, *statistics = summed(_expect(model, x, lengths, viterbi) for _, x, lengths in batches)

@@ -22,7 +22,7 @@ class CategoricalPrior:
     def features(self, x: Tensor) -> Array:
         if x.dim() != 1 or x.is_floating_point() or x.min() < 0 or x.max() >= self.symbols:
             raise ValueError(f"Each sequence must be [time] integers from 0 to {self.symbols - 1}.")
-        return np.eye(self.symbols)[x.numpy()]
+        return np.eye(self.symbols)[x.numpy(force=True)]
 
     def for_kernel(self, chain: Array) -> Prior:
         return Prior(chain, np.full(self.symbols, float(self.concentration)), 0, 0.0)
@@ -70,7 +70,7 @@ class GaussianPrior:
                 f"Each sequence must be [time, {self.channels}] and finite, but one has shape "
                 f"{list(x.shape)}."
             )
-        blocks = x.double().numpy(force=True).reshape(len(x), -1, self._size)
+        blocks = x.cpu().double().numpy(force=True).reshape(len(x), -1, self._size)
         (i, j) = np.tril_indices(self._size)
         parts = [np.ones_like(blocks[..., :1]), blocks, blocks[..., i] * blocks[..., j]]
         return self.weight * np.concatenate(parts, 2).reshape(len(x), -1)

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torch_wsar.fit.filters import moving_mean, peaks
 from torch_wsar.fit.periods import NOISE_FLOOR, PERIOD_STEP, Period, scan_periods, without_gaps
+from torch_wsar.functional.validate import to_array
 from torch_wsar.kernels.jit import Array
 from torch_wsar.nn.counter_evidence import CANDIDATES, FIRST_MATCH, LIKENESS, LOG_PERIOD, PEAK
 
@@ -116,7 +117,7 @@ def self_similarity(x: Tensor, stride: float, lengths: Tensor | None = None, sta
     if len(sizes) != len(x) or not all(1 <= size <= x.shape[1] for size in sizes):
         raise ValueError(f"lengths must be {len(x)} numbers from 1 to {x.shape[1]}, not {sizes}.")
     similarity = torch.zeros(len(x), math.ceil(x.shape[1] / stride), CANDIDATES, FIRST_MATCH + states)
-    for i, (signal, size) in enumerate(zip(x.float().numpy(force=True), sizes, strict=True)):
+    for i, (signal, size) in enumerate(zip(to_array(x.float()), sizes, strict=True)):
         frames = math.ceil(size / stride)
         similarity[i, :frames] = torch.from_numpy(similarity_of(signal[:size], stride, frames, states))
     return similarity.to(x.device)

@@ -17,6 +17,7 @@ from torch_wsar.functional.count import (
     signed_inputs,
 )
 from torch_wsar.functional.count_rules import bag_rule
+from torch_wsar.functional.devices import like
 from torch_wsar.functional.logspace import log_sum
 from torch_wsar.functional.presence import check_labels
 from torch_wsar.functional.program import Argument, Arrays, Backend, Inputs, Program
@@ -138,7 +139,7 @@ class Bag(SignedStructure):
         return self._expectations()[3]
 
     def entropy(self) -> Tensor:
-        return self._by_count(self._precise()).entropy().to(self._inputs.scores[0].dtype)
+        return like(self._by_count(self._precise(self._inputs)).entropy(), self._inputs.scores[0])
 
     def _layers(self, arrays: Arrays, best: bool) -> tuple[Scores, Layers]:
         return _layers(arrays, "quadratic" if best else _METHODS[arrays.sizes[0]])[:2]

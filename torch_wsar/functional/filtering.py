@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torch_wsar.functional.devices import like
 from torch_wsar.functional.logspace import NEVER, finite_or_zero, log_sum, log_sum_by
 from torch_wsar.functional.sparse import SPARSE, graph_of, sparse_inputs
 from torch_wsar.functional.validate import check_emissions, check_scores
@@ -22,7 +23,7 @@ class CausalFilter:
     """The probability of each state given the frames so far, fed one chunk at a time.
 
     However the stream is cut, the output is the same, and memory does not grow with its length.
-    It runs on the CPU and is not differentiable.
+    It runs on the CPU, returns to the device of its input, and is not differentiable.
 
     Args:
         transitions: ``[states, states]``, or ``[edges]`` if ``edges`` is given.
@@ -39,23 +40,23 @@ class CausalFilter:
         columns: Tensor | None = None,
         initial: Tensor | None = None,
     ) -> None:
-        self._transitions = transitions.detach()
+        self._transitions = transitions.detach().cpu()
         self._edges = edges
         self._columns = columns
-        self._initial = initial
+        self._initial = None if initial is None else initial.cpu()
         self.reset()
 
     def reset(self) -> None:
         """Start a new stream."""
         self._mass: Tensor | None = None
-        #: ``[batch]`` log-partition of everything fed so far, in float64.
+        #: ``[batch]`` log-partition of everything fed so far, in float64 on the CPU.
         self.log_partition = torch.zeros((), dtype=torch.float64)
 
     @torch.no_grad()
     def update(self, emissions: Tensor, lengths: Tensor | None = None) -> Tensor:
         """Take ``[batch, time, states]`` scores, and return that many frames of probabilities."""
-        dtype = check_emissions(emissions).dtype
-        emissions, edges, transitions = emissions.double(), self._edges, self._transitions
+        given = check_emissions(emissions)
+        emissions, edges, transitions = given.cpu().double(), self._edges, self._transitions
         if edges is None:
             edges, transitions = dense_edges(transitions, emissions)
         inputs = sparse_inputs(emissions, edges, transitions, self._columns, self._initial, None, lengths)
@@ -68,13 +69,13 @@ class CausalFilter:
             _, scores, _, final = inputs.scores
             edges = inputs.layout[1]
             carried = log_sum_by(self._mass[:, edges[:, 0]] + scores, edges[:, 1], self._mass.shape[1])
-            inputs = inputs._replace(scores=(emissions, scores, carried, final))
+            inputs = inputs.with_scores((emissions, scores, carried, final))
         arrays = SPARSE.arrays(inputs)
         results, _ = chains.run_sparse(
             Scores(*arrays.scores), graph_of(arrays), arrays.layout[0], arrays.threads, history=True
         )
-        values, ends, history = (torch.from_numpy(part).to(emissions.device) for part in results[:3])
+        values, ends, history = (torch.from_numpy(part) for part in results[:3])
         self._mass = ends - finite_or_zero(values)[:, None]
         self.log_partition = self.log_partition + values
         possible = log_sum(history, 2)[..., None] > NEVER
-        return torch.where(possible, history.softmax(2), 0.0).to(dtype)
+        return like(torch.where(possible, history.softmax(2), 0.0), given)

@@ -1,4 +1,4 @@
-"""The chain recursions in plain torch: for other devices, ``torch.func`` and second derivatives."""
+"""The chain recursions in plain torch: for ``torch.func`` and second derivatives."""
 
 from collections.abc import Callable
 

@@ -13,6 +13,10 @@ from torch_wsar.functional.validate import check_numbers, readable, require_numb
 from torch_wsar.kernels.jit import Array
 
 Backend = Literal["auto", "portable"]
+# A CUDA graph cannot capture work on the host. PyTorch has a way to say so from version 2.8.
+_OP_OPTIONS: dict[str, Any] = {}
+if hasattr(torch.Tag, "cudagraph_unsafe"):
+    _OP_OPTIONS["tags"] = (torch.Tag.cudagraph_unsafe,)
 
 
 class Argument(NamedTuple):
@@ -27,6 +31,10 @@ class Inputs(NamedTuple):
     scores: Sequence[Tensor]
     layout: Sequence[Tensor]
     sizes: Sequence[int] = (0,)
+
+    def with_scores(self, scores: Sequence[Tensor]) -> "Inputs":
+        """Older versions of ``torch.compile`` cannot follow ``_replace``."""
+        return Inputs(scores, self.layout, self.sizes)
 
 
 class Arrays(NamedTuple):
@@ -66,7 +74,7 @@ class Program:
             "(Tensor[] scores, Tensor[] layout, SymInt[] sizes, bool gradients, Tensor? upstream) -> Tensor[]"
         )
         op = torch.library.custom_op(
-            f"torch_wsar::{name}", self.compute, mutates_args=(), device_types="cpu", schema=schema
+            f"torch_wsar::{name}", self.compute, mutates_args=(), schema=schema, **_OP_OPTIONS
         )
         op.register_fake(self._fake)
         op.register_autograd(self._op_backward, setup_context=self._op_setup)
@@ -92,12 +100,15 @@ class Program:
         gradients: bool,
         upstream: Tensor | None,
     ) -> list[Tensor]:
-        """The value, followed if asked by its gradient in each score for each sequence."""
+        """The value, followed if asked by its gradient in each score for each sequence.
+
+        Tensors on another device are copied to the host for the kernel, and the results back.
+        """
         seed = None if upstream is None else to_array(upstream).astype(np.float64)
         values, grads = self.run(self.arrays(Inputs(scores, layout, sizes)), gradients, seed)
         dtype = np.float32 if scores[0].dtype == torch.float32 else np.float64
         return [
-            torch.from_numpy(np.ascontiguousarray(out, dtype))
+            torch.from_numpy(np.ascontiguousarray(out, dtype)).to(scores[0].device)
             for out in ((values, *grads) if gradients else (values,))
         ]
 
@@ -132,7 +143,7 @@ class Program:
         return self._portable(Inputs(scores, inputs.layout, inputs.sizes))
 
     def value(self, inputs: Inputs, backend: Backend) -> Tensor:
-        if uses_portable(inputs.scores[0], backend):
+        if _uses_portable(backend):
             return self.portable(inputs)
         tracked = _tracked(inputs.scores)
         if not readable(inputs.scores[0]):
@@ -144,9 +155,9 @@ class Program:
 
     def expectations(self, inputs: Inputs, backend: Backend) -> list[Tensor]:
         """The value and each sequence's gradients, themselves differentiable."""
-        inputs = inputs._replace(scores=self.batched(inputs.scores))
+        inputs = inputs.with_scores(self.batched(inputs.scores))
         tracked, eager = _tracked(inputs.scores), readable(inputs.scores[0])
-        if uses_portable(inputs.scores[0], backend) or (tracked and not eager):
+        if _uses_portable(backend) or (tracked and not eager):
             return self.portable_expectations(inputs)
         if tracked:
             return list(_Expectations.apply(self, inputs, *inputs.scores))
@@ -155,7 +166,7 @@ class Program:
     def portable_expectations(self, inputs: Inputs) -> list[Tensor]:
         def run(inputs: Inputs) -> list[Tensor]:
             value, pull = torch.func.vjp(
-                lambda *scores: self.portable(inputs._replace(scores=scores)), *inputs.scores
+                lambda *scores: self.portable(inputs.with_scores(scores)), *inputs.scores
             )[:2]
             return [value, *pull(torch.ones_like(value))]
 
@@ -178,10 +189,11 @@ class Program:
         self, inputs: Inputs, saved: Sequence[Tensor], upstream: Tensor, needed: Sequence[bool]
     ) -> list[Tensor | None]:
         """The hand-written backward pass: the kernel's gradients, weighted and summed."""
-        if torch.is_grad_enabled():  # The caller wants to differentiate again.
-            pull = torch.func.vjp(
-                lambda *scores: self.portable(inputs._replace(scores=scores)), *inputs.scores
-            )[1]
+        # The caller wants to differentiate again, or has a whole batch of weights for one kernel's row.
+        if torch.is_grad_enabled() or (self.row is not None and _vectorised(upstream)):
+            pull = torch.func.vjp(lambda *scores: self.portable(inputs.with_scores(scores)), *inputs.scores)[
+                1
+            ]
             return list(pull(upstream))
         if not saved:
             call = (lambda *args: self.compute(*inputs, *args[1:])) if readable(upstream) else self._call_op
@@ -206,14 +218,21 @@ class Program:
         return grads, [None] * ctx.layouts, None, None, None
 
 
+def _vectorised(upstream: Tensor) -> bool:
+    """As under ``jacobian(vectorize=True)``, ``is_grads_batched`` or ``vmap``."""
+    return torch._C._are_functorch_transforms_active() or torch._C._functorch.is_legacy_batchedtensor(
+        upstream
+    )
+
+
 def _tracked(scores: Sequence[Tensor]) -> bool:
     return torch.is_grad_enabled() and any(score.requires_grad for score in scores)
 
 
-def uses_portable(emissions: Tensor, backend: Backend) -> bool:
+def _uses_portable(backend: Backend) -> bool:
     if backend not in ("auto", "portable"):
         raise ValueError(f"backend must be 'auto' or 'portable', not {backend!r}.")
-    if backend == "portable" or not emissions.is_cpu:
+    if backend == "portable":
         return True
     return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
 
@@ -253,7 +272,7 @@ class _Expectations(torch.autograd.Function):
             needed = ctx.needs_input_grad[2:]
             return None, None, *ctx.program.pull_back(inputs, outputs[1:], upstream[0], needed)
         pull = torch.func.vjp(
-            lambda *scores: ctx.program.portable_expectations(inputs._replace(scores=scores)), *inputs.scores
+            lambda *scores: ctx.program.portable_expectations(inputs.with_scores(scores)), *inputs.scores
         )[1]
         pairs = zip(upstream, outputs, strict=True)
         return None, None, *pull([torch.zeros_like(out) if one is None else one for one, out in pairs])

@@ -75,7 +75,7 @@ class Repetitions(SparseChain):
         off = level - wanted[:, None]
         weights = torch.where(off.abs() <= reach, slips[reach + off.clamp(-reach, reach)], NEVER)
         final = inputs.scores[3] + torch.where(wanted[:, None] < 0, 0.0, weights)
-        Structure.__init__(self, SPARSE, inputs._replace(scores=(*inputs.scores[:3], final)), backend)
+        Structure.__init__(self, SPARSE, inputs.with_scores((*inputs.scores[:3], final)), backend)
 
     def posterior(self) -> ChainPosterior:
         value, states, *stacked = self._expectations()
@@ -115,5 +115,5 @@ def repetition_log_partition(
         raise ValueError(f"max_repetitions must not be negative, but is {max_repetitions}.")
     plain = sparse_inputs(emissions, edges, transitions, columns, initial, final, lengths)
     inputs = _stack_counts(plain, counted, max_repetitions + 1)
-    ends = SPARSE_ENDS.value(inputs._replace(scores=inputs.scores[:3]), backend) + inputs.scores[3]
+    ends = SPARSE_ENDS.value(inputs.with_scores(inputs.scores[:3]), backend) + inputs.scores[3]
     return log_sum(ends.unflatten(1, (max_repetitions + 1, -1)), 2)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, TransformedDistribution, constraints, transform_to
 
+from torch_wsar.functional.devices import like
 from torch_wsar.functional.logspace import NEVER, frame_mask
 from torch_wsar.functional.validate import check_whole, check_within, readable
 
@@ -17,7 +18,7 @@ class Reports:
     """One type of report, such as "fell asleep".
 
     Attributes:
-        times: ``[batch, reports]``, in any order. Use float64 for epoch times.
+        times: ``[batch, reports]``, in any order and on any device. Use float64 for epoch times.
         noise: The distribution of a report's time minus its frame's time. Outside its support a
             match is impossible.
         prob: ``[labels]`` chance that a segment with each label is reported; 0 and 1 are allowed.
@@ -94,8 +95,12 @@ def check_probabilities(name: str, prob: Tensor, like: Tensor) -> Tensor:
 
 
 def match_band(name: str, report: Reports, frame_times: Tensor, inside: Tensor) -> Band:
-    """Score each frame against the reports within reach of it."""
+    """Score each frame against the reports within reach of it, on the device of ``inside``.
+
+    Times are compared in float64 where ``frame_times`` is, which may be the host.
+    """
     batch, frames = frame_times.shape
+    home, inside = inside.device, inside.to(frame_times.device)
     if report.times.dim() != 2 or report.times.shape[0] != batch:
         raise ValueError(
             f"{name}.times has shape {list(report.times.shape)}, but must be [{batch}, reports]."
@@ -104,7 +109,7 @@ def match_band(name: str, report: Reports, frame_times: Tensor, inside: Tensor) 
     counts = torch.full((batch,), most, device=device) if report.counts is None else report.counts
     counts = check_whole(f"{name}.counts", counts, batch, device)
     check_within(f"{name}.counts", counts, 0, most)
-    valid, times = frame_mask(counts, most), report.times.to(frame_times)
+    valid, times = frame_mask(counts, most), like(report.times, frame_times)
     if readable(times) and not bool((times.isfinite() | ~valid).all()):
         raise ValueError(f"{name}.times holds NaN or an infinity. Mark padding with {name}.counts.")
     times, order = torch.where(valid, times, math.inf).sort(dim=1, stable=True)
@@ -122,6 +127,9 @@ def match_band(name: str, report: Reports, frame_times: Tensor, inside: Tensor) 
     )
     if report.max_offset is not None:
         possible = possible & (offsets.abs() <= report.max_offset)
+    if home != device:
+        offsets, possible = offsets.float().to(home), possible.to(home)
+        first, counts, order = first.to(home), counts.to(home), order.to(home)
     if width == 0:
         return Band(offsets, first, counts, order)
     return Band(noise_log_prob(report.noise, offsets, possible), first, counts, order)

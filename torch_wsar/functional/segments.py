@@ -112,11 +112,10 @@ class Segments(Structure):
             return super().log_prob(path)
         if starts.shape != path.shape:
             raise ValueError(f"starts has shape {list(starts.shape)}, but path has {list(path.shape)}.")
-        inputs = self._precise()
-        scores = SegmentScores(*inputs.scores)
+        scores = SegmentScores(*self._inputs.scores)
         scores = scores._replace(emissions=self._restrict(scores.emissions, path))
         starts = starts.bool() | (torch.arange(path.shape[1], device=path.device) == 0)
-        return self._log_prob(inputs, self._with_starts(inputs._replace(scores=scores), starts))
+        return self._log_prob(self._with_starts(self._inputs.with_scores(scores), starts))
 
     def _with_starts(self, inputs: Inputs, starts: Tensor) -> Inputs:
         """Force the starts, as one more type of report that is certain and exactly on time."""

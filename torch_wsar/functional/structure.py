@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_wsar.functional.devices import like, precise
 from torch_wsar.functional.logspace import NEVER, clear_padding, finite_or_zero, frame_mask, log_ratio
 from torch_wsar.functional.program import Backend, Inputs, Program
 from torch_wsar.functional.validate import check_within
@@ -47,25 +48,24 @@ class Structure(ABC):
 
     def entropy(self) -> Tensor:
         """``[batch]`` entropy in nats, over everything that a labelling decides."""
-        inputs = self._precise()
+        inputs = self._precise(self._inputs)
         value, *usage = self._program.expectations(inputs, self._backend)
         entropy = finite_or_zero(value)
         for argument, score, used in zip(self._program.arguments, inputs.scores, usage, strict=True):
             score = clear_padding(score, inputs.layout[0]) if argument.timed else score
             entropy = entropy - (finite_or_zero(score) * used).flatten(1).sum(1)
-        return entropy.clamp_min(0).to(self._inputs.scores[0].dtype)
+        return like(entropy.clamp_min(0), self._inputs.scores[0])
 
     def log_prob(self, path: Tensor) -> Tensor:
         """``[batch]`` log-probability of ``[batch, time]`` states; -1 leaves a frame unlabelled."""
-        inputs = self._precise()
-        scores = [self._restrict(inputs.scores[0], path), *inputs.scores[1:]]
-        return self._log_prob(inputs, inputs._replace(scores=scores))
+        emissions, *others = self._inputs.scores
+        return self._log_prob(self._inputs.with_scores([self._restrict(emissions, path), *others]))
 
-    def _log_prob(self, inputs: Inputs, restricted: Inputs) -> Tensor:
-        part = self._program.value(restricted, self._backend)
-        ratio = log_ratio(part, self._program.value(inputs, self._backend))
+    def _log_prob(self, restricted: Inputs) -> Tensor:
+        part = self._program.value(self._precise(restricted), self._backend)
+        ratio = log_ratio(part, self._program.value(self._precise(self._inputs), self._backend))
         # Rounding can leave it just above zero. That is removed without cutting the gradient.
-        return (ratio - ratio.detach().clamp_min(0)).to(self._inputs.scores[0].dtype)
+        return like(ratio - ratio.detach().clamp_min(0), self._inputs.scores[0])
 
     def _column_states(self) -> Tensor:
         """The state that each entry on the emissions' last axis stands for."""
@@ -80,11 +80,11 @@ class Structure(ABC):
         path = path.view(*path.shape, *[1] * (emissions.dim() - 2))
         return torch.where((path < 0) | (path == self._column_states()), emissions, NEVER)
 
-    def _precise(self) -> Inputs:
+    @staticmethod
+    def _precise(inputs: Inputs) -> Inputs:
         """The inputs in float64, for answers that are a small difference of large numbers."""
-        if self._inputs.scores[0].device.type == "mps":
-            return self._inputs
-        return self._inputs._replace(scores=[score.double() for score in self._inputs.scores])
+        scores = [precise(score) for score in inputs.scores]
+        return Inputs(scores, [part.to(scores[0].device) for part in inputs.layout], inputs.sizes)
 
     def _expectations(self) -> list[Tensor]:
         return self._program.expectations(self._inputs, self._backend)

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_wsar.functional.devices import precise_device
 from torch_wsar.functional.logspace import NEVER, frame_mask, safe_log
 from torch_wsar.functional.program import Inputs
 from torch_wsar.functional.reports import Band, Reports, check_probabilities, match_band
@@ -21,8 +22,8 @@ def _frame_times(frame_times: Tensor, emissions: Tensor, inside: Tensor) -> Tens
         raise ValueError(
             f"frame_times has shape {list(frame_times.shape)}, but must be {list(emissions.shape[:2])}."
         )
-    dtype = torch.float32 if emissions.device.type == "mps" else torch.float64
-    frame_times = torch.where(inside, frame_times.to(emissions.device, dtype), 0.0)
+    frame_times = frame_times.to(precise_device(emissions.device)).double()
+    frame_times = torch.where(inside.to(frame_times.device), frame_times, 0.0)
     if readable(frame_times) and not bool(frame_times.isfinite().all()):
         raise ValueError("frame_times holds NaN or an infinity inside a sequence.")
     return frame_times
@@ -107,7 +108,7 @@ class Timestamps(Segments):
         if self._unrolled is None:
             return super()._with_starts(inputs, starts)
         emissions = torch.where(starts[..., None] == self._unrolled.first, inputs.scores[0], NEVER)
-        return inputs._replace(scores=(emissions, *inputs.scores[1:]))
+        return inputs.with_scores((emissions, *inputs.scores[1:]))
 
     def _draw(self, seeds: Array | None) -> tuple[Tensor, ...]:
         labels, starts, *made = super()._draw(seeds)

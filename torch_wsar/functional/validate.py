@@ -12,9 +12,18 @@ from torch_wsar.kernels.scan import all_scores, all_within
 _WORKING = (torch.float32, torch.float64)
 
 
+def _making_fx() -> bool:
+    """Whether ``make_fx`` is recording. In its real mode the tensors look like any others."""
+    if not (torch._C._len_torch_dispatch_stack() or torch._C._len_torch_function_stack()):
+        return False
+    from torch.fx.experimental.proxy_tensor import get_proxy_mode  # Here, as it is slow to import.
+
+    return get_proxy_mode() is not None
+
+
 def readable(tensor: Tensor) -> bool:
     """Whether a tensor's values can be looked at: not while tracing, nor on the meta device."""
-    if torch.compiler.is_compiling():
+    if torch.compiler.is_compiling() or _making_fx():
         return False
     plain = type(tensor) in (Tensor, torch.nn.Parameter) and not tensor.is_meta
     return plain and not torch._C._are_functorch_transforms_active()
@@ -28,6 +37,11 @@ def _tensor(name: str, value: Any) -> Tensor:
 
 def check_emissions(emissions: Tensor) -> Tensor:
     """The emissions in the dtype that the op will return."""
+    if torch.jit.is_tracing():
+        raise RuntimeError(
+            "torch.jit.trace cannot record torch_wsar's dynamic programs. Use torch.compile or torch.export, "
+            "or trace the encoder alone."
+        )
     if _tensor("emissions", emissions).dim() != 3 or 0 in emissions.shape[1:]:
         raise ValueError(
             f"emissions has shape {list(emissions.shape)}, but must be [batch, time, states] "
@@ -94,6 +108,12 @@ def check_numbers(name: str, value: Tensor, lengths: Tensor | None = None) -> No
 
 
 def to_array(tensor: Tensor) -> Array:
+    """On the host. Whatever is worked out from it is hidden from a tracer."""
+    if not torch.compiler.is_compiling() and _making_fx():
+        raise RuntimeError(
+            "Best paths, samples, filtering and self-similarity cannot be traced, as the graph would hold "
+            "this one answer for every input. Call them outside the traced function."
+        )
     return tensor.contiguous().numpy(force=True)
 
 

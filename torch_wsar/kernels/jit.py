@@ -10,6 +10,8 @@ import numba
 from numba.core import event
 from numpy.typing import NDArray
 
+from torch_wsar.kernels.cache import KernelFiles
+
 Array = NDArray[Any]
 
 _log = logging.getLogger("torch_wsar")
@@ -49,6 +51,9 @@ def kernel(title: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
             compiled = _njit(cache=True, **_OPTIONS)(function)
         except RuntimeError:  # No folder is writable, so each process compiles for itself.
             compiled = _njit(**_OPTIONS)(function)
+        else:
+            name = f"{function.__module__.rpartition('.')[2]}.{function.__qualname__}"
+            compiled._cache._cache_file = KernelFiles(compiled.stats.cache_path, name)
         _titles[compiled] = title
         return compiled
 

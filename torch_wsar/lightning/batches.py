@@ -5,8 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
+
+from torch_wsar.functional.devices import has_float64
 
 # Keys whose padding must say "nothing here". Other keys are padded with zeros.
 _TIMES = ("reports", "log_times", "taps")
@@ -69,6 +72,13 @@ def collate(examples: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
     if "x" in batch and "lengths" not in batch:
         batch["lengths"] = torch.tensor([len(example["x"]) for example in examples])
     return batch
+
+
+def fit_for(batch: Any, device: torch.device) -> Any:
+    """With float32 in place of float64, if it is bound for a device that has none."""
+    if has_float64(device):
+        return batch
+    return apply_to_collection(batch, Tensor, lambda one: one.float() if one.dtype == torch.float64 else one)
 
 
 class Key(NamedTuple):

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 from torchmetrics import MeanMetric
 
+from torch_wsar.lightning.batches import fit_for
 from torch_wsar.lightning.flavours import LightningModule
 from torch_wsar.lightning.optimiser import MuonAdamW, Optimisation, default_groups
 from torch_wsar.lightning.schedules import MakeScheduler, build_schedule, warm_cosine
@@ -62,6 +63,13 @@ class Learner(LightningModule):
     def output_layers(self) -> list[nn.Module]:
         """The modules that the default optimiser treats as heads."""
         return [child for name, child in self.named_children() if name in ("head", "heads")]
+
+    def _apply_batch_transfer_handler(
+        self, batch: Any, device: torch.device | None = None, dataloader_idx: int = 0
+    ) -> Any:
+        """Overriding a public hook would draw a warning from Lightning beside every data module."""
+        batch = fit_for(batch, device or self.device)
+        return super()._apply_batch_transfer_handler(batch, device, dataloader_idx)
 
     def total_steps(self) -> int | None:
         """The optimiser's steps in the whole of training, if that has an end."""

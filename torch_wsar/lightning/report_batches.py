@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_wsar.functional.devices import as_seconds
 from torch_wsar.lightning.batches import BatchForm
 from torch_wsar.lightning.encoding import Frames
 
@@ -52,13 +53,13 @@ def check_reports(
 def counted(times: Tensor) -> tuple[Tensor, Tensor]:
     """Times padded with NaN anywhere, as sorted times and how many each sequence has."""
     counts = (~times.isnan()).sum(1)
-    return times.double().sort(1).values.nan_to_num(), counts
+    return as_seconds(times).sort(1).values.nan_to_num(), counts
 
 
 def frame_starts(scores: Frames, rate: float) -> Tensor:
     """``[batch, frames]`` seconds from the first sample."""
     batch, frames = scores.values.shape[:2]
-    ticks = torch.arange(frames, dtype=torch.float64, device=scores.values.device)
+    ticks = as_seconds(torch.arange(frames, device=scores.values.device))
     return (ticks * (scores.stride / rate)).expand(batch, frames)
 
 

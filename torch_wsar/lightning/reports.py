@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_wsar.functional.devices import as_seconds
 from torch_wsar.lightning.batches import BatchForm, Key
 from torch_wsar.lightning.encoding import Frames, on_frames
 from torch_wsar.lightning.learner import Batch, MakeOptimizer
@@ -127,7 +128,7 @@ class ReportsModule(WeakModule):
         given = {}
         for kind in self._kinds(head):
             anchor = "event" if isinstance(head, NestedSegments) else kind
-            times = reports[kind].double() - anchor_offset(anchor, scores.stride) / self.rate
+            times = as_seconds(reports[kind]) - anchor_offset(anchor, scores.stride) / self.rate
             if self.supervision != "weak":
                 times = _snapped(times, scores.stride / self.rate, scores.lengths)
             given[kind] = counted(times)

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
+from torch_wsar.metrics.settings import note_setting
+
 
 class EventF1(Metric):
     """F1 of events, each matched to at most one true event within ``tolerance``.
@@ -20,6 +22,7 @@ class EventF1(Metric):
     def __init__(self, tolerance: float, **options: Any) -> None:
         super().__init__(**options)
         self.tolerance = tolerance
+        note_setting(self, "tolerance", tolerance)
         for name in ("matched", "events"):
             self.add_state(name, torch.tensor(0), "sum")
 

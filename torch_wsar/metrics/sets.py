@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
+from torch_wsar.metrics.settings import note_setting
+
 
 class _Mean(Metric):
     full_state_update = False
@@ -14,8 +16,8 @@ class _Mean(Metric):
 
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
-        for name in ("total", "count"):
-            self.add_state(name, torch.tensor(0.0, dtype=torch.float64), "sum")
+        self.add_state("total", torch.tensor(0.0), "sum")
+        self.add_state("count", torch.tensor(0), "sum")
 
     def _add(self, values: Tensor) -> None:
         self.total += values.sum()
@@ -31,6 +33,7 @@ class RepetitionError(_Mean):
     def __init__(self, within: int | None = None, **options: Any) -> None:
         super().__init__(**options)
         self.within = within
+        note_setting(self, "within", -1 if within is None else within)
 
     def update(self, predicted: Tensor, true: Tensor) -> None:
         errors = (predicted - true).abs()

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_wsar.functional import Bag, Chain, bag_rule
+from torch_wsar.functional.devices import drawing_device
 from torch_wsar.functional.validate import check_lengths, readable
 from torch_wsar.nn.emissions import AutoregressiveEmissions
 
@@ -15,6 +16,11 @@ class BagSample(NamedTuple):
     labels: Tensor
     states: Tensor  #: For the frames after the first ``order``, as are the instances.
     instances: Tensor
+
+
+def _flips(chances: Tensor, generator: torch.Generator | None) -> Tensor:
+    drawn = torch.bernoulli(chances.to(drawing_device(generator, chances)), generator=generator)
+    return drawn.long().to(chances.device)
 
 
 class ARHMMMIL(nn.Module):
@@ -119,9 +125,7 @@ class ARHMMMIL(nn.Module):
         counted = frames - self.order
         blank = self.initial_logits.new_zeros(1, frames - self.order, self.emissions.states)
         states = Chain(blank, self.transitions(), initial=self.initial()).sample(bags, generator)[:, 0]
-        instances = torch.bernoulli(self.instance_logits.sigmoid()[states], generator=generator).long()
-        rule = bag_rule(torch.tensor([counted]), counted, torch.ones(1), self.omega)[0].exp()
+        instances = _flips(self.instance_logits.sigmoid()[states], generator)
+        rule = bag_rule(states.new_full((1,), counted), counted, states.new_ones(1), self.omega)[0].exp()
         x = self.emissions.sample(torch.cat([states[:, :1].expand(-1, self.order), states], 1), generator)
-        return BagSample(
-            x, torch.bernoulli(rule[instances.sum(1)], generator=generator).long(), states, instances
-        )
+        return BagSample(x, _flips(rule[instances.sum(1)], generator), states, instances)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torch_wsar.functional.devices import precise_device
 from torch_wsar.functional.logspace import frame_mask
 from torch_wsar.functional.validate import check_lengths
 
@@ -46,7 +47,7 @@ class FreeDurations(Durations):
 
 class Grid(NamedTuple):
     features: Tensor  #: [batch, ticks, features]; zero where there is no frame.
-    times: Tensor  #: [batch, ticks]
+    times: Tensor  #: [batch, ticks] in float64, and so on the CPU if the device has none.
     lengths: Tensor
     observed: Tensor  #: [batch, ticks] true where there is a frame.
     ticks: Tensor  #: [batch, time] the tick of each frame.
@@ -59,18 +60,20 @@ def on_grid(features: Tensor, frame_times: Tensor, step: float, lengths: Tensor 
     boundaries can fall only on frames, and not in gaps.
     """
     inside = frame_mask(check_lengths(lengths, features), features.shape[1])
-    frame_times = frame_times.double()
-    index = torch.where(inside, (frame_times - frame_times[:, :1]) / step, 0).round().long()
+    frame_times = frame_times.to(precise_device(features.device)).double()
+    steps = ((frame_times - frame_times[:, :1]) / step).round().long()
+    index = torch.where(inside, steps.to(features.device), 0)
     if bool(((index.diff() <= 0) & inside[:, 1:]).any()):
         raise ValueError(
             f"frame_times must increase by about step ({step:g}) or more from each frame to the next."
         )
     ticks = index.amax(1) + 1
     size, place = int(ticks.max()), (inside.nonzero()[:, 0], index[inside])
-    times = frame_times[:, :1] + step * torch.arange(size, device=features.device, dtype=torch.float64)
+    times = frame_times[:, :1] + step * torch.arange(size, device=frame_times.device, dtype=torch.float64)
+    rows, columns = (part.to(times.device) for part in place)
     return Grid(
         features.new_zeros(len(features), size, features.shape[2]).index_put(place, features[inside]),
-        times.index_put(place, frame_times[inside]),
+        times.index_put((rows, columns), frame_times[inside.to(times.device)]),
         ticks,
         inside.new_zeros(len(features), size).index_put(place, inside[inside]),
         index,

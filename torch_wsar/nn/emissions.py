@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
+from torch_wsar.functional.devices import assign, drawing_device, precise
 from torch_wsar.functional.logspace import clear_padding
 
 _LOG_TWO_PI = math.log(2 * math.pi)
@@ -19,7 +20,10 @@ class Emissions(nn.Module):
     states: int
 
     def statistics(self, x: Tensor, weights: Tensor) -> Tensor:
-        """Sufficient statistics under ``[batch, time, states]`` weights; they add across batches."""
+        """Sufficient statistics under ``[batch, time, states]`` weights; they add across batches.
+
+        They are float64, and so on the CPU if the device has none.
+        """
         raise NotImplementedError(f"{type(self).__name__} has no closed-form update: train it by gradient.")
 
     def update(self, statistics: Tensor) -> None:
@@ -62,18 +66,21 @@ class CategoricalEmissions(Emissions):
         return nn.functional.embedding(clear_padding(x, lengths).long(), self.logits.log_softmax(1).T)
 
     def statistics(self, x: Tensor, weights: Tensor) -> Tensor:
-        counts = weights.new_zeros(self.logits.shape, dtype=torch.float64)
-        return counts.index_add(1, x.flatten().long(), weights.flatten(0, 1).T.double())
+        weights = precise(weights.flatten(0, 1).T)
+        return weights.new_zeros(self.logits.shape).index_add(
+            1, x.flatten().long().to(weights.device), weights
+        )
 
     @torch.no_grad()
     def update(self, statistics: Tensor) -> None:
-        self.logits.copy_((statistics + self.pseudo_count).log().log_softmax(1))
+        assign(self.logits, (statistics + self.pseudo_count).log().log_softmax(1))
 
     def log_prior(self) -> Tensor:
         return self.pseudo_count * self.logits.log_softmax(1).sum()
 
     def sample(self, path: Tensor, generator: torch.Generator | None = None) -> Tensor:
-        return torch.multinomial(self.logits.softmax(1)[path.flatten()], 1, generator=generator).view_as(path)
+        chances = self.logits.softmax(1)[path.flatten()].to(drawing_device(generator, path))
+        return torch.multinomial(chances, 1, generator=generator).view_as(path).to(path.device)
 
 
 class AutoregressiveEmissions(Emissions):
@@ -147,15 +154,15 @@ class AutoregressiveEmissions(Emissions):
         )
 
     def statistics(self, x: Tensor, weights: Tensor) -> Tensor:
-        design = self._design(x.double())[:, self.order :].flatten(0, 1)
+        design = self._design(precise(x))[:, self.order :].flatten(0, 1)
         size = design.shape[1]
-        rows, columns = torch.triu_indices(size, size, device=x.device)
+        rows, columns = torch.triu_indices(size, size, device=design.device)
         upper = design.new_zeros(self.states, len(rows))
         for part, own in zip(
             design.split(2048), weights[:, self.order :].flatten(0, 1).split(2048), strict=True
         ):
             part = part.T.contiguous()
-            upper += own.T.double() @ (part[rows] * part[columns]).T
+            upper += precise(own.T) @ (part[rows] * part[columns]).T
         out = design.new_zeros(self.states, size, size)
         out[:, rows, columns] = out[:, columns, rows] = upper
         return out
@@ -179,11 +186,11 @@ class AutoregressiveEmissions(Emissions):
         """Set the parameters from ``[states, 1 + order * channels, channels]`` and covariance matrices."""
         if self.lower is None:
             covariances = torch.diag_embed(covariances.diagonal(dim1=1, dim2=2))
-        factor = torch.linalg.cholesky(torch.cholesky_inverse(torch.linalg.cholesky(covariances.double())))
-        self.coefficients.copy_(coefficients)
-        self.log_diagonal.copy_(factor.diagonal(dim1=1, dim2=2).log())
+        factor = torch.linalg.cholesky(torch.cholesky_inverse(torch.linalg.cholesky(precise(covariances))))
+        assign(self.coefficients, coefficients)
+        assign(self.log_diagonal, factor.diagonal(dim1=1, dim2=2).log())
         if self.lower is not None:
-            self.lower.copy_(factor.tril(-1))
+            assign(self.lower, factor.tril(-1))
 
     def log_prior(self) -> Tensor:
         factor = self._factor()
@@ -195,7 +202,9 @@ class AutoregressiveEmissions(Emissions):
     @torch.no_grad()
     def sample(self, path: Tensor, generator: torch.Generator | None = None) -> Tensor:
         """``[batch, time, channels]`` for a ``[batch, time]`` path, starting from a past of zeros."""
-        noise = torch.randn(*path.shape, 1, self.channels, generator=generator, dtype=self.coefficients.dtype)
+        shape, device = (*path.shape, 1, self.channels), drawing_device(generator, path)
+        noise = torch.randn(shape, generator=generator, dtype=self.coefficients.dtype, device=device)
+        noise = noise.to(self.coefficients.device)
         x = (noise @ torch.linalg.inv(self._factor())[path])[:, :, 0] + self.coefficients[path, 0]
         for t in range(1, path.shape[1] if self.order else 0):
             past = x[:, max(0, t - self.order) : t].flip(1).flatten(1)

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.distributions import Uniform
 
 from torch_wsar.functional import Reports, Segments, Timestamps
+from torch_wsar.functional.devices import widest_dtype
 from torch_wsar.functional.logspace import clear_padding, log_ratio
 from torch_wsar.nn.noise import Reporter
 
@@ -56,11 +57,12 @@ class ReportedSegments(nn.Module):
             raise ValueError(f"This model has no reporter for {kind!r}; it has {list(self.reporters)}.")
         times, counts = (given, None) if isinstance(given, Tensor) else given
         at_end, flags = self.kinds[kind]
-        labels = torch.tensor(flags, device=times.device)
+        device = self.linear.weight.device  # The times may be on the host.
+        labels = torch.tensor(flags, device=device)
         if exact is None:
             reporter: Any = self.reporters[kind]
             return reporter.reports(times, counts, labels, at_end)
-        half = times.new_full((), 0.5 + tolerance)
+        half = torch.full((), 0.5 + tolerance, dtype=widest_dtype(device), device=device)
         return Reports(
             times,
             Uniform(-half, half, validate_args=False),

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from torch_wsar.functional.devices import precise, widest_dtype
 from torch_wsar.functional.logspace import NEVER, clear_padding, log_ratio
 from torch_wsar.nn.noise import Reporter
 from torch_wsar.nn.timeline_labels import TimelineLabels
@@ -189,14 +190,15 @@ class TimelineHead(nn.Module):
         self, scores: Tensor, lengths: Tensor | None = None, *, step: float = 1.0, pool: int = 1
     ) -> Tensor:
         """``[batch, activities]`` log-odds that each activity occurs somewhere in the sequence."""
-        classes = 1 + self.activities
-        banned = torch.eye(classes, dtype=torch.bool, device=scores.device)[:, None]
+        classes, evidence, rules = 1 + self.activities, precise(self._evidence(scores)), self.rules()
+        rules = rules._replace(durations=precise(rules.durations), following=precise(rules.following))
+        banned = torch.eye(classes, dtype=torch.bool, device=evidence.device)[:, None]
         banned[0] = False  # One copy with all activities, and then one without each.
-        copies = self._evidence(scores.double())[:, None].masked_fill(banned, NEVER).flatten(0, 1)
+        copies = evidence[:, None].masked_fill(banned, NEVER).flatten(0, 1)
         lengths = None if lengths is None else lengths.repeat_interleave(classes)
-        totals = Timeline(copies, self.rules(), None, lengths, step, pool).log_partition().view(-1, classes)
+        totals = Timeline(copies, rules, None, lengths, step, pool).log_partition().view(-1, classes)
         absent = (totals[:, 1:] - totals[:, :1]).clamp(max=-math.ulp(1.0))
-        return (-absent.expm1()).log() - absent
+        return ((-absent.expm1()).log() - absent).to(widest_dtype(scores.device)).to(scores.device)
 
     def forward(
         self, features: Tensor, labels: TimelineLabels, lengths: Tensor | None = None, *, step: float = 1.0

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool1d
 
+from torch_wsar.functional.devices import as_seconds
+
 # What a tap costs a timeline that defies it. Finite, so that two taps at odds spoil nothing else.
 _DEFIED = -100.0
 # Of ticks that suit a tap equally, the nearest is pinned: this is the cost of one at the edge of its reach.
@@ -65,7 +67,7 @@ def log_items(labels: TimelineLabels, b: int, tick: float, ticks: int) -> tuple[
     items = 1 + labels.log[b][kept].long()[None]
     if labels.log_times is None:
         return items, None
-    return items, _reach(labels.log_times[b][kept].double(), labels.tap_error, tick, ticks)[None]
+    return items, _reach(as_seconds(labels.log_times[b][kept]), labels.tap_error, tick, ticks)[None]
 
 
 def tick_weights(
@@ -83,7 +85,7 @@ def tick_weights(
     if labels.tap_labels is None or labels.tap_labels.shape != labels.taps.shape:
         raise ValueError(f"taps has shape {list(labels.taps.shape)}, and needs tap_labels of the same shape.")
     kept = ~labels.taps[b].isnan()
-    times, tapped = labels.taps[b][kept].double(), 1 + labels.tap_labels[b][kept].long()
+    times, tapped = as_seconds(labels.taps[b][kept]), 1 + labels.tap_labels[b][kept].long()
     first, last = _reach(times, labels.tap_error, tick, ticks).unbind(1)
     steps = torch.arange(2 + int(2 * labels.tap_error / tick), device=first.device)
     options = torch.minimum(first[:, None] + steps, last[:, None])

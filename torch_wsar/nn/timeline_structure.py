@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import interpolate, pad
 
 from torch_wsar.functional import Counts, SparseChain, Structure, Timestamps, Transcript, proportion
+from torch_wsar.functional.devices import precise
 from torch_wsar.functional.logspace import NEVER, clear_padding, frame_mask, safe_log
 from torch_wsar.functional.transcript_states import TranscriptStates, bands
 from torch_wsar.functional.validate import check_lengths
@@ -148,7 +149,7 @@ class Timeline:
                     raise ValueError(
                         f"This head has no reporter for {kind!r}; it has {list(self.rules.reporters)}."
                     )
-                reporter, times = self.rules.reporters[kind], padded[b][~padded[b].isnan()].double()
+                reporter, times = self.rules.reporters[kind], precise(padded[b][~padded[b].isnan()])
                 makes = (state == activity + 1) & (graph.first if kind == "start" else graph.last)
                 if not len(times) and reporter.spurious_logit is None:  # Cheaper than a type of its own.
                     silence[kind] = silence[kind] + torch.where(makes, safe_log(1 - reporter.prob), 0.0)
@@ -165,7 +166,7 @@ class Timeline:
             emissions,
             transitions[states:],
             transitions.new_zeros(states, 1),
-            self.tick * torch.arange(ticks, dtype=torch.float64, device=state.device)[None],
+            self.tick * precise(torch.arange(ticks, device=state.device))[None],
             given,
             edges=graph.edges[states:],
             tail=transitions[:states],

@@ -1,6 +1,7 @@
 """One HTML file with no script and no outside link. Everything that goes in is escaped here."""
 
 import io
+import threading
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from html import escape
@@ -12,6 +13,8 @@ from matplotlib.figure import Figure
 #: Plots stop being added at this size, which leaves room for the tables under 5 MB.
 _MOST_BYTES = 3_500_000
 _MOST_ROWS, _MOST_CHARACTERS = 300, 200
+# The style is global, so threads take turns.
+_DRAWING = threading.Lock()
 _STYLE = """
 body{font:15px/1.45 system-ui,sans-serif;color:#1c2330;max-width:1100px;margin:2rem auto;padding:0 1rem}
 h1{font-size:1.6rem}h2{font-size:1.2rem;margin-top:2.2rem;border-bottom:1px solid #d8dce3}
@@ -44,6 +47,17 @@ def _cell(value: object) -> str:
     return escape(text[:_MOST_CHARACTERS])
 
 
+def render(draw: Callable[[], Figure]) -> str:
+    """As SVG, whose writer escapes the plot's text."""
+    stream = io.StringIO()
+    with _DRAWING, matplotlib.rc_context(PLOT_STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
+        warnings.filterwarnings("ignore", "Glyph .* missing|constrained_layout")
+        draw().savefig(
+            stream, format="svg", dpi=110, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type"))
+        )
+    return stream.getvalue()[stream.getvalue().index("<svg") :]
+
+
 class Page:
     def __init__(self, title: str) -> None:
         self.title, self.parts = title, [f"<h1>{escape(title)}</h1>"]
@@ -72,14 +86,10 @@ class Page:
             self.text(f"These are the first {_MOST_ROWS} of {count:,} rows.")
 
     def figure(self, draw: Callable[[], Figure]) -> None:
-        """The SVG writer escapes the plot's text."""
-        stream = io.StringIO()
-        with matplotlib.rc_context(PLOT_STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
-            warnings.filterwarnings("ignore", "Glyph .* missing|constrained_layout")
-            draw().savefig(
-                stream, format="svg", dpi=110, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type"))
-            )
-        self.parts.append(f"<figure>{stream.getvalue()[stream.getvalue().index('<svg') :]}</figure>")
+        self.svg(render(draw))
+
+    def svg(self, rendered: str) -> None:
+        self.parts.append(f"<figure>{rendered}</figure>")
 
     def html(self) -> str:
         policy = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"

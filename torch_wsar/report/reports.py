@@ -10,7 +10,7 @@ import torch
 
 from torch_wsar.data.tables.writing import write_atomically
 from torch_wsar.report.days import SEVERAL_DAYS, days_plot
-from torch_wsar.report.page import Page
+from torch_wsar.report.page import Page, render
 from torch_wsar.report.plots import bars_plot, colour, confusion_plot, curves_plot
 from torch_wsar.report.timeline import timeline_plot
 from torch_wsar.tasks.core.predictions import Offset, Prediction, Tables, offset_table
@@ -51,7 +51,28 @@ def _add_offsets(page: Page, offsets: Mapping[str, Offset | None]) -> None:
         page.table(table.columns, largest_first.iter_rows(), moved.height)
 
 
-def _add_predictions(page: Page, predictions: Sequence[Prediction], tables: Tables) -> None:
+def shown_among(count: int) -> range:
+    """The places of the recordings that a report draws."""
+    return range(0, count, -(-count // _MOST_RECORDINGS))
+
+
+def recording_figures(prediction: Prediction) -> list[str]:
+    recording, plots = prediction.recording, []
+    if recording.end - recording.times[0] > SEVERAL_DAYS:
+        plots.append(partial(days_plot, prediction))
+    plots.append(partial(timeline_plot, prediction, float(recording.times[0]), recording.end))
+    if len(prediction.repetitions) > 150:  # Too many to draw, so some are shown close up.
+        laps = sorted(prediction.repetitions)[len(prediction.repetitions) // 2 :][:30]
+        plots.append(partial(timeline_plot, prediction, laps[0].start - 1, laps[-1].end + 1))
+    return [render(plot) for plot in plots]
+
+
+def _add_predictions(
+    page: Page,
+    predictions: Sequence[Prediction],
+    tables: Tables,
+    drawn: Mapping[int, list[str]] | None = None,
+) -> None:
     labels, seconds = predictions[0].labels, Counter[str]()
     for segment in (segment for prediction in predictions for segment in prediction.segments):
         seconds[segment.label] += segment.end - segment.start  # type: ignore[assignment]
@@ -61,23 +82,19 @@ def _add_predictions(page: Page, predictions: Sequence[Prediction], tables: Tabl
     page.heading("Recordings")
     page.text(_KEY)
     shown = 0
-    for prediction in predictions[:: -(-len(predictions) // _MOST_RECORDINGS)]:
+    for place in shown_among(len(predictions)) if drawn is None else list(drawn)[:_MOST_RECORDINGS]:
         if page.is_full:
             break
-        recording = prediction.recording
+        prediction = predictions[place]
         counted = [own for own in prediction.segments if own.repetitions is not None]
-        title = recording.name
+        title = prediction.recording.name
         if len(counted) == 1:
             title += f": {counted[0].label}, {counted[0].repetitions} repetitions"
         if any(own.clear_cycle is False for own in counted):
             title += " (no clear cycle)" if len(counted) == 1 else " (some sets have no clear cycle)"
         page.heading(title, 3)
-        if recording.end - recording.times[0] > SEVERAL_DAYS:
-            page.figure(partial(days_plot, prediction))
-        page.figure(partial(timeline_plot, prediction, float(recording.times[0]), recording.end))
-        if len(prediction.repetitions) > 150:  # Too many to draw, so some are shown close up.
-            laps = sorted(prediction.repetitions)[len(prediction.repetitions) // 2 :][:30]
-            page.figure(partial(timeline_plot, prediction, laps[0].start - 1, laps[-1].end + 1))
+        for figure in recording_figures(prediction) if drawn is None else drawn[place]:
+            page.svg(figure)
         shown += 1
     if shown < len(predictions):
         page.text(f"These are {shown} of {len(predictions)} recordings.")
@@ -86,12 +103,19 @@ def _add_predictions(page: Page, predictions: Sequence[Prediction], tables: Tabl
     _add_table(page, "Corrected boundaries", tables.boundaries)
 
 
-def write_prediction_report(path: Path, predictions: Sequence[Prediction], tables: Tables) -> None:
+def write_prediction_report(
+    path: Path,
+    predictions: Sequence[Prediction],
+    tables: Tables,
+    drawn: Mapping[int, list[str]] | None = None,
+    warnings: Sequence[str] = (),
+) -> None:
+    """``drawn`` has the figures of the recordings to show, by their place, if they were made before."""
     page = Page("Predictions")
-    for warning in unclear_sets(predictions):
+    for warning in (*warnings, *unclear_sets(predictions)):
         page.text(f"Warning: {warning}")
     _add_offsets(page, {prediction.recording.name: prediction.offset for prediction in predictions})
-    _add_predictions(page, predictions, tables)
+    _add_predictions(page, predictions, tables, drawn)
     write_atomically(path, page.html())
 
 

@@ -34,7 +34,7 @@ def read_watch(root: str | None = None) -> Corpus:
                 "experiment."
             )
         root = str(Path(package.origin).parent / "data" / "watch_dataset.npy")
-    content = Path(root).read_bytes()
+    content = Path(root).expanduser().read_bytes()
     if hashlib.sha256(content).hexdigest() != _SHA256:
         raise DataError(
             f"{root}: it is not the file that seglearn 1.2.5 ships. It is a pickle, so no other is opened."

@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -89,7 +88,7 @@ def assign_groups(corpus: Corpus, read: Labels, listed: Mapping[str, str], unlab
     recordings, groups, labels, truth = {}, {}, [], {}
     for name, parts in pieces.items():
         for title, group, part, own in parts:
-            recordings[title], groups[title] = replace(part, name=title), group
+            recordings[title], groups[title] = part.renamed(title), group
             labels += [label._replace(recording=title) for label in own]
             if corpus.truth and name in corpus.truth:
                 spans = corpus.truth[name]

@@ -19,6 +19,10 @@ from torch_wsar.data.time.dates import split_moments, wall_seconds
 Recordings = Mapping[str, Recording | None]
 
 
+def _extends(name: str, written: str) -> bool:
+    return bool(written) and name.startswith((f"{written}_", f"{written} "))
+
+
 def find_recording(written: str, known: Collection[str]) -> str | None:
     """Spreadsheets change case and drop leading zeros, people add the suffix, and tools the whole path."""
     path = table_stem(written.replace("\\", "/").removeprefix("recordings/"))
@@ -36,7 +40,7 @@ def find_recording(written: str, known: Collection[str]) -> str | None:
         if len(alike) == 1:
             return alike[0]
     # A device's software puts more after a person's identifier, as in 101_left wrist.
-    longer = [own for own in known if written and own.startswith((f"{written}_", f"{written} "))]
+    longer = [own for own in known if _extends(own, written)]
     return longer[0] if len(longer) == 1 else None
 
 
@@ -131,6 +135,9 @@ def rows_by_recording(
     for name, rows in by_name.items():
         if (match := matches[name]) is not None:
             found[match] += rows
+            if _extends(match, name):
+                message = f"there is no recording {name!r}, so it was taken to mean {match!r}."
+                problems.append(Problem(table.where(rows[0]), message))
             continue
         hint = "".join(
             f" Did you mean {close!r}?" for close in difflib.get_close_matches(name, list(recordings), 1)

@@ -3,14 +3,15 @@
 import gzip
 import os
 import unicodedata
+import uuid
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from functools import partial
+from functools import lru_cache, partial
 from os import PathLike
 from pathlib import Path, PurePosixPath, PureWindowsPath
-from typing import IO, NamedTuple
+from typing import IO, Any, NamedTuple
 
 from tqdm import tqdm
 
@@ -38,7 +39,7 @@ _BLOCK = 16 << 20
 class Entry(NamedTuple):
     name: str
     size: int
-    open: Callable[[], IO[bytes]]
+    open: Callable[[], IO[bytes]]  #: It can be sent to another process.
     stamp: str  #: Changes when the content does.
 
     @property
@@ -96,9 +97,8 @@ def file_entry(path: str | PathLike[str], name: str | None = None) -> Entry:
         raise DataError(f"{path}: there is no such file.")
     status = path.stat()
     stamp = f"{path.resolve()}|{status.st_size}|{status.st_mtime_ns}"
-    return Entry(
-        unicodedata.normalize("NFC", name or path.name), status.st_size, lambda: path.open("rb"), stamp
-    )
+    opener: Callable[[], Any] = partial(path.absolute().open, "rb")
+    return Entry(unicodedata.normalize("NFC", name or path.name), status.st_size, opener, stamp)
 
 
 def check_archive(name: str, archive: zipfile.ZipFile) -> None:
@@ -116,9 +116,20 @@ def check_archive(name: str, archive: zipfile.ZipFile) -> None:
             raise DataError(f"{name}: it is protected by a password. Unpack it first.")
 
 
+@lru_cache(maxsize=4)
+def _archive(path: Path, listing: str, process: int) -> zipfile.ZipFile:
+    """Opened anew for each listing, as it may have changed, and after a fork, which shares the position."""
+    return zipfile.ZipFile(path)
+
+
+def _open_member(path: Path, listing: str, member: zipfile.ZipInfo) -> IO[bytes]:
+    return _archive(path, listing, os.getpid()).open(member)
+
+
 def _zip_entries(path: Path) -> list[Entry]:
+    whole, listing = path.resolve(), uuid.uuid4().hex
     try:
-        archive = zipfile.ZipFile(path)
+        archive = _archive(whole, listing, os.getpid())
     except zipfile.BadZipFile:
         raise DataError(f"{path}: it is neither a folder nor a whole zip file.") from None
     check_archive(path.name, archive)
@@ -129,12 +140,9 @@ def _zip_entries(path: Path) -> list[Entry]:
             with suppress(UnicodeError):
                 name = name.encode("cp437").decode()
         if not name.endswith("/"):
-            stamp = f"{path.resolve()}|{name}|{member.file_size}|{member.CRC}"
-            entries.append(
-                Entry(
-                    unicodedata.normalize("NFC", name), member.file_size, partial(archive.open, member), stamp
-                )
-            )
+            stamp = f"{whole}|{name}|{member.file_size}|{member.CRC}"
+            opener = partial(_open_member, whole, listing, member)
+            entries.append(Entry(unicodedata.normalize("NFC", name), member.file_size, opener, stamp))
     return entries
 
 

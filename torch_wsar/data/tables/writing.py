@@ -1,7 +1,7 @@
 """Write results so that a file is either whole or absent, and so that text stays text."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
@@ -15,6 +15,7 @@ _FORMULA = r"^(\s*[=+\-@]|[\t\r])"
 @contextmanager
 def atomic(path: Path) -> Iterator[IO[bytes]]:
     """A file that takes the place of ``path`` only once it is complete."""
+    path = path.expanduser()
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{path.name}.{os.getpid()}")
     try:
@@ -32,8 +33,15 @@ def write_atomically(path: Path, content: str | bytes) -> None:
         stream.write(content.encode() if isinstance(content, str) else content)
 
 
-def write_table(path: Path, table: pl.DataFrame) -> None:
-    """CSV in which a name that a spreadsheet would run has an apostrophe in front. Numbers are left alone."""
+def write_table(path: Path, table: pl.DataFrame | Iterable[pl.DataFrame]) -> None:
+    """CSV, from one table or from its pieces in turn."""
+    with atomic(path) as stream:
+        for i, piece in enumerate([table] if isinstance(table, pl.DataFrame) else table):
+            _as_text(piece).write_csv(stream, include_header=i == 0)
+
+
+def _as_text(table: pl.DataFrame) -> pl.DataFrame:
+    """A name that a spreadsheet would run gets an apostrophe in front. Numbers are left alone."""
     titles = pl.Series(table.columns, dtype=pl.String).str.replace(_FORMULA, "'${1}")
     columns = []
     for column, title in zip(table, titles, strict=True):
@@ -49,8 +57,7 @@ def write_table(path: Path, table: pl.DataFrame) -> None:
                 else column
             )
         columns.append(column.alias(title))
-    with atomic(path) as stream:
-        pl.DataFrame(columns).write_csv(stream)
+    return pl.DataFrame(columns)
 
 
 def _is_number(text: str) -> bool:

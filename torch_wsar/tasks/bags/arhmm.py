@@ -15,6 +15,7 @@ from torch_wsar.lightning.learner import Batch
 from torch_wsar.nn import ARHMMMIL
 from torch_wsar.shipped import shipped_defaults
 from torch_wsar.tasks.bags.common import LearnsFromBags, sample_bags
+from torch_wsar.tasks.core.hosting import on_host
 from torch_wsar.tasks.core.neural import pieces
 from torch_wsar.tasks.core.predictions import Prediction
 from torch_wsar.tasks.core.roles import Example
@@ -144,6 +145,7 @@ class ARHMMTask(LearnsFromBags):
             logits[own] = torch.stack([model.bag_logits(x, lengths) for model in self.models], 1)
         return logits
 
+    @on_host
     def predict(self, recording: Recording, labels: Sequence[Label] = ()) -> Prediction:
         if len(recording.times) < self.shortest:
             raise DataError(f"{recording.name}: the model needs at least {self.shortest} rows.")

@@ -7,6 +7,7 @@ import numpy as np
 from torch_wsar.data import Corpus, Label, Recording
 from torch_wsar.kernels.jit import Array
 from torch_wsar.tasks.core.bag_scoring import bag_updates, bags_with_data
+from torch_wsar.tasks.core.hosting import on_host
 from torch_wsar.tasks.core.predictions import Prediction
 from torch_wsar.tasks.core.roles import Example
 from torch_wsar.tasks.core.scoring import MetricUpdate
@@ -51,5 +52,6 @@ class LearnsFromBags(Task):
             prediction.add_runs(column, chances > 0.5)
         return prediction
 
+    @on_host
     def evidence(self, corpus: Corpus, predictions: Sequence[Prediction]) -> Iterator[MetricUpdate]:
         return bag_updates(corpus, predictions, self.bags, self._predicted_logits)

@@ -18,6 +18,7 @@ from torch_wsar.nn import AttentionBagHead, BagHead
 from torch_wsar.shipped import shipped_defaults
 from torch_wsar.tasks.bags.common import LearnsFromBags
 from torch_wsar.tasks.core.bag_scoring import bag_frames
+from torch_wsar.tasks.core.hosting import on_host
 from torch_wsar.tasks.core.neural import NeuralTask, pieces, with_defaults
 from torch_wsar.tasks.core.predictions import Prediction
 from torch_wsar.tasks.core.roles import Example
@@ -143,6 +144,7 @@ class BagsTask(LearnsFromBags, NeuralTask, BagsModule):
             )
         return chances.numpy(force=True)
 
+    @on_host
     def predict(self, recording: Recording, labels: Sequence[Label] = ()) -> Prediction:
         scores, observed = self._recording_scores(recording)
         chances = np.empty((len(scores), self.activities), np.float32)

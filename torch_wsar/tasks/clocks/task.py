@@ -23,6 +23,7 @@ from torch_wsar.tasks.clocks.labels import (
 )
 from torch_wsar.tasks.clocks.likelihood import Clue, log_likelihoods, make_clue, stretches
 from torch_wsar.tasks.clocks.prior import HOUR, REACH, ClockPrior, Fit
+from torch_wsar.tasks.core.hosting import on_host
 from torch_wsar.tasks.core.neural import NeuralTask
 from torch_wsar.tasks.core.predictions import Offset, Prediction
 from torch_wsar.tasks.core.roles import Example
@@ -142,6 +143,7 @@ class ClockedTask(NeuralTask):
                 yield make_clue(inside, times[low:high] + before * step, chances, noise, step)
 
     @torch.no_grad()
+    @on_host
     def _fit_clock(self, recording: Recording, labels: Sequence[Label], scores: Tensor | None) -> Fit | None:
         if self.clock is None or len(all_times(moments_of(labels))) < self._fewest_moments:
             return None
@@ -187,6 +189,9 @@ class ClockedTask(NeuralTask):
     def begin(self, examples: Sequence[Example]) -> None:
         self._offsets, self._looks = {}, 0
 
+    def end(self) -> None:
+        self._labelled = {}
+
     def on_train_epoch_start(self) -> None:
         if self.clock is None:
             return
@@ -216,6 +221,7 @@ class ClockedTask(NeuralTask):
         """The labels are on the sensor's clock."""
         raise NotImplementedError
 
+    @on_host
     def predict(self, recording: Recording, labels: Sequence[Label] = ()) -> Prediction:
         scores = self._recording_scores(recording)
         offset = self.clock_offset(recording, labels, scores)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytorch_lightning as pl
@@ -19,6 +19,13 @@ _DEFAULT = shipped_defaults("trainer/default")
 #: An example's index, the seed of its augmentation (or None), and its weight.
 Key = tuple[int, int | None, float]
 _MOST_VALIDATED = 2000
+
+
+class Place(NamedTuple):
+    """Where training begins, or goes on."""
+
+    epoch: int = 0
+    step: int = 0
 
 
 class _Draws(Dataset[dict[str, Any]]):
@@ -39,14 +46,14 @@ class _Batches:
     """
 
     def __init__(
-        self, count: int, size: int, steps: int | None, seed: int, epoch: int, trainer: pl.Trainer | None
+        self, count: int, size: int, steps: int | None, seed: int, start: Place, trainer: pl.Trainer | None
     ) -> None:
         self.rank, self.ranks = (trainer.global_rank, trainer.world_size) if trainer else (0, 1)
         self.count = count
         self.size = math.ceil(size / self.ranks) * self.ranks
         self.steps = steps
         self.seed = seed
-        self.epoch = epoch
+        self.start, self.epoch = start, start.epoch
         self.sampler = self  # Lightning sets the epoch on ``sampler``.
 
     def set_epoch(self, epoch: int) -> None:
@@ -57,7 +64,7 @@ class _Batches:
 
     def __iter__(self) -> Iterator[list[Key]]:
         lap, order = -1, np.zeros(0, int)
-        for step in range(len(self)):
+        for step in range(self.start.step if self.epoch == self.start.epoch else 0, len(self)):
             first, keys = (step + (self.epoch * self.steps if self.steps else 0)) * self.size, list[Key]()
             for n in range(first + self.rank, first + self.size, self.ranks):
                 if self.steps:
@@ -99,7 +106,7 @@ class WeakDataModule(LightningDataModule):
         self.worker_start = worker_start
         self.seed = seed
         #: Where a resumed run goes on. Workers begin to draw before the Trainer has restored its own.
-        self.epoch = 0
+        self.start = Place()
         held = None
         if validation and len(corpus.sorted_groups) > 1:
             every = min(round(1 / validation), len(corpus.sorted_groups))
@@ -112,12 +119,10 @@ class WeakDataModule(LightningDataModule):
         frames = np.mean([task.frames_in(example) for example in self.training_examples])
         self.batch_size = int(np.clip(round(batch_frames / frames), 2, 1024))
 
-    def _loader(self, examples: Sequence[Example], steps: int | None) -> DataLoader[Any]:
+    def _loader(self, examples: Sequence[Example], steps: int | None, start: Place) -> DataLoader[Any]:
         return DataLoader(
             _Draws(self.task, examples, self.seed),
-            batch_sampler=_Batches(
-                len(examples), self.batch_size, steps, self.seed, self.epoch, self.trainer
-            ),
+            batch_sampler=_Batches(len(examples), self.batch_size, steps, self.seed, start, self.trainer),
             collate_fn=join_examples,
             num_workers=self.workers,
             persistent_workers=self.workers > 0,
@@ -126,13 +131,17 @@ class WeakDataModule(LightningDataModule):
 
     def state_dict(self) -> dict[str, Any]:
         trainer: Any = self.trainer
-        return {"epoch": trainer.fit_loop.epoch_progress.current.processed}
+        batches = trainer.fit_loop.epoch_loop.batch_progress
+        step = 0 if batches.is_last_batch else batches.current.processed
+        return {"epoch": trainer.fit_loop.epoch_progress.current.processed, "step": step}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self.epoch = state_dict["epoch"]
+        self.start = Place(**state_dict)
 
     def train_dataloader(self) -> DataLoader[Any]:
-        return self._loader(self.training_examples, None if self.task.whole_passes else self.steps)
+        return self._loader(
+            self.training_examples, None if self.task.whole_passes else self.steps, self.start
+        )
 
     def val_dataloader(self) -> Any:
-        return self._loader(self.validation_examples, None) if self.validation_examples else []
+        return self._loader(self.validation_examples, None, Place()) if self.validation_examples else []

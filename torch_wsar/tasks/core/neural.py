@@ -9,6 +9,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from torch_wsar.data import Recording
+from torch_wsar.functional.devices import like
 from torch_wsar.functional.logspace import frame_mask
 from torch_wsar.kernels.jit import Array
 from torch_wsar.lightning.encoding import Frames, observed_frames, run_encoder
@@ -17,6 +18,7 @@ from torch_wsar.lightning.module import WeakModule
 from torch_wsar.nn import ConvEncoder, Magnitudes
 from torch_wsar.tasks.core.augment import Augment, read_rows
 from torch_wsar.tasks.core.framing import Encoder, centred, make_framing
+from torch_wsar.tasks.core.hosting import encoder_like
 from torch_wsar.tasks.core.schema import Schema
 from torch_wsar.tasks.core.task import Task
 
@@ -129,7 +131,7 @@ class NeuralTask(Task, WeakModule):
         return features.values, features.observed
 
     def frame_times(self, recording: Recording) -> Array:
-        return np.asarray(recording.times[:: self.stride])
+        return np.array(recording.times[:: self.stride])  # A view would keep a cached recording in memory.
 
     def score_recording(
         self, recording: Recording, score: Callable[[Tensor], Tensor]
@@ -139,11 +141,10 @@ class NeuralTask(Task, WeakModule):
         size = max(_FRAMES_AT_ONCE, _SAMPLES_AT_ONCE // self.stride)
         for low, first, last, high in pieces(count, size, _MARGIN, f"Encoding {recording.name}"):
             drawn = self.signal(recording, low * self.stride, high - low, 1.0, None)
-            x = torch.from_numpy(drawn["x"])[None].to(next(self.parameters()))
-            features, observed = self.encode(
-                {"x": x, "length": torch.tensor([high - low], device=self.device)}
-            )
-            scores.append(score(features[:, first - low : last - low])[0].cpu())
+            x = like(torch.from_numpy(drawn["x"])[None], encoder_like(self))
+            features, observed = self.encode({"x": x, "length": torch.tensor([high - low], device=x.device)})
+            kept = features[:, first - low : last - low].to(self.device).to(self.dtype)
+            scores.append(score(kept)[0].cpu())
             masks.append(observed[0, first - low : last - low].cpu())
         return torch.cat(scores), torch.cat(masks).numpy()
 

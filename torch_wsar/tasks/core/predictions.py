@@ -115,10 +115,8 @@ def _table(
     return pl.DataFrame({"recording": pl.Series([name] * len(rows), dtype=pl.String), **series})
 
 
-def _tables(prediction: Prediction) -> Tables:
-    name = prediction.recording.name
-    clock = prediction.recording.clock
-    segments = sorted(prediction.segments, key=lambda segment: segment[:3])
+def frame_table(prediction: Prediction) -> pl.DataFrame:
+    name, clock = prediction.recording.name, prediction.recording.clock
     kept = np.isfinite(prediction.probabilities).all(1)
     frames = pl.DataFrame({"time": clock.format(prediction.times[kept])}).select(
         pl.lit(name, pl.Categorical).alias("recording"), "time"
@@ -126,6 +124,12 @@ def _tables(prediction: Prediction) -> Tables:
     for label, own in zip(prediction.labels, prediction.probabilities.T, strict=True):
         title = f"{label} (label)" if label in ("recording", "time") else label
         frames = frames.with_columns(pl.Series(title, own[kept].clip(0, 1), pl.Float32))
+    return frames
+
+
+def _tables(prediction: Prediction, frames: bool) -> Tables:
+    name, clock = prediction.recording.name, prediction.recording.clock
+    segments = sorted(prediction.segments, key=lambda segment: segment[:3])
     counts = [
         (segment.start, segment.label, *pair, segment.clear_cycle)
         for segment in segments
@@ -138,7 +142,7 @@ def _tables(prediction: Prediction) -> Tables:
             [(*own[:3], round(own.confidence, 4), own.repetitions) for own in segments],
             {"start": None, "end": None, "label": str, "confidence": float, "repetitions": int},
         ),
-        frames,
+        frame_table(prediction) if frames else pl.DataFrame(),
         _table(
             name,
             clock,
@@ -163,13 +167,10 @@ def _tables(prediction: Prediction) -> Tables:
     )
 
 
-def tabulate(predictions: Sequence[Prediction]) -> Tables:
-    return Tables(
-        *(
-            pl.concat(list(parts), how="vertical_relaxed")
-            for parts in zip(*map(_tables, predictions), strict=True)
-        )
-    )
+def tabulate(predictions: Sequence[Prediction], frames: bool = True) -> Tables:
+    """Without ``frames`` that table, which is by far the largest, is left empty."""
+    apart = [_tables(prediction, frames) for prediction in predictions]
+    return Tables(*(pl.concat(list(parts), how="vertical_relaxed") for parts in zip(*apart, strict=True)))
 
 
 def offset_table(offsets: Mapping[str, Offset | None]) -> pl.DataFrame:

@@ -13,7 +13,7 @@ from torch_wsar.metrics import EventF1
 from torch_wsar.tasks.core.frame_scoring import by_activity, compare, flags_at, frame_updates, known_times
 from torch_wsar.tasks.core.marks import reported_spans
 from torch_wsar.tasks.core.predictions import Prediction
-from torch_wsar.tasks.core.scoring import MetricUpdate, mean_of
+from torch_wsar.tasks.core.scoring import MetricUpdate, mean_of, score_recordings
 from torch_wsar.tasks.core.yardstick import true_events, yardstick_of
 
 #: Decodes a prediction's recording again, given its reports of these kinds.
@@ -37,8 +37,9 @@ def _event_updates(
 
 
 def _recording_updates(
-    corpus: Corpus, plain: Prediction, kinds: Collection[str], condition: Condition, yardstick: Yardstick
+    kinds: Collection[str], condition: Condition, corpus: Corpus, plain: Prediction
 ) -> Iterator[MetricUpdate]:
+    yardstick = yardstick_of(corpus)
     name, step = plain.recording.name, yardstick.step
     labels, prefix = corpus.labels_of[name], "" if corpus.truth else "reported_"
     events = [activity for activity in plain.labels if activity in yardstick.waits]
@@ -77,6 +78,4 @@ def report_updates(
     corpus: Corpus, predictions: Sequence[Prediction], kinds: Collection[str], condition: Condition
 ) -> Iterator[MetricUpdate]:
     """``kinds`` are the kinds of report that the model can be given."""
-    yardstick = yardstick_of(corpus)
-    for prediction in predictions:
-        yield from _recording_updates(corpus, prediction, kinds, condition, yardstick)
+    return score_recordings(partial(_recording_updates, kinds, condition), corpus, predictions)

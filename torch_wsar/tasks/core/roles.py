@@ -90,6 +90,9 @@ class Sampling:
     def begin(self, examples: Sequence[Example]) -> None:
         """Set starting values from the training examples."""
 
+    def end(self) -> None:
+        """Let go of the training data, so that the task is light to send to other processes."""
+
     def draw(self, example: Example, rng: np.random.Generator | None) -> dict[str, Any]:
         """Arrays to batch, padded on their first axis; ``rng`` is None unless training."""
         raise NotImplementedError

@@ -1,14 +1,17 @@
 """What a model knows about its data, and how recordings are brought into that form."""
 
 from collections import Counter
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, replace
 from functools import partial
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
 
 from torch_wsar.data import Corpus, Recording, resample
-from torch_wsar.data.cache import cached
+from torch_wsar.data.cache import cached, source_of
+from torch_wsar.data.parallel import each
 from torch_wsar.data.signals.resampling import round_rate
 from torch_wsar.kernels.jit import Array
 
@@ -36,6 +39,12 @@ def conform(recording: Recording, channels: list[str], rate: float) -> Recording
     return resample(recording.select(channels), rate)
 
 
+def _conform_cached(cache: str | None, channels: list[str], rate: float, recording: Recording) -> Recording:
+    source = source_of(recording)
+    key = repr((source, recording.name, channels, rate))
+    return cached(cache if source else None, key, partial(conform, recording, channels, rate))
+
+
 def regularise(
     corpus: Corpus, max_rate: float | None, cache: str | None = None, like: Schema | None = None
 ) -> Corpus:
@@ -51,24 +60,30 @@ def regularise(
     )
     if like:
         channels, rate = like.channels, like.rate
-    regular = {}
-    for name, recording in corpus.recordings.items():
-        source = getattr(recording.values, "filename", None)
-        key = repr((source, name, recording.times[0], len(recording.times), channels, rate))
-        regular[name] = cached(cache if source else None, key, partial(conform, recording, channels, rate))
-    return replace(corpus, recordings=regular)
+    regular = each(partial(_conform_cached, cache, channels, rate), recordings, "Resampling")
+    return replace(corpus, recordings=dict(zip(corpus.recordings, regular, strict=True)))
 
 
-def moments(recordings: list[Recording]) -> tuple[Array, Array]:
-    """Each channel's mean and standard deviation, read a piece at a time; 0 and 0 if it is never there."""
-    count, mean, scatter = np.zeros((3, len(recordings[0].channels)))
-    for recording in recordings:
-        for first in range(0, len(recording.times), _ROWS_AT_ONCE):
-            piece = recording.values[first : first + _ROWS_AT_ONCE].astype(np.float64)
-            size = np.isfinite(piece).sum(0)
-            own = np.nansum(piece, 0) / np.maximum(size, 1)
+def _piece_moments(read: Callable[[Recording], Array], recording: Recording) -> list[Array]:
+    """For each piece, ``[3, channels]``: the count, the mean and the scatter."""
+    values, found = read(recording), []
+    for first in range(0, len(values), _ROWS_AT_ONCE):
+        piece = values[first : first + _ROWS_AT_ONCE].astype(np.float64)
+        size = np.isfinite(piece).sum(0)
+        mean = np.nansum(piece, 0) / np.maximum(size, 1)
+        found.append(np.stack([size, mean, np.nansum((piece - mean) ** 2, 0)]))
+    return found
+
+
+def moments(
+    recordings: Collection[Recording], read: Callable[[Recording], Array] = attrgetter("values")
+) -> tuple[Array, Array]:
+    """The mean and standard deviation of each column that ``read`` gives; 0 and 0 if it is never there."""
+    count, mean, scatter = np.zeros((3, 1))
+    for pieces in each(partial(_piece_moments, read), recordings, "Measuring"):
+        for size, own, own_scatter in pieces:
             share = size / np.maximum(count + size, 1)
-            scatter += np.nansum((piece - own) ** 2, 0) + (own - mean) ** 2 * count * share
+            scatter = scatter + (own_scatter + (own - mean) ** 2 * count * share)
             count, mean = count + size, mean + (own - mean) * share
     return mean, np.sqrt(scatter / np.maximum(count, 1))
 

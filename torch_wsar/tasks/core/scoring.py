@@ -2,7 +2,8 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,8 +17,12 @@ from torchmetrics.classification import (
     MulticlassConfusionMatrix,
 )
 
+from torch_wsar.data import Corpus
+from torch_wsar.data.parallel import each
 from torch_wsar.kernels.jit import Array
 from torch_wsar.metrics.frames import Reliability
+from torch_wsar.tasks.core.predictions import Prediction
+from torch_wsar.tasks.core.yardstick import yardstick_of
 
 
 class MetricUpdate(NamedTuple):
@@ -46,6 +51,29 @@ def mean_of(name: str, values: Any) -> MetricUpdate:
 
 def confusion_of(predicted: Any, true: Any, classes: int) -> MetricUpdate:
     return MetricUpdate("confusion", partial(MulticlassConfusionMatrix, max(2, classes)), (predicted, true))
+
+
+@torch.no_grad()
+def _listed(score: Callable[..., Iterable[MetricUpdate]], arguments: tuple[Any, ...]) -> list[MetricUpdate]:
+    return list(score(*arguments))
+
+
+def score_each(
+    score: Callable[..., Iterable[MetricUpdate]], calls: Collection[tuple[Any, ...]]
+) -> Iterator[MetricUpdate]:
+    """The updates of ``score(*arguments)`` for all these calls, which may run in parallel."""
+    for updates in each(partial(_listed, score), calls, "Scoring"):
+        yield from updates
+
+
+def score_recordings(
+    score: Callable[[Corpus, Prediction], Iterable[MetricUpdate]],
+    corpus: Corpus,
+    predictions: Iterable[Prediction],
+) -> Iterator[MetricUpdate]:
+    """``score`` is given a corpus of the prediction's recording alone, with the whole one's yardstick."""
+    corpus = replace(corpus, yardstick=yardstick_of(corpus))
+    return score_each(score, [(corpus.alone(one.recording.name), one) for one in predictions])
 
 
 def _with_means(results: dict[str, float]) -> dict[str, float]:

@@ -24,6 +24,7 @@ from torch_wsar.shipped import shipped_defaults
 from torch_wsar.tasks.clocks.labels import usual_offset
 from torch_wsar.tasks.clocks.task import ClockedTask, edges_of
 from torch_wsar.tasks.core.curves import duration_curves, noise_curves
+from torch_wsar.tasks.core.hosting import on_host
 from torch_wsar.tasks.core.marks import Marks, clear_cut, marks_of, measure_activity, pair_up, true_marks
 from torch_wsar.tasks.core.neural import with_defaults
 from torch_wsar.tasks.core.predictions import Prediction, Segment
@@ -239,7 +240,7 @@ class ReportsTask(ClockedTask, ReportsModule):
     def _boundary_chances(self, scores: Tensor) -> dict[tuple[str, str], tuple[Array, float]]:
         found = {}
         for name, head, part in zip(self.schema.labels, self.heads, self._split(scores), strict=True):
-            posterior = head.structure(part[None].to(self.device)).posterior()
+            posterior = head.structure(part[None]).posterior()
             active, before = head.activity(posterior.states)[0].numpy(force=True), 0.0
             if isinstance(head, NestedSegments):
                 before = anchor_offset("event", self.stride) / self.stride
@@ -307,12 +308,14 @@ class ReportsTask(ClockedTask, ReportsModule):
         scores = self._recording_scores(plain.recording) if plain.scores is None else plain.scores
         return self._decode(plain.recording, scores, labels, kinds)
 
+    @on_host
     def evidence(self, corpus: Corpus, predictions: Sequence[Prediction]) -> Iterator[MetricUpdate]:
         known = {kind for head in self.heads for kind in head.reporters}
         return report_updates(
             self._on_sensor_clocks(corpus, predictions), predictions, known, self._given_reports
         )
 
+    @on_host
     def learned(self) -> list[Curves]:
         curves = []
         for name, head in zip(self.schema.labels, self.heads, strict=True):

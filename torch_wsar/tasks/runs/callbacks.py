@@ -54,5 +54,8 @@ class SeedEachStep(Callback):
     def on_train_batch_start(
         self, trainer: pl.Trainer, task: pl.LightningModule, batch: Any, index: int
     ) -> None:
-        step = trainer.fit_loop.total_batch_idx
-        torch.default_generator.manual_seed(hash((self.seed, step, trainer.global_rank)) % 2**63)
+        seed = hash((self.seed, trainer.fit_loop.total_batch_idx, trainer.global_rank)) % 2**63
+        if task.device.type == "cpu":
+            torch.default_generator.manual_seed(seed)  # Far quicker than seeding every kind of device.
+        else:
+            torch.manual_seed(seed)

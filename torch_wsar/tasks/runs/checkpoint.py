@@ -39,9 +39,14 @@ def save_task(task: Task, config: Config, path: Path) -> None:
         )
 
 
+def checkpoint_file(path: str | PathLike[str]) -> Path:
+    path = Path(path).expanduser()
+    return path / "model.ckpt" if path.is_dir() else path
+
+
 def read_checkpoint(path: str | PathLike[str]) -> dict[str, Any]:
     """What a ``model.ckpt``, or the one in a run's folder, holds."""
-    path = Path(path) / "model.ckpt" if Path(path).is_dir() else Path(path)
+    path = checkpoint_file(path)
     if not path.is_file():
         raise DataError(f"{path}: there is no such checkpoint.")
     try:

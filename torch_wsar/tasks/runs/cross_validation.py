@@ -2,14 +2,15 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from pytorch_lightning.utilities import rank_zero_only
 
-from torch_wsar.data import Corpus, DataError, check_corpus
+from torch_wsar.data import Corpus, DataError, Label, Recording, check_corpus
+from torch_wsar.data.parallel import each
 from torch_wsar.data.problems import report_problems
 from torch_wsar.lightning.learner import log
 from torch_wsar.tasks.core.predictions import Offset, Prediction
@@ -20,6 +21,7 @@ from torch_wsar.tasks.core.yardstick import measure_yardstick
 from torch_wsar.tasks.runs.building import Config, options_of, task_class
 from torch_wsar.tasks.runs.checkpoint import load_task, save_task
 from torch_wsar.tasks.runs.diagnosis import diagnose
+from torch_wsar.tasks.runs.launch import from_first_rank, is_first_rank
 from torch_wsar.tasks.runs.pretrained import Earlier
 from torch_wsar.tasks.runs.training import fit
 from torch_wsar.tasks.runs.tuning import tune
@@ -34,10 +36,6 @@ class Outcome(NamedTuple):
     tested: bool  #: Whether the predictions are for recordings that their model had not seen.
     warnings: list[str]  #: Signs that it did not work.
     offsets: dict[str, Offset | None]  #: Of each recording's labels, tested on or not.
-
-
-def is_first_rank() -> bool:
-    return getattr(rank_zero_only, "rank", 0) == 0
 
 
 def prepare(config: Config, corpus: Corpus) -> Corpus:
@@ -106,7 +104,7 @@ def _shuffled_splits(corpus: Corpus, folds: int, seed: int) -> Iterator[tuple[Co
 def _train(config: Config, corpus: Corpus, labels: list[str], folder: Path) -> tuple[Task, Config]:
     """A finished fold is kept, so that a resumed run does not train it again."""
     done = folder / "model.ckpt"
-    if done.exists():
+    if from_first_rank(done.exists):
         return load_task(done, trust=True), torch.load(done, weights_only=True)["config"]
     log.info("Training %s on %d recordings.", folder.name.replace("_", " "), len(corpus.recordings))
     config = tune(config, corpus, labels)
@@ -116,23 +114,34 @@ def _train(config: Config, corpus: Corpus, labels: list[str], folder: Path) -> t
     return task, config
 
 
+def _predict_and_compare(task: Task, labelled: tuple[Recording, list[Label]]) -> Prediction:
+    recording, labels = labelled
+    with torch.no_grad():
+        plain = task.predict(recording)
+        return replace(plain, given=labels, offset=task.clock_offset(recording, labels, plain.scores))
+
+
+def _offset(task: Task, labelled: tuple[Recording, list[Label]]) -> Offset | None:
+    return task.clock_offset(*labelled)
+
+
 @torch.no_grad()
 def _test(task: Task, corpus: Corpus, scored: bool = True) -> tuple[list[Prediction], list[MetricUpdate]]:
     if not is_first_rank():
         return [], []
-    predictions = []
-    for name, recording in corpus.recordings.items():
-        plain, labels = task.predict(recording), corpus.labels_of[name]
-        offset = task.clock_offset(recording, labels, plain.scores)
-        predictions.append(replace(plain, given=labels, offset=offset))
+    labelled, predictions = corpus.with_labels(), []
+    found = each(partial(_predict_and_compare, task), labelled, "Predicting")
+    for (recording, _), prediction in zip(labelled, found, strict=True):
+        predictions.append(replace(prediction, recording=recording))  # Another process sends back a copy.
     return predictions, list(task.evidence(corpus, predictions)) if scored else []
 
 
 def _offsets(task: Task, corpus: Corpus, predictions: list[Prediction]) -> dict[str, Offset | None]:
     offsets = {prediction.recording.name: prediction.offset for prediction in predictions}
-    for name, recording in corpus.recordings.items():
-        if name not in offsets and is_first_rank():
-            offsets[name] = task.clock_offset(recording, corpus.labels_of[name])
+    if is_first_rank() and getattr(task, "clock", None) is not None:
+        others = corpus.with_recordings(set(corpus.recordings) - set(offsets))
+        found = each(partial(_offset, task), others.with_labels(), "Comparing clocks")
+        offsets |= zip(others.recordings, found, strict=True)
     return {name: offsets.get(name) for name in corpus.recordings}
 
 

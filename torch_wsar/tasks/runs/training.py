@@ -1,12 +1,16 @@
 """Fit one model to one training corpus."""
 
+import difflib
+import inspect
 import warnings
 from pathlib import Path
+from typing import Any
 
 import pytorch_lightning as pl
 import torch
 from pytorch_lightning.callbacks import Callback, EarlyStopping, TQDMProgressBar
 from pytorch_lightning.loggers import TensorBoardLogger
+from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from torch_wsar.data import Corpus, DataError
 from torch_wsar.tasks.core.datamodule import WeakDataModule
@@ -15,13 +19,41 @@ from torch_wsar.tasks.core.schema import measure_schema
 from torch_wsar.tasks.core.task import Task
 from torch_wsar.tasks.runs.building import Config, build_task, options_of, task_class
 from torch_wsar.tasks.runs.callbacks import KeepBest, Resumable, SeedEachStep
+from torch_wsar.tasks.runs.launch import from_first_rank, process_options
 from torch_wsar.tasks.runs.pretrained import Earlier, load_encoder_weights
+from torch_wsar.tasks.runs.stopping import StopOnSigterm
 
+# Lightning takes this from version 2.6.
+_SAFE_LOADING: dict[str, Any] = {}
+if "weights_only" in inspect.signature(pl.Trainer.fit).parameters:
+    _SAFE_LOADING["weights_only"] = True
 _LOADING = ("validation", "batch_frames", "steps_per_epoch", "workers", "worker_start")
+# The Trainer's arguments that a run must set itself, and what to use in their place.
+_RESERVED = {
+    "callbacks": "Train the task under a Trainer of your own",
+    "plugins": "Train the task under a Trainer of your own",
+    "logger": "Use trainer.tensorboard",
+    "default_root_dir": "Use output",
+    "enable_checkpointing": "A run always saves its place",
+    "use_distributed_sampler": "A run shares out its batches itself",
+    "enable_progress_bar": "Use trainer.progress",
+}
 
 
-def _trainer(settings: Config, task: Task, validating: bool, folder: Path | None) -> pl.Trainer:
-    callbacks: list[Callback] = [SeedEachStep(task.optimisation.seed)]
+def check_lightning_options(options: Config) -> None:
+    known = inspect.signature(pl.Trainer).parameters
+    for key in options:
+        if key in _RESERVED:
+            raise ValueError(f"trainer.lightning.{key} cannot be set. {_RESERVED[key]}.")
+        if key not in known:
+            hint = "".join(f" Did you mean {one}?" for one in difflib.get_close_matches(key, known, 1))
+            raise ValueError(f"trainer.lightning.{key} is not an argument of Lightning's Trainer.{hint}")
+
+
+def _trainer(
+    settings: Config, task: Task, validating: bool, folder: Path | None, stop: Callback
+) -> pl.Trainer:
+    callbacks: list[Callback] = [SeedEachStep(task.optimisation.seed), stop]
     if settings["progress"]:
         callbacks.append(TQDMProgressBar(refresh_rate=10))
     if validating:
@@ -42,18 +74,16 @@ def _trainer(settings: Config, task: Task, validating: bool, folder: Path | None
         "limit_val_batches": None if validating else 0,
         "enable_progress_bar": settings["progress"],
         "enable_checkpointing": folder is not None,
+        "enable_model_summary": False,
+        "num_sanity_val_steps": 0,
+        "use_distributed_sampler": False,
+        "log_every_n_steps": 1,
     }
-    return pl.Trainer(
-        **options,
-        **settings["lightning"],
-        callbacks=callbacks,
-        logger=logger,
-        default_root_dir=folder,
-        enable_model_summary=False,
-        num_sanity_val_steps=0,
-        use_distributed_sampler=False,
-        log_every_n_steps=1,
-    )
+    options |= {**settings["lightning"], **process_options(settings["lightning"])}
+    try:
+        return pl.Trainer(**options, callbacks=callbacks, logger=logger, default_root_dir=folder)
+    except (MisconfigurationException, TypeError) as error:
+        raise ValueError(f"trainer.lightning is {settings['lightning']}, which is refused: {error}") from None
 
 
 def fit(config: Config, corpus: Corpus, labels: list[str], folder: Path | None = None) -> Task:
@@ -81,6 +111,7 @@ def fit(config: Config, corpus: Corpus, labels: list[str], folder: Path | None =
     task.example_count = len(data.training_examples)
     task.begin(data.training_examples)
     last = folder / "last.ckpt" if folder else None
+    resuming = last is not None and from_first_rank(last.exists)
     with warnings.catch_warnings():
         for advice in (
             "does not have many workers",
@@ -89,11 +120,14 @@ def fit(config: Config, corpus: Corpus, labels: list[str], folder: Path | None =
             "LeafSpec",
             "no `val_dataloader`",
             "module.s. in eval mode",
+            "ended before the epoch ended",
+            "ended mid-epoch",
         ):
             warnings.filterwarnings("ignore", f".*{advice}")
-        trainer = _trainer(settings, task, bool(data.validation_examples), folder)
-        trainer.fit(
-            task, datamodule=data, ckpt_path=last if last and last.exists() else None, weights_only=True
-        )
+        stop = StopOnSigterm(last)
+        trainer = _trainer(settings, task, bool(data.validation_examples), folder, stop)
+        with stop.watching(trainer):
+            trainer.fit(task, datamodule=data, ckpt_path=last if resuming else None, **_SAFE_LOADING)
     task.trainer = None
-    return task.cpu().eval()
+    task.end()
+    return task.cpu().float().eval()  # As it will be loaded, whatever the precision of training.

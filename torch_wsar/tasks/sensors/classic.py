@@ -13,6 +13,7 @@ from torch_wsar.estimators import ConcatenatedBags, MIWrapper, SimpleMI, make_le
 from torch_wsar.kernels.jit import Array
 from torch_wsar.shipped import shipped_defaults
 from torch_wsar.tasks.core.estimator_task import EstimatorTask
+from torch_wsar.tasks.core.hosting import on_host
 from torch_wsar.tasks.core.predictions import Prediction
 from torch_wsar.tasks.core.schema import Schema
 from torch_wsar.tasks.core.scoring import MetricUpdate, confusion_of, mean_of
@@ -143,6 +144,7 @@ class SensorTask(Task):
             chances[usable[first : first + 20_000]] = self.classify(bags[usable[first : first + 20_000]])
         return chances
 
+    @on_host
     def predict(self, recording: Recording, labels: Sequence[Label] = ()) -> Prediction:
         found = _bags(recording, self.sensors, *self.windowing)
         if not len(found.starts):
@@ -160,6 +162,7 @@ class SensorTask(Task):
             prediction.add_runs(column, best == column)
         return prediction
 
+    @on_host
     def evidence(self, corpus: Corpus, predictions: Sequence[Prediction]) -> Iterator[MetricUpdate]:
         """The shuffled folds, which bring no predictions, are not scored with dead sensors."""
         failures = [

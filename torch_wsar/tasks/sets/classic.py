@@ -17,6 +17,7 @@ from torch_wsar.kernels.jit import Array
 from torch_wsar.nn import CyclicHMM, GaussianEmissions, cyclic_topology
 from torch_wsar.shipped import shipped_defaults
 from torch_wsar.tasks.core.estimator_task import EstimatorTask
+from torch_wsar.tasks.core.hosting import on_host
 from torch_wsar.tasks.core.predictions import Prediction, Segment
 from torch_wsar.tasks.core.schema import Schema
 from torch_wsar.tasks.core.scoring import MetricUpdate
@@ -99,12 +100,14 @@ class MixtureTask(Task):
             if self.method != "gibbs":
                 fit_hmm(model, own, viterbi=self.method == "viterbi", iterations=self.passes)
 
+    @on_host
     def predict(self, recording: Recording, labels: Sequence[Label] = ()) -> Prediction:
         x = complete_rows(recording, self.schema)[None]
         return whole_recording(
             recording, self.schema.labels, torch.cat([model(x) for model in self.models]).softmax(0).numpy()
         )
 
+    @on_host
     def evidence(self, corpus: Corpus, predictions: Sequence[Prediction]) -> Iterator[MetricUpdate]:
         return set_evidence(corpus, predictions)
 
@@ -135,10 +138,12 @@ class ForestTask(EstimatorTask):
             np.concatenate(features), classes
         )
 
+    @on_host
     def predict(self, recording: Recording, labels: Sequence[Label] = ()) -> Prediction:
         chances = np.zeros(len(self.schema.labels))
         chances[self.estimator.classes_] = self.estimator.predict_proba(self._features(recording)).mean(0)
         return whole_recording(recording, self.schema.labels, chances)
 
+    @on_host
     def evidence(self, corpus: Corpus, predictions: Sequence[Prediction]) -> Iterator[MetricUpdate]:
         return set_evidence(corpus, predictions)

@@ -13,6 +13,7 @@ from torch_wsar.data import Corpus, Label, Recording
 from torch_wsar.fit import GaussianPrior, Partition, fit_gibbs
 from torch_wsar.nn import HMM, GaussianEmissions, cyclic_topology, flat_topology
 from torch_wsar.shipped import shipped_defaults
+from torch_wsar.tasks.core.hosting import on_host
 from torch_wsar.tasks.core.predictions import Prediction
 from torch_wsar.tasks.core.schema import Schema
 from torch_wsar.tasks.core.scoring import MetricUpdate, mean_of
@@ -102,6 +103,7 @@ class ClusterTask(Task):
             "runs": [sampler.clusters.tolist() for sampler in samplers],
         }
 
+    @on_host
     def predict(self, recording: Recording, labels: Sequence[Label] = ()) -> Prediction:
         x = self._excerpt(recording)[None]
         fits = (
@@ -109,6 +111,7 @@ class ClusterTask(Task):
         )
         return whole_recording(recording, self.schema.labels, fits.softmax(0).numpy())
 
+    @on_host
     def evidence(self, corpus: Corpus, predictions: Sequence[Prediction]) -> Iterator[MetricUpdate]:
         for clusters in self.schema.settings["runs"]:
             yield mean_of("clusters", max(clusters) + 1)

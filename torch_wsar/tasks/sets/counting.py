@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ from torch_wsar.nn.counter import MOST_SLIP, Rings
 from torch_wsar.nn.counter_evidence import LOG_PERIOD
 from torch_wsar.shipped import shipped_defaults
 from torch_wsar.tasks.core.augment import read_rows
+from torch_wsar.tasks.core.hosting import on_host
 from torch_wsar.tasks.core.magnitudes import measure_magnitudes
 from torch_wsar.tasks.core.neural import NeuralTask, with_defaults
 from torch_wsar.tasks.core.predictions import Prediction, Segment
@@ -207,19 +209,22 @@ class CountingTask(NeuralTask, CountingModule):
         return prediction
 
     @torch.no_grad()
+    @on_host
     def predict(self, recording: Recording, labels: Sequence[Label] = ()) -> Prediction:
         if labels:
             return self._predict(recording, labels[0], False)
         long = len(recording.times) / self.schema.rate > 2 * self.schema.settings["longest"]
         return self._predict(recording, None, long if self.workout is None else self.workout)
 
+    @on_host
     def evidence(self, corpus: Corpus, predictions: Sequence[Prediction]) -> Iterator[MetricUpdate]:
         yield from set_evidence(corpus, predictions)
         yield from no_learning_evidence(corpus, self.schema, self.frame_seconds)
-        yield from cut_evidence(corpus, lambda recording: self._predict(recording, None, False))
+        yield from cut_evidence(corpus, partial(self._predict, given=None, workout=False))
         if corpus.truth:
-            yield from workout_evidence(corpus, lambda recording: self._predict(recording, None, True))
+            yield from workout_evidence(corpus, partial(self._predict, given=None, workout=True))
 
+    @on_host
     def learned(self) -> list[Curves]:
         line = range(-MOST_SLIP, MOST_SLIP + 1), self.head.slips().exp().tolist()
         return [Curves("The chance that a count is off", "label minus laps", {"all exercises": line})]

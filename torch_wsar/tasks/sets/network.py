@@ -1,6 +1,7 @@
 """Learn exercises, where their sets lie and how many repetitions each has, from set labels."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from torch_wsar.lightning.learner import Batch, log
 from torch_wsar.lightning.sets import SetsModule, frame_verdicts
 from torch_wsar.nn import CyclicMixture, FrameFeatures, Repeats
 from torch_wsar.shipped import shipped_defaults
+from torch_wsar.tasks.core.hosting import on_host
 from torch_wsar.tasks.core.neural import NeuralTask, pieces, with_defaults
 from torch_wsar.tasks.core.predictions import Prediction, Segment
 from torch_wsar.tasks.core.roles import Curves, Example
@@ -237,6 +239,7 @@ class SetsTask(NeuralTask, SetsModule):
         chances[~observed] = np.nan
         return prediction
 
+    @on_host
     def predict(self, recording: Recording, labels: Sequence[Label] = ()) -> Prediction:
         long = len(recording.times) / self.schema.rate > 2 * self.schema.settings["longest"]
         return self._predict(
@@ -245,11 +248,13 @@ class SetsTask(NeuralTask, SetsModule):
             not labels and (long if self.workout is None else self.workout),
         )
 
+    @on_host
     def evidence(self, corpus: Corpus, predictions: Sequence[Prediction]) -> Iterator[MetricUpdate]:
         yield from set_evidence(corpus, predictions)
         if corpus.truth:
-            yield from workout_evidence(corpus, lambda recording: self._predict(recording, None, True))
+            yield from workout_evidence(corpus, partial(self._predict, given=None, workout=True))
 
+    @on_host
     def learned(self) -> list[Curves]:
         seconds = (self.frame_seconds / self.head.advance_logits.sigmoid()).tolist()
         lines = {

@@ -1,20 +1,21 @@
 """Score sets, one to a recording and joined into workouts."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 import numpy as np
 import torch
 
-from torch_wsar.data import Corpus, Recording, Span
+from torch_wsar.data import Corpus, Label, Recording, Span
 from torch_wsar.fit import count_by_similarity
 from torch_wsar.kernels.jit import Array
 from torch_wsar.metrics import RepetitionError, SegmentIoU
 from torch_wsar.tasks.core.predictions import Prediction, Segment
 from torch_wsar.tasks.core.schema import Schema
-from torch_wsar.tasks.core.scoring import MetricUpdate, confusion_of, mean_of
+from torch_wsar.tasks.core.scoring import MetricUpdate, confusion_of, mean_of, score_each
 
+Decode = Callable[[Recording], Prediction]
 _NOTHING = Segment(0.0, 0.0, "", 0.0, 0)
 # The frames that a repetition may last for the counter with no learning: 0.6 to 6 s at 8 frames a second.
 _BASELINE_FRAMES = 4.8, 48.0
@@ -86,16 +87,27 @@ def set_evidence(corpus: Corpus, predictions: Sequence[Prediction]) -> Iterator[
             )
 
 
-def no_learning_evidence(corpus: Corpus, schema: Schema, frame_seconds: float) -> Iterator[MetricUpdate]:
+def _unlearned_count(
+    schema: Schema, frame_seconds: float, recording: Recording, repetitions: int
+) -> Iterator[MetricUpdate]:
     shortest, longest = (frames * frame_seconds for frames in _BASELINE_FRAMES)
-    for label in corpus.labels:
-        if label.repetitions is not None:
-            x = torch.from_numpy(schema.standardise(corpus.recordings[label.recording].values))
-            count = count_by_similarity(x, schema.rate, shortest, longest)
-            yield mean_of("reps_within_1_no_learning", abs(count - label.repetitions) <= 1)
+    x = torch.from_numpy(schema.standardise(recording.values))
+    count = count_by_similarity(x, schema.rate, shortest, longest)
+    yield mean_of("reps_within_1_no_learning", abs(count - repetitions) <= 1)
 
 
-def cut_evidence(corpus: Corpus, decode: Callable[[Recording], Prediction]) -> Iterator[MetricUpdate]:
+def no_learning_evidence(corpus: Corpus, schema: Schema, frame_seconds: float) -> Iterator[MetricUpdate]:
+    counted = [label for label in corpus.labels if label.repetitions is not None]
+    calls = [(corpus.recordings[label.recording], label.repetitions) for label in counted]
+    return score_each(partial(_unlearned_count, schema, frame_seconds), calls)
+
+
+def _cut_count(decode: Decode, recording: Recording, end: float, wanted: int) -> Iterator[MetricUpdate]:
+    found = decode(recording.between(recording.times[0], end)).segments[0]
+    yield MetricUpdate("cut_reps_within_1", partial(RepetitionError, 1), (found.repetitions, wanted))
+
+
+def cut_evidence(corpus: Corpus, decode: Decode) -> Iterator[MetricUpdate]:
     """If every set has the same count, answering that scores 100%. So sets are also cut short.
 
     A cut set should have its share of the count, if the tempo is even. A recording with no true
@@ -105,47 +117,42 @@ def cut_evidence(corpus: Corpus, decode: Callable[[Recording], Prediction]) -> I
     count = counts.pop()
     if counts or count is None:
         return
-    wanted = []
+    cuts = []
     for i, (name, recording) in enumerate(corpus.recordings.items()):
         spans = (corpus.truth or {}).get(name)
         start, end = (spans[0].start, spans[-1].end) if spans else (recording.times[0], recording.end)
         share = _CUTS[i % len(_CUTS)]
-        found = decode(recording.between(recording.times[0], start + share * (end - start))).segments[0]
-        wanted.append(round(share * count))
-        yield MetricUpdate("cut_reps_within_1", partial(RepetitionError, 1), (found.repetitions, wanted[-1]))
-    yield mean_of("cut_reps_within_1_baseline", _best_guess(_near(np.array(wanted))))
+        cuts.append((recording, start + share * (end - start), round(share * count)))
+    yield from score_each(partial(_cut_count, decode), cuts)
+    yield mean_of("cut_reps_within_1_baseline", _best_guess(_near(np.array([cut[2] for cut in cuts]))))
 
 
-def workout_evidence(corpus: Corpus, decode: Callable[[Recording], Prediction]) -> Iterator[MetricUpdate]:
+def _joined_sets(
+    decode: Decode, group: str, sets: Sequence[tuple[Recording, Label, Span]]
+) -> Iterator[MetricUpdate]:
+    first = sets[0][0]
+    values = np.concatenate([recording.values for recording, _, _ in sets])
+    found = decode(Recording(np.arange(len(values)) / first.rate, values, first.channels, group)).segments
+    rows, used = 0, set()
+    for recording, label, truth in sets:
+        start, end = (time - recording.times[0] + rows / first.rate for time in truth[:2])
+        rows += len(recording.times)
+        overlaps = [min(end, own.end) - max(start, own.start) for own in found]
+        best = int(np.argmax(overlaps)) if max(overlaps, default=0) > 0 else None
+        used.add(best)
+        nearest = _NOTHING if best is None else found[best]
+        yield from _compare("workout_", nearest, label.names[0], label.repetitions, (start, end))
+    if found:
+        yield mean_of("workout_precision", [i in used for i in range(len(found))])
+
+
+def workout_evidence(corpus: Corpus, decode: Decode) -> Iterator[MetricUpdate]:
     """Join each group's recordings end to end, and compare each true set with the one that overlaps it
     most.
     """
-    truth = corpus.truth or {}
-    for group in corpus.sorted_groups:
-        parts = [
-            recording
-            for name, recording in corpus.recordings.items()
-            if corpus.groups[name] == group and _true_set(corpus, name)
-        ]
-        if not parts:
-            continue
-        values, rate = np.concatenate([part.values for part in parts]), parts[0].rate
-        found = decode(Recording(np.arange(len(values)) / rate, values, parts[0].channels, group)).segments
-        rows = 0
-        used = set()
-        for part in parts:
-            start, end = (time - part.times[0] + rows / rate for time in truth[part.name][0][:2])
-            rows += len(part.times)
-            overlaps = [min(end, own.end) - max(start, own.start) for own in found]
-            best = int(np.argmax(overlaps)) if max(overlaps, default=0) > 0 else None
-            used.add(best)
-            (label,) = corpus.labels_of[part.name]
-            yield from _compare(
-                "workout_",
-                _NOTHING if best is None else found[best],
-                label.names[0],
-                label.repetitions,
-                (start, end),
-            )
-        if found:
-            yield mean_of("workout_precision", [i in used for i in range(len(found))])
+    workouts = defaultdict(list)
+    for name, recording in corpus.recordings.items():
+        if truth := _true_set(corpus, name):
+            (label,) = corpus.labels_of[name]
+            workouts[corpus.groups[name]].append((recording, label, truth))
+    return score_each(partial(_joined_sets, decode), workouts.items())

@@ -19,15 +19,20 @@ def _side_by_side(parts: list[Tensor]) -> Array:
 
 
 class Lessons:
-    """What each frame of some windows should learn; ``targets`` has each window's for each head."""
+    """What each frame of some windows should learn, and the cumulative odds of a crop's centring on it."""
 
-    def __init__(self, windows: Sequence[Example], targets: Sequence[Sequence[Targets]]) -> None:
-        self.windows = windows
-        self.taught = [_side_by_side([head.taught for head in heads]) for heads in targets]
-        self.firsts = np.cumsum([0, *map(len, self.taught)])
+    def __init__(self, windows: Sequence[Example], taught: Sequence[Array], odds: Array) -> None:
+        self.windows, self.taught, self.odds = windows, taught, odds
+        self.firsts = np.cumsum([0, *map(len, taught)])
+
+    @classmethod
+    def from_targets(cls, windows: Sequence[Example], targets: Sequence[Sequence[Targets]]) -> "Lessons":
+        """``targets`` has each window's for each head."""
+        taught = [_side_by_side([head.taught for head in heads]) for heads in targets]
         believed = np.concatenate([_side_by_side([head.believed for head in heads]) for heads in targets])
         # Each frame keeps a tiny chance, for the case that no window's labels can be explained.
-        self.odds = np.cumsum(believed @ (believed.sum(0) + 1) ** (_BALANCE - 1) + 1e-12, dtype=np.float64)
+        odds = np.cumsum(believed @ (believed.sum(0) + 1) ** (_BALANCE - 1) + 1e-12, dtype=np.float64)
+        return cls(windows, taught, odds)
 
     def crop(self, frames: int, speed: float, rng: np.random.Generator) -> tuple[Example, int, Array]:
         """A window, the crop's first frame in it, and what its frames are taught at this speed."""

@@ -57,7 +57,8 @@ def choose_questions(predictions: Sequence[Prediction], count: int) -> list[Ques
 def question_table(predictions: Sequence[Prediction], count: int) -> pl.DataFrame:
     """Taps with their labels left empty, in the order of time."""
     chosen, parts = choose_questions(predictions, count), []
-    for i, prediction in enumerate(predictions):
+    for i in sorted({0, *(question.recording for question in chosen)}):  # The first gives the columns.
+        prediction = predictions[i]
         times = np.sort([question.time for question in chosen if question.recording == i])
         part = pl.DataFrame({"time": prediction.recording.clock.format(times)})
         parts.append(part.insert_column(0, pl.lit(prediction.recording.name).alias("recording")))

@@ -21,13 +21,14 @@ from torch_wsar.tasks.clocks.task import edges_of
 from torch_wsar.tasks.core.bag_scoring import bag_frames, bag_updates, bags_with_data
 from torch_wsar.tasks.core.curves import bout_curves, noise_curves
 from torch_wsar.tasks.core.frame_scoring import by_activity, compare, frame_updates
+from torch_wsar.tasks.core.hosting import on_host
 from torch_wsar.tasks.core.neural import with_defaults
 from torch_wsar.tasks.core.noises import FIRST_REPORTED, make_noise
 from torch_wsar.tasks.core.predictions import Prediction
 from torch_wsar.tasks.core.report_scoring import report_updates
 from torch_wsar.tasks.core.roles import Curves, Example
 from torch_wsar.tasks.core.schema import Schema
-from torch_wsar.tasks.core.scoring import MetricUpdate
+from torch_wsar.tasks.core.scoring import MetricUpdate, score_recordings
 from torch_wsar.tasks.core.yardstick import yardstick_of
 from torch_wsar.tasks.timeline.decoding import Decoder
 from torch_wsar.tasks.timeline.given import Given
@@ -188,7 +189,7 @@ class TimelineTask(CropTraining):
     def _boundary_chances(self, scores: Tensor) -> dict[tuple[str, str], tuple[Array, float]]:
         found = dict[tuple[str, str], tuple[Array, float]]()
         for head, activities, classes in self._tracks():
-            timeline = head.structure(scores[None, :, classes].to(self.device), step=self.frame_seconds)
+            timeline = head.structure(scores[None, :, classes], step=self.frame_seconds)
             chances = timeline.marginals()[0, :, 1:].numpy(force=True)
             for name, active in zip(self.schema.labels[activities], chances.T, strict=True):
                 found |= {(name, kind): (edges_of(active, kind), 0.0) for kind in ("start", "end")}
@@ -251,18 +252,15 @@ class TimelineTask(CropTraining):
         logits = [self._presence_logits(part, None, self.frame_seconds) for part in parts]
         return torch.cat(logits).numpy(force=True)
 
-    def _true_updates(self, corpus: Corpus, predictions: Sequence[Prediction]) -> Iterator[MetricUpdate]:
+    def _true_updates(self, corpus: Corpus, plain: Prediction) -> Iterator[MetricUpdate]:
         """From the signal alone, and then with the recording's own labels."""
         names, step = self.schema.labels, yardstick_of(corpus).step
-        for plain in predictions:
-            name = plain.recording.name
-            truth = (corpus.truth or {}).get(name, [])
-            yield from frame_updates(compare(plain, truth, names, step), names)
-            aligned = self._decode(plain.recording, self._scores_of(plain), corpus.labels_of[name])
-            yield from by_activity(
-                "frame_f1_given_labels", BinaryF1Score, compare(aligned, truth, names, step)
-            )
+        truth = (corpus.truth or {}).get(plain.recording.name, [])
+        yield from frame_updates(compare(plain, truth, names, step), names)
+        aligned = self._decode(plain.recording, self._scores_of(plain), corpus.labels)
+        yield from by_activity("frame_f1_given_labels", BinaryF1Score, compare(aligned, truth, names, step))
 
+    @on_host
     def evidence(self, corpus: Corpus, predictions: Sequence[Prediction]) -> Iterator[MetricUpdate]:
         corpus, kinds = self._on_sensor_clocks(corpus, predictions), self.schema.settings["kinds"]
         if corpus.kind == "bags":
@@ -271,7 +269,7 @@ class TimelineTask(CropTraining):
             yield from report_updates(corpus, predictions, kinds, self._given_reports)
         else:
             if corpus.truth:
-                yield from self._true_updates(corpus, predictions)
+                yield from score_recordings(self._true_updates, corpus, predictions)
             weak = replace(corpus, truth=None)
             reported = {label.recording for label in corpus.labels if label.layout == "reports"}
             with_reports = [one for one in predictions if one.recording.name in reported]
@@ -289,6 +287,7 @@ class TimelineTask(CropTraining):
             figures[f"{kind}_share_missed"] = float(np.mean([1 - one.prob.item() for one in reporters]))
         return figures
 
+    @on_host
     def learned(self) -> list[Curves]:
         curves = []
         for head, activities, _ in self._tracks():

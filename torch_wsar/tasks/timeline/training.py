@@ -10,7 +10,7 @@ from pytorch_lightning.utilities import move_data_to_device
 from torch import Tensor
 
 from torch_wsar.lightning import teaching
-from torch_wsar.lightning.batches import collate
+from torch_wsar.lightning.batches import collate, fit_for
 from torch_wsar.lightning.encoding import Frames
 from torch_wsar.lightning.learner import Batch
 from torch_wsar.lightning.timeline import TimelineModule, Track
@@ -56,6 +56,29 @@ class CropTraining(ClockedTask, TimelineModule):
     def begin(self, examples: Sequence[Example]) -> None:
         super().begin(examples)
         self._windows, self._lessons, self._hints = examples, None, {}
+
+    def end(self) -> None:
+        super().end()
+        self._windows, self._lessons, self._hints = (), None, {}
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Within an epoch, the parameters that its targets came from are gone."""
+        super().on_save_checkpoint(checkpoint)
+        if self._lessons is not None and not self.trainer.is_last_batch:
+            checkpoint["lessons"] = {
+                "taught": [torch.from_numpy(one) for one in self._lessons.taught],
+                "odds": torch.from_numpy(self._lessons.odds),
+                "hinted": self._hinted,
+            }
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
+        if "lessons" in checkpoint and self._windows:
+            stored, windows = checkpoint["lessons"], self._chosen_windows(checkpoint["epoch"])
+            self._lessons = Lessons(
+                windows, [one.numpy() for one in stored["taught"]], stored["odds"].numpy()
+            )
+            self._hinted = stored["hinted"]
 
     def _whole(self, example: Example) -> dict[str, Any]:
         """A window with its labels, as an example of the module's batch."""
@@ -132,7 +155,7 @@ class CropTraining(ClockedTask, TimelineModule):
                 targets, impossible = from_posteriors(head, by_window, self.frame_seconds, self.progress())
                 self._count_impossible(impossible)
                 tracks.append(targets)
-        self._lessons = Lessons(windows, list(zip(*tracks, strict=True)))
+        self._lessons = Lessons.from_targets(windows, list(zip(*tracks, strict=True)))
 
     def _hints_of(self, head: TimelineHead, window: Example, seen: Seen) -> Tensor:
         """They do not depend on the encoder, so they are kept while they are in use."""
@@ -143,7 +166,7 @@ class CropTraining(ClockedTask, TimelineModule):
 
     def _see(self, window: Example) -> list[Seen]:
         """One for each head."""
-        batch = move_data_to_device(collate([self._whole(window)]), self.device)
+        batch = move_data_to_device(fit_for(collate([self._whole(window)]), self.device), self.device)
         scores = self._scores(batch | {"x": batch["x"].to(next(self.parameters()))})
         seen = []
         for track in self._tracks():

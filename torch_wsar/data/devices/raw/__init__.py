@@ -30,7 +30,10 @@ def _suffix(entry: Entry) -> str:
 
 def is_raw(entry: Entry) -> bool:
     if _suffix(entry) == ".bin":  # Many other things are called that.
-        return GENEACTIV in entry.head(64)
+        try:
+            return GENEACTIV in entry.head(64)
+        except OSError:  # Reading it then says what is wrong.
+            return True
     return _suffix(entry) in _READERS
 
 

@@ -1,0 +1,211 @@
+"""One run of ``wsar-predict``: each input by itself, and then the tables and the report of all."""
+
+import hashlib
+import os
+import shutil
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import polars as pl
+import torch
+
+from torch_wsar.cli.outputs import TABLE_FILES, show, write_tables
+from torch_wsar.cli.program import claim_output
+from torch_wsar.data import DataError, Label, ReadOptions, Recording
+from torch_wsar.data.cache import entry_name
+from torch_wsar.data.layout import name_apart
+from torch_wsar.data.parallel import each
+from torch_wsar.data.problems import report_problems
+from torch_wsar.data.tables.sources import Entry
+from torch_wsar.data.tables.writing import write_atomically, write_table
+from torch_wsar.lightning.learner import log
+from torch_wsar.report.for_tools import chosen_tools, write_for_tool
+from torch_wsar.report.reports import recording_figures, shown_among, write_prediction_report
+from torch_wsar.tasks.core.predictions import frame_table, offset_table, tabulate
+from torch_wsar.tasks.core.summary import summary_table
+from torch_wsar.tasks.core.task import Task
+from torch_wsar.tasks.runs.checkpoint import checkpoint_file, load_task
+from torch_wsar.tasks.runs.diagnosis import unclear_sets
+from torch_wsar.tasks.runs.inference import predict_one, set_workout
+from torch_wsar.tasks.runs.inputs import InputReader, find_inputs, given_labels
+from torch_wsar.tasks.runs.parts import Part, StoredPredictions, open_parts, save_parts
+from torch_wsar.tasks.timeline.questions import question_table
+from torch_wsar.tasks.timeline.task import TimelineTask
+
+_RESULTS = (*TABLE_FILES, "questions.csv", "summary.csv", "report.html", "skipped.csv")
+# The folder of each input's predictions. Until every input is done, it holds a file that says whose they are.
+_PARTS, _UNFINISHED = ".parts", "unfinished"
+_NAMED = 10
+
+Inputs = Mapping[str, list[Entry]]
+
+
+class _Job(NamedTuple):
+    name: str
+    entries: list[Entry]
+    labels: Sequence[Sequence[Label]] | None  #: For each of its recordings.
+    home: Path
+    shown: bool
+
+
+@dataclass(frozen=True)
+class _Worker:
+    """Each method gives the reason, as text, if its input cannot be used."""
+
+    task: Task
+    reader: InputReader
+
+    def read(self, files: tuple[str, list[Entry]]) -> list[Recording] | str:
+        try:
+            return self.reader(files)
+        except Exception as error:  # A damaged file can fail anywhere in a library that parses it.
+            return _reason(files[0], error)
+
+    def predict(self, job: _Job) -> list[Part] | str:
+        recordings = self.read((job.name, job.entries))
+        if isinstance(recordings, str):
+            return recordings
+        predictions = []
+        for recording, labels in zip(recordings, job.labels or [[]] * len(recordings), strict=True):
+            named = recording.renamed(labels[0].recording) if labels else recording
+            try:
+                predictions.append(replace(predict_one(self.task, (named, labels)), recording=recording))
+            except (ValueError, MemoryError) as error:
+                return _reason(job.name, error)
+        figures = [list[str]() for _ in predictions]
+        for place in shown_among(len(predictions)) if job.shown else ():
+            figures[place] = recording_figures(predictions[place])
+        return save_parts(job.home, predictions, figures)
+
+
+def _reason(name: str, error: Exception) -> str:
+    if os.environ.get("WSAR_DEBUG"):
+        raise error
+    return str(error) if isinstance(error, DataError) else f"{name}: {error or type(error).__name__}"
+
+
+def _load(config: Mapping[str, Any]) -> Task:
+    task = load_task(config["checkpoint"], config["trust"])
+    set_workout(task, config["workout"])
+    try:
+        return task.to(torch.zeros(1, device=config["device"]).device)
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        raise ValueError(
+            f"device is {config['device']!r}, which cannot be used: {str(error)[:200]}"
+        ) from None
+
+
+def _claim(folder: Path, config: Mapping[str, Any], run: str, tools: Sequence[str]) -> None:
+    """An unfinished run of the same model on the same input goes on unasked."""
+    marker = folder / _PARTS / _UNFINISHED
+    going_on = config["resume"] or (marker.exists() and marker.read_text() == run)
+    claim_output(folder, config["overwrite"] or going_on, (*_RESULTS, *tools))
+    if config["overwrite"] and not config["resume"]:
+        shutil.rmtree(folder / _PARTS, ignore_errors=True)
+    write_atomically(marker, run)
+
+
+def _labels_by_input(
+    worker: _Worker, inputs: Inputs, files: Any, skipped: dict[str, str]
+) -> dict[str, list[list[Label]]]:
+    """Labels are read beside all the recordings, on whose clocks they are."""
+    found = {}
+    for name, result in zip(inputs, each(worker.read, inputs.items(), "Reading"), strict=True):
+        if isinstance(result, str):
+            skipped[name] = result
+        else:
+            found[name] = result
+    if not found:
+        return {}
+    recordings = name_apart(found)
+    given, names = given_labels(worker.task, files, recordings, worker.reader.options), iter(recordings)
+    return {name: [given.get(next(names), []) for _ in own] for name, own in found.items()}
+
+
+def _predict_inputs(
+    worker: _Worker, inputs: Inputs, label_files: Any, folder: Path, model: str
+) -> tuple[list[Part], dict[str, str]]:
+    """The predictions, of which only those not yet in ``folder`` are worked out; and what was skipped."""
+    skipped, shown, jobs = dict[str, str](), shown_among(len(inputs)), []
+    labels = _labels_by_input(worker, inputs, label_files, skipped) if label_files else {}
+    for place, (name, entries) in enumerate(inputs.items()):
+        if name not in skipped:
+            home = folder / entry_name(f"{model}|{worker.reader.key(name, entries)}|{labels.get(name)}")
+            jobs.append(_Job(name, entries, labels.get(name), home, place in shown))
+    done = {job.name: open_parts(job.home) for job in jobs}
+    missing = [job for job in jobs if done[job.name] is None]
+    if len(missing) < len(jobs):
+        log.info("%d of %d inputs were predicted before.", len(jobs) - len(missing), len(inputs))
+    for job, result in zip(missing, each(worker.predict, missing, "Predicting"), strict=True):
+        if isinstance(result, str):
+            skipped[job.name] = result
+        else:
+            done[job.name] = result
+    found = {name: parts for name, parts in done.items() if parts is not None}
+    recordings = name_apart({name: [part.light.recording for part in own] for name, own in found.items()})
+    parts = [part for own in found.values() for part in own]
+    for part, recording in zip(parts, recordings.values(), strict=True):
+        part.light.recording = recording
+        report_problems(recording.notes)
+    return parts, skipped
+
+
+def _write_results(
+    folder: Path, parts: Sequence[Part], skipped: Mapping[str, str], tools: Sequence[str], questions: int
+) -> None:
+    predictions = StoredPredictions(parts)
+    tables = tabulate(predictions, frames=False)
+    offsets = offset_table({part.light.recording.name: part.light.offset for part in parts})
+    write_tables(folder, tables, offsets)
+    write_table(folder / "frames.csv", map(frame_table, predictions))
+    write_table(folder / "summary.csv", summary_table(predictions))
+    for tool in tools:
+        write_for_tool(folder, tool, predictions)
+    if questions:
+        write_table(folder / "questions.csv", question_table(predictions, questions))
+    (folder / "skipped.csv").unlink(missing_ok=True)
+    if skipped:
+        write_table(
+            folder / "skipped.csv", pl.DataFrame({"input": [*skipped], "reason": [*skipped.values()]})
+        )
+    drawn = {place: part.figures for place, part in enumerate(parts) if part.figures}
+    warnings = [f"{len(skipped):,} input(s) were skipped; skipped.csv says why."] if skipped else []
+    write_prediction_report(folder / "report.html", predictions, tables, drawn, warnings)
+    for warning in unclear_sets(predictions):
+        log.warning("Warning: %s", warning)
+    show(tables.segments, 30)
+    print(f"Results are in {folder}")
+
+
+def _reasons(skipped: Mapping[str, str]) -> str:
+    more = [f"... and {len(skipped) - _NAMED:,} more."] if len(skipped) > _NAMED else []
+    return "\n".join([*list(skipped.values())[:_NAMED], *more])
+
+
+def predict(config: Mapping[str, Any], folder: Path) -> None:
+    """If some input cannot be used, this writes the results of the others before it raises."""
+    if not isinstance(config["questions"], int) or config["questions"] < 0:
+        raise ValueError(f"questions is {config['questions']!r}, but must be a whole number, or 0 for none.")
+    tools, task, options = chosen_tools(config["export"]), _load(config), dict(config["data"])
+    spare = folder.absolute() / _PARTS / "recordings"  # With labels, each recording is needed twice.
+    cache = options.pop("cache") or (str(spare) if config["labels"] else None)
+    worker = _Worker(task, InputReader(task.schema, ReadOptions(**options), cache))
+    inputs = find_inputs(config["input"], task.schema)
+    weights = hashlib.sha256(checkpoint_file(config["checkpoint"]).read_bytes()).hexdigest()
+    model = f"{weights}|{config['workout']}"
+    _claim(folder, config, entry_name(f"{model}|{Path(config['input']).expanduser().resolve()}"), tools)
+    parts, skipped = _predict_inputs(worker, inputs, config["labels"], folder.absolute() / _PARTS, model)
+    if not parts:
+        raise DataError(_reasons(skipped))
+    _write_results(
+        folder, parts, skipped, tools, config["questions"] if isinstance(task, TimelineTask) else 0
+    )
+    if skipped:
+        raise DataError(
+            f"{_reasons(skipped)}\n{len(skipped):,} of {len(inputs):,} inputs were skipped; the others are "
+            f"in the results. Repeat the command with output={folder} to predict only what is missing."
+        )
+    shutil.rmtree(spare, ignore_errors=True)
+    (folder / _PARTS / _UNFINISHED).unlink()

@@ -1,0 +1,97 @@
+"""Each input's predictions on disk, so that many need not be in memory and none is worked out twice."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple, overload
+
+from torch_wsar.data import Label, Span
+from torch_wsar.data.cache import describe, restore
+from torch_wsar.data.store import ArrayFile, Stored, load_array, open_entry, save_entry
+from torch_wsar.kernels.jit import Array
+from torch_wsar.tasks.core.predictions import Correction, Offset, Prediction, Segment
+
+_ARRAYS = ("times", "values", "frame_times", "probabilities")
+
+
+class Part(NamedTuple):
+    """One prediction. Of its recording it keeps the first and the last sample."""
+
+    light: Prediction  #: Without its frames.
+    files: Mapping[str, ArrayFile]
+    figures: list[str]  #: For the report, if it is shown there.
+
+
+def _label(fields: Sequence[Any]) -> Label:
+    label = Label(*fields)
+    return label._replace(names=tuple(label.names))
+
+
+def _segment(fields: Sequence[Any]) -> Segment:
+    segment = Segment(*fields)
+    if segment.counts is None:
+        return segment
+    return segment._replace(counts={int(count): chance for count, chance in segment.counts.items()})
+
+
+def _part(about: Mapping[str, Any], files: Mapping[str, ArrayFile]) -> Part:
+    nothing: Any = None
+    light = Prediction(
+        restore(about["recording"], files),
+        about["labels"],
+        nothing,
+        about["step"],
+        nothing,
+        [_segment(fields) for fields in about["segments"]],
+        [Span(*fields) for fields in about["repetitions"]],
+        [Correction(_label(report), *times) for report, *times in about["corrections"]],
+        offset=Offset(*about["offset"]) if about["offset"] else None,
+    )
+    return Part(light, files, about["figures"])
+
+
+def _parts(stored: Stored) -> list[Part]:
+    return [
+        _part(about, {name: stored.arrays[f"{name}_{i}"] for name in _ARRAYS})
+        for i, about in enumerate(stored.about)
+    ]
+
+
+def open_parts(home: Path) -> list[Part] | None:
+    stored = open_entry(home)
+    return None if stored is None else _parts(stored)
+
+
+def save_parts(home: Path, predictions: Sequence[Prediction], figures: Sequence[list[str]]) -> list[Part]:
+    abouts, arrays = [], dict[str, Array]()
+    for i, (prediction, drawn) in enumerate(zip(predictions, figures, strict=True)):
+        recording, ends = prediction.recording, [0, -1]
+        fields = ("labels", "step", "segments", "repetitions", "corrections", "offset")
+        about = {name: getattr(prediction, name) for name in fields}
+        abouts.append(about | {"recording": describe(recording), "figures": drawn})
+        values = recording.times[ends], recording.values[ends], prediction.times, prediction.probabilities
+        arrays |= {f"{name}_{i}": array for name, array in zip(_ARRAYS, values, strict=True)}
+    return _parts(save_entry(home, abouts, arrays))
+
+
+class StoredPredictions(Sequence[Prediction]):
+    """Each one's frames are opened when it is asked for."""
+
+    def __init__(self, parts: Sequence[Part]) -> None:
+        self.parts = parts
+
+    def __len__(self) -> int:
+        return len(self.parts)
+
+    @overload
+    def __getitem__(self, index: int) -> Prediction: ...
+
+    @overload
+    def __getitem__(self, index: slice) -> Sequence[Prediction]: ...
+
+    def __getitem__(self, index: int | slice) -> Prediction | Sequence[Prediction]:
+        if isinstance(index, slice):
+            return StoredPredictions(self.parts[index])
+        light, files, _ = self.parts[index]
+        times, probabilities = load_array(files["frame_times"]), load_array(files["probabilities"])
+        return replace(light, times=times, probabilities=probabilities)
