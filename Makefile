@@ -3,7 +3,7 @@ BIN := .venv/bin
 OLDEST := .venv-oldest
 INSTALL := $(BIN)/pip install --quiet -c constraints.txt
 
-.PHONY: setup run test test-oldest bench suite wheel
+.PHONY: setup run test test-oldest test-lanes bench suite wheel
 
 setup: .venv/.installed
 
@@ -32,6 +32,11 @@ $(OLDEST)/.installed: pyproject.toml tests/floors.py
 # The tests on the lowest version of every dependency that pyproject.toml allows.
 test-oldest: $(OLDEST)/.installed
 	$(OLDEST)/bin/pytest -q -n 2 --dist worksteal
+
+# The kernels as they are compiled for AVX2 and for no vector extensions, on an x86 machine, with bounds checked.
+test-lanes: setup
+	NUMBA_CPU_NAME=haswell NUMBA_CPU_FEATURES=+avx2,+fma $(BIN)/pytest -q -n 2 tests/functional
+	NUMBA_CACHE_DIR=$$(mktemp -d) NUMBA_BOUNDSCHECK=1 NUMBA_CPU_NAME=generic $(BIN)/pytest -q -n 2 tests/functional
 
 bench: setup
 	$(INSTALL) -e ".[bench]"

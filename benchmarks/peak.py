@@ -1,14 +1,17 @@
 """The machine's multiply-add peak: independent vector sums that never leave the registers."""
 
+import numpy as np
+
 from benchmarks.harness import timed
 from torch_wsar.kernels.jit import kernel
-from torch_wsar.kernels.simd import WIDTH, fma, lane_sum, zeros
+from torch_wsar.kernels.simd import LINE, fma, lane_sum, zeros
 from torch_wsar.kernels.threads import spread
 
 
 @kernel("")
 def _spin(steps: int, factor: float) -> float:
-    a, b, c, d, e, f = zeros(), zeros() + 1.0, zeros() + 2.0, zeros() + 3.0, zeros() + 4.0, zeros() + 5.0
+    a = zeros(np.float32(0))
+    b, c, d, e, f = a + 1.0, a + 2.0, a + 3.0, a + 4.0, a + 5.0
     for _ in range(steps):
         a, b, c = fma(a, factor, factor), fma(b, factor, factor), fma(c, factor, factor)
         d, e, f = fma(d, factor, factor), fma(e, factor, factor), fma(f, factor, factor)
@@ -18,4 +21,4 @@ def _spin(steps: int, factor: float) -> float:
 def multiply_adds_per_second() -> float:
     steps = 20_000_000
     (seconds,) = timed(lambda: spread(lambda first, last: _spin(steps, 0.5), 2, 2, steps))
-    return 2 * steps * 6 * WIDTH / seconds
+    return 2 * steps * 6 * (LINE // 4) / seconds

@@ -65,7 +65,7 @@ def test_counts_of_probability_1e_minus_5000(dtype):
 
 @pytest.mark.parametrize("precise", [False, True])
 def test_quadrature_keeps_its_bound(precise):
-    for omega in [*np.arange(0, 4, 0.25), 8, 20, 100]:
+    for omega in [*np.arange(0, 9, 0.25), 20, 100]:
         rates, weights = nodes(omega, precise)
         logs = np.linspace(-omega, 0, 500)[:, None]
         assert np.abs(np.exp(weights + logs - np.exp(rates + logs)).sum(1) - 1).max() < (

@@ -273,6 +273,30 @@ def test_half_precision_and_autocast(case, dtype):
     )
 
 
+@pytest.mark.parametrize(
+    ("batch", "frames", "scale"), [(19, 300, 1), (19, 300, 40), (3, 100_000, 1), (3, 100_000, 0)]
+)
+def test_float32_stays_close_to_float64(case, batch, frames, scale):
+    """Scores that never change round the same way at every frame, which is the worst case."""
+    frames = min(frames, 1000) if repr(case) == "QuadraticBag" else frames
+    scores = case.scores(batch, frames, scale or 1, dtype=torch.float32)
+    for name in case.timed if scale == 0 else ():
+        scores[name] = scores[name][:, :1].expand_as(scores[name])
+    answers = []
+    for dtype in (torch.float32, torch.float64):
+        leaves = tracked({name: score.to(dtype) for name, score in scores.items()})
+        value = case.build(**leaves).log_partition()
+        answers.append(
+            (value.double(), [part.double() for part in gradients(value, leaves, torch.ones_like(value))])
+        )
+    (value, grads), (exact, exact_grads) = answers
+    assert_close(value, exact, rtol=1e-6, atol=2e-7 * frames)
+    assert_close(grads[0], exact_grads[0], rtol=0, atol=1e-5 if frames < 1000 else 2e-3)
+    assert_close(grads, exact_grads, rtol=1e-4, atol=1e-4 if frames < 1000 else 0.01)
+    assert grads[0].min() >= 0
+    assert_close(grads[0].sum(2), exact_grads[0].sum(2), rtol=0, atol=1e-5)
+
+
 def test_strided_and_expanded_tensors(case):
     scores = case.scores(2, 4)
     scores["emissions"] = (

@@ -2,6 +2,7 @@ import os
 import subprocess
 import sys
 import tracemalloc
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -23,10 +24,14 @@ def marginals(seed):
     )
 
 
-def test_exponential_is_good_to_the_last_digits():
-    scores = np.linspace(-700, 700, 100_003)
-    mantissas, exponents = jit.kernel("")(lambda values: from_logs(values))(scores)
-    np.testing.assert_allclose(np.ldexp(mantissas, exponents.astype(int)), np.exp(scores), rtol=1e-15)
+@pytest.mark.parametrize(("dtype", "error"), [(np.float64, 1e-15), (np.float32, 1.5e-7)])
+def test_exponential_is_good_to_the_last_digits(dtype, error):
+    scores = np.linspace(-700, 700, 100_003, dtype=dtype)
+    parts = jit.kernel("")(lambda values: from_logs(values, values[0]))(scores)
+    mantissas, exponents = (part[: len(scores)].astype(float) for part in parts)
+    np.testing.assert_allclose(
+        np.ldexp(mantissas, exponents.astype(int)), np.exp(scores, dtype=float), rtol=error
+    )
 
 
 @pytest.mark.parametrize("start", ["fork", "spawn"])
@@ -39,7 +44,41 @@ def test_threaded_ops_work_in_loader_workers(start):
     torch.testing.assert_close(list(loader), expected)
 
 
-def test_an_error_in_a_thread_reaches_the_caller():
+@pytest.fixture
+def ledger(monkeypatch):
+    monkeypatch.setattr(threads, "_ledger", threads._Ledger())
+    return threads._ledger
+
+
+def ranges_of(count, work, grain=1):
+    ranges = []
+    threads.spread(lambda *ends: ranges.append(ends), count, 2, work, grain)
+    return sorted(ranges)
+
+
+def test_work_is_cut_at_whole_vectors(ledger):
+    assert ranges_of(40, 1e7, 16) == [(0, 16), (16, 40)]
+    assert ranges_of(16, 1e7, 16) == [(0, 16)]
+    assert ranges_of(40, 1e3) == [(0, 40)]
+
+
+def test_threads_rest_after_they_have_lost_time(ledger, monkeypatch):
+    clock = SimpleNamespace(perf_counter=lambda: 0.0, thread_time=lambda: 0.0)
+    monkeypatch.setattr(threads, "time", clock)
+    ledger.note(-0.015)
+    assert len(ranges_of(2, 1e7)) == 2
+    ledger.note(-0.015)
+    assert len(ranges_of(2, 1e7)) == 1
+    clock.perf_counter = lambda: 0.3
+    assert len(ranges_of(2, 1e7)) == 2
+
+
+def test_a_kernel_leaves_tiny_floats_alone_afterwards():
+    marginals([0])
+    assert (torch.full((100_000,), 1e-30) * 1e-10).min() > 0
+
+
+def test_an_error_in_a_thread_reaches_the_caller(ledger):
     def fail(first, last):
         if first:
             raise MemoryError("second half")

@@ -11,7 +11,7 @@ from torch_wsar.functional.logspace import finite_or_zero
 from torch_wsar.kernels import gibbs
 from torch_wsar.kernels.chains import make_graph
 from torch_wsar.kernels.jit import Array
-from torch_wsar.kernels.simd import WIDTH
+from torch_wsar.kernels.products import ROWS
 from torch_wsar.nn.hmm import HMM
 from torch_wsar.nn.topology import Topology
 
@@ -43,7 +43,7 @@ class GibbsSampler:
         states, width = len(topology.initial), features[0].shape[1]
         HMM(emissions.estimate(np.zeros((states, width))), topology)  # Refuses a topology with a dead end.
         self._data = gibbs.Data(
-            np.concatenate([*features, np.zeros((WIDTH, width))]), np.cumsum([0, *map(len, features)])
+            np.concatenate([*features, np.zeros((ROWS, width))]), np.cumsum([0, *map(len, features)])
         )
         self._prior = emissions.for_kernel(
             torch.cat([topology.transitions, topology.initial[None]]).double().numpy()

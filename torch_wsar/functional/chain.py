@@ -11,6 +11,7 @@ from torch_wsar.functional.structure import Structure
 from torch_wsar.functional.validate import check_emissions, check_lengths, check_scores
 from torch_wsar.kernels import chains
 from torch_wsar.kernels.jit import Array
+from torch_wsar.kernels.scan import well_mixed
 from torch_wsar.kernels.sparse import Scores
 
 
@@ -41,6 +42,7 @@ CHAIN = Program(
     ),
     _run,
     _portable,
+    scaled=lambda scores: well_mixed(scores[1]),
 )
 
 

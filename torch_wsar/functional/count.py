@@ -69,7 +69,8 @@ def signed_inputs(
         initial = check_scores("initial", initial, (states,), emissions)
         check_numbers("initial", initial)
         emissions = emissions + torch.nn.functional.pad(initial.reshape(-1, 1, states), (0, 0, 0, frames - 1))
-    signed = emissions[:, :, None] + logsigmoid(torch.stack([-logits, logits], 2))
+    # One sum broadcast over both signs would be shorter to write, but torch is slow along so short an axis.
+    signed = torch.stack([emissions + logsigmoid(-logits), emissions + logsigmoid(logits)], 2)
     return signed, check_scores("transitions", transitions, (states, states), emissions), known
 
 

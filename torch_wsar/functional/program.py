@@ -1,5 +1,6 @@
 """One dynamic program as a torch op: its kernel, its portable twin, and the choice between them."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple
 
@@ -9,8 +10,18 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from torch_wsar.functional.logspace import clear_padding
-from torch_wsar.functional.validate import check_numbers, readable, require_numbers, require_within, to_array
+from torch_wsar.functional.validate import (
+    check_numbers,
+    readable,
+    require_numbers,
+    require_within,
+    to_array,
+    to_arrays,
+)
 from torch_wsar.kernels.jit import Array
+from torch_wsar.kernels.precision import can_start_narrow, stayed_in_reach
+from torch_wsar.kernels.scan import weigh, weighted_sum
+from torch_wsar.kernels.threads import spread
 
 Backend = Literal["auto", "portable"]
 # A CUDA graph cannot capture work on the host. PyTorch has a way to say so from version 2.8.
@@ -44,6 +55,7 @@ class Arrays(NamedTuple):
     layout: list[Array]
     sizes: Sequence[int]
     threads: int
+    narrow: bool  #: Whether exponents in float32 are worth trying; see ``kernels.precision``.
 
 
 #: ``(arrays, gradients wanted, upstream gradient)`` to values and each sequence's gradients.
@@ -56,6 +68,8 @@ class Program:
     A program that returns one number a sequence works out its gradient in the same call, while the
     tape is still in cache. One that returns a row (``row`` gives its size) is run again by the
     backward pass, which alone knows how the entries are weighted.
+
+    ``scaled`` says of some scores that their kernel keeps no exponents, which float32 could round.
     """
 
     def __init__(
@@ -66,10 +80,10 @@ class Program:
         portable: Callable[[Inputs], Tensor],
         *,
         row: Callable[[Sequence[Tensor]], int] | None = None,
-        widen: bool = False,
+        scaled: Callable[[list[Array]], bool] | None = None,
     ) -> None:
         self.name, self.arguments, self.run, self.row = name, arguments, run, row
-        self._portable, self._widen = portable, widen
+        self._portable, self._scaled = portable, scaled
         schema = (
             "(Tensor[] scores, Tensor[] layout, SymInt[] sizes, bool gradients, Tensor? upstream) -> Tensor[]"
         )
@@ -81,16 +95,30 @@ class Program:
         self.op = getattr(torch.ops.torch_wsar, name).default
 
     def arrays(self, inputs: Inputs) -> Arrays:
-        layout = [to_array(tensor) for tensor in inputs.layout]
-        require_within("lengths", layout[0], 1, inputs.scores[0].shape[1])
+        layout, given = to_arrays(inputs.layout), to_arrays(inputs.scores)
+        frames, lowest, gain = given[0].shape[1], 0.0, 0.0
+        require_within("lengths", layout[0], 1, frames)
         scores: list[Array] = []
-        for argument, tensor in zip(self.arguments, inputs.scores, strict=True):
-            array = to_array(tensor)
-            require_numbers(argument.name, array, layout[0] if argument.timed else None)
-            # Kernels take the emissions as they come, which saves a copy, and the rest in float64.
-            array = array.astype(np.float64, copy=False) if scores or self._widen else array
-            scores.append(array if array.ndim == argument.rank else array[None])
-        return Arrays(scores, layout, inputs.sizes, torch.get_num_threads())
+        for (name, rank, timed), array in zip(self.arguments, given, strict=True):
+            low, high = require_numbers(name, array, layout[0] if timed else None)
+            lowest, gain = min(lowest, low), gain + high
+            # Kernels take the large scores as they come, which saves a copy, and the rest in float64.
+            array = array if timed else array.astype(np.float64, copy=False)
+            scores.append(array if array.ndim == rank else array[None])
+        narrow = can_start_narrow(frames, lowest, gain)
+        return Arrays(scores, layout, inputs.sizes, torch.get_num_threads(), narrow)
+
+    def evaluate(self, inputs: Inputs, gradients: bool, seed: Array | None) -> tuple[Array, Sequence[Array]]:
+        """Run the kernel in the emissions' own floats if those are exact enough, and otherwise in float64."""
+        arrays = self.arrays(inputs)
+        emissions, *others = arrays.scores
+        if emissions.itemsize == 8 or (self._scaled and self._scaled(arrays.scores)):
+            return self.run(arrays, gradients, seed)
+        if arrays.narrow:
+            values, grads = self.run(arrays, gradients, seed)
+            if stayed_in_reach(values.reshape(-1)):
+                return values, grads
+        return self.run(arrays._replace(scores=[emissions.astype(np.float64), *others]), gradients, seed)
 
     def compute(
         self,
@@ -105,12 +133,8 @@ class Program:
         Tensors on another device are copied to the host for the kernel, and the results back.
         """
         seed = None if upstream is None else to_array(upstream).astype(np.float64)
-        values, grads = self.run(self.arrays(Inputs(scores, layout, sizes)), gradients, seed)
-        dtype = np.float32 if scores[0].dtype == torch.float32 else np.float64
-        return [
-            torch.from_numpy(np.ascontiguousarray(out, dtype)).to(scores[0].device)
-            for out in ((values, *grads) if gradients else (values,))
-        ]
+        values, grads = self.evaluate(Inputs(scores, layout, sizes), gradients, seed)
+        return [_to_tensor(out, scores[0]) for out in ((values, *grads) if gradients else (values,))]
 
     def _fake(
         self,
@@ -218,6 +242,26 @@ class Program:
         return grads, [None] * ctx.layouts, None, None, None
 
 
+def _to_tensor(array: Array, like: Tensor) -> Tensor:
+    tensor = torch.from_numpy(
+        np.asarray(array, np.float32 if like.dtype == torch.float32 else np.float64, "C")
+    )
+    return tensor if like.is_cpu else tensor.to(like.device)
+
+
+def _weighted(grad: Array, weights: Array, shared: bool, in_place: bool) -> Array:
+    """Each sequence's gradient times its weight; summed, for a score that the batch shares."""
+    shape = grad.shape[1:]
+    rows = np.ascontiguousarray(grad).reshape(len(grad), math.prod(shape))
+    if shared:
+        return weighted_sum(rows, weights).reshape(shape)
+    rows = rows if in_place else rows.copy()
+    spread(
+        lambda first, last: weigh(first, last, rows, weights), len(rows), torch.get_num_threads(), rows.size
+    )
+    return rows.reshape(grad.shape)
+
+
 def _vectorised(upstream: Tensor) -> bool:
     """As under ``jacobian(vectorize=True)``, ``is_grads_batched`` or ``vmap``."""
     return torch._C._are_functorch_transforms_active() or torch._C._functorch.is_legacy_batchedtensor(
@@ -238,18 +282,32 @@ def _uses_portable(backend: Backend) -> bool:
 
 
 class _Value(torch.autograd.Function):
+    """The kernel's gradients wait on the host, and only those that are asked for become tensors."""
+
     @staticmethod
     def forward(ctx: Any, program: Program, inputs: Inputs, *scores: Tensor) -> Tensor:
-        value, *grads = program.compute(*inputs, program.row is None, None)
-        ctx.program, ctx.rest = program, inputs[1:]
-        ctx.save_for_backward(*scores, *grads)
-        return value
+        values, grads = program.evaluate(inputs, program.row is None, None)
+        ctx.program, ctx.rest, ctx.grads = program, inputs[1:], grads if program.row is None else ()
+        ctx.save_for_backward(*scores)
+        return _to_tensor(values, scores[0])
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        tensors, count = ctx.saved_tensors, len(ctx.program.arguments)
-        inputs = Inputs(tensors[:count], *ctx.rest)
-        return None, None, *ctx.program.pull_back(inputs, tensors[count:], upstream, ctx.needs_input_grad[2:])
+        scores, grads, needed = ctx.saved_tensors, ctx.grads, ctx.needs_input_grad[2:]
+        last_use = not torch._C._autograd._get_current_graph_task_keep_graph()
+        if last_use:
+            ctx.grads = ()
+        if not grads or torch.is_grad_enabled() or _vectorised(upstream) or not readable(upstream):
+            saved = [_to_tensor(grad, scores[0]) for grad in grads]
+            return None, None, *ctx.program.pull_back(Inputs(scores, *ctx.rest), saved, upstream, needed)
+        weights = to_array(upstream)
+        pulled: list[Tensor | None] = [None] * len(scores)
+        for i, score in enumerate(scores):
+            if needed[i]:
+                pulled[i] = _to_tensor(
+                    _weighted(grads[i], weights, score.dim() < grads[i].ndim, last_use), score
+                )
+        return None, None, *pulled
 
 
 class _Expectations(torch.autograd.Function):

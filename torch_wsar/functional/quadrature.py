@@ -17,6 +17,25 @@ from torch_wsar.kernels.jit import Array
 
 # Beyond this the rates overflow, and there would be more nodes than most bags have frames.
 MAX_OMEGA = 300.0
+# For float32: the log rates and log weights with the least worst error up to some ω, by Remez's exchange.
+# Their two layers for each node fill one vector, and two.
+# fmt: off
+_BEST = {
+    3.25: (
+        (-0.712463806, 0.984215463, 1.951109141, 2.678351734, 3.307508501, 3.89855995, 4.481890622,
+         5.090090896),
+        (0.23791082, 1.153078802, 1.742222754, 2.269013683, 2.802612637, 3.359286788, 3.9507082, 4.651785957),
+    ),
+    8.0: (
+        (-0.688931192, 1.009587316, 1.980286251, 2.713882192, 3.351759519, 3.951784053, 4.537975113,
+         5.119420422, 5.699293968, 6.278663938, 6.857907571, 7.43724433, 8.017093726, 8.598858051,
+         9.187769319, 9.806509198),
+        (0.261846995, 1.180742678, 1.777550408, 2.316057749, 2.862353257, 3.425456817, 3.998381541,
+         4.575344542, 5.153750908, 5.732674528, 6.311887533, 6.891624562, 7.473080237, 8.060728079,
+         8.671731384, 9.38617224),
+    ),
+}
+# fmt: on
 
 
 def _double_exponential(spread: float, error: float) -> tuple[Array, Array]:
@@ -35,9 +54,13 @@ def _laguerre(spread: float, error: float) -> tuple[Array, Array]:
 
 
 @lru_cache(maxsize=256)
-def _nodes(quarters: int, error: float) -> tuple[Array, Array]:
-    spread = quarters / 4
+def _nodes(quarters: int, precise: bool) -> tuple[Array, Array]:
+    spread, error = quarters / 4, 1e-11 if precise else 1e-6
     rules = [_double_exponential(spread, error), *([_laguerre(spread, error)] if spread <= 2.5 else [])]
+    if not precise:
+        rules += [
+            (np.array(rates), np.array(weights)) for most, (rates, weights) in _BEST.items() if spread <= most
+        ]
     return min(rules, key=lambda rule: len(rule[0]))
 
 
@@ -46,7 +69,7 @@ def nodes(omega: float, precise: bool) -> tuple[Array, Array]:
 
     The relative error is below 1e-11 if ``precise``, and otherwise below 1e-6.
     """
-    return _nodes(max(1, math.ceil(4 * abs(omega))), 1e-11 if precise else 1e-6)
+    return _nodes(max(1, math.ceil(4 * abs(omega))), precise)
 
 
 def bag_table(

@@ -11,12 +11,13 @@ from torch_wsar.functional.logspace import NEVER, log_add, log_sum, log_sum_by
 from torch_wsar.functional.program import Argument, Arrays, Inputs, Program
 from torch_wsar.functional.validate import require_within
 from torch_wsar.kernels.jit import Array
-from torch_wsar.kernels.segment_tape import Scores
+from torch_wsar.kernels.lattice import Reach
+from torch_wsar.kernels.segment_tables import Scores
 from torch_wsar.kernels.segments import Layout, run_segments
 
 
 class SegmentScores(NamedTuple):
-    """The fields of ``kernels.segment_tape.Scores``, as tensors."""
+    """The fields of ``kernels.segment_tables.Scores``, as tensors."""
 
     emissions: Tensor
     starts: Tensor
@@ -51,7 +52,7 @@ def kernel_layout(arrays: Arrays) -> Layout:
         require_within(f"reports[{k}].counts", counts[:, k].copy(), 0, kind.most)
     at_end = np.array([kind.at_end for kind in types], bool)
     bounds = np.cumsum([0, *(kind.columns for kind in types)])
-    return Layout(lengths, edges, np.array(limits), at_end, bounds, first, counts)
+    return Layout(edges, np.array(limits), at_end, Reach(lengths, bounds, first, counts))
 
 
 def _run(arrays: Arrays, gradients: bool, upstream: Array | None) -> tuple[Array, Sequence[Array]]:
@@ -128,5 +129,4 @@ SEGMENTS = Program(
     ),
     _run,
     _portable,
-    widen=True,
 )

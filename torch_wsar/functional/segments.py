@@ -14,7 +14,7 @@ from torch_wsar.functional.segment_program import SEGMENTS, ReportType, SegmentS
 from torch_wsar.functional.structure import Structure
 from torch_wsar.functional.validate import check_edges, check_emissions, check_lengths, check_scores, readable
 from torch_wsar.kernels.jit import Array
-from torch_wsar.kernels.segment_tape import Scores
+from torch_wsar.kernels.segment_tables import Scores
 from torch_wsar.kernels.segments import draw_segments
 
 

@@ -141,6 +141,7 @@ class Transcript(Structure):
         scores = Scores(*arrays.scores)
         if seeds is None:
             scores, seeds = Scores(*map(cool, scores)), np.full((1, len(scores.emissions)), FIRST)
+        scores = scores._replace(emissions=scores.emissions.astype(np.float64, copy=False))
         paths = self._to_tensor(run_ladder(scores, _ladder(arrays), arrays.threads, False, seeds)[2])
         states = paths.clamp_min(0)
         classes = self._states.columns[None].take_along_dim(states, 2)

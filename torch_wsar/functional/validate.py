@@ -1,5 +1,6 @@
 """Argument checks. Each error names the argument, what it was given and what it needs."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,9 +8,10 @@ import torch
 from torch import Tensor
 
 from torch_wsar.kernels.jit import Array
-from torch_wsar.kernels.scan import all_scores, all_within
+from torch_wsar.kernels.scan import all_within, extent
 
 _WORKING = (torch.float32, torch.float64)
+_NO_LENGTHS = np.empty(0, np.int64)
 
 
 def _making_fx() -> bool:
@@ -107,29 +109,43 @@ def check_numbers(name: str, value: Tensor, lengths: Tensor | None = None) -> No
         require_numbers(name, to_array(value), None if lengths is None else to_array(lengths))
 
 
-def to_array(tensor: Tensor) -> Array:
-    """On the host. Whatever is worked out from it is hidden from a tracer."""
+def to_arrays(tensors: Sequence[Tensor]) -> list[Array]:
+    """On the host. Whatever is worked out from them is hidden from a tracer."""
     if not torch.compiler.is_compiling() and _making_fx():
         raise RuntimeError(
             "Best paths, samples, filtering and self-similarity cannot be traced, as the graph would hold "
             "this one answer for every input. Call them outside the traced function."
         )
-    return tensor.contiguous().numpy(force=True)
+    recording = torch.is_grad_enabled()
+    arrays = []
+    for tensor in tensors:
+        # Forcing takes four calls into torch, which shows on a small batch.
+        force = not tensor.is_cpu or tensor.is_neg() or (recording and tensor.requires_grad)
+        arrays.append(tensor.contiguous().numpy(force=force))
+    return arrays
+
+
+def to_array(tensor: Tensor) -> Array:
+    return to_arrays([tensor])[0]
 
 
 def require_within(name: str, values: Array, low: int, high: int) -> None:
-    if not all_within(values.reshape(-1), low, high):
+    if not all_within(values.ravel(), low, high):
         bad = values[(values < low) | (values > high)].flat[0]
         raise ValueError(f"{name} holds {bad}, but must be between {low} and {high}.")
 
 
-def require_numbers(name: str, values: Array, lengths: Array | None = None) -> None:
-    """Refuse NaN and ``+inf``, except in the padding if ``lengths`` is given."""
-    if all_scores(values.reshape(-1)):
-        return
+def require_numbers(name: str, values: Array, lengths: Array | None = None) -> tuple[float, float]:
+    """Refuse NaN and ``+inf``, except in the padding if ``lengths`` is given. Returns their extent."""
+    flat = values.ravel()
+    if lengths is None:
+        lowest, highest = extent(flat, _NO_LENGTHS, 1)
+    else:
+        lowest, highest = extent(flat, lengths, values.shape[1])
+    if highest < np.inf:
+        return lowest, highest
     bad = ~(values < np.inf)
     if lengths is not None:
         bad[np.arange(values.shape[1]) >= lengths[:, None]] = False
-    if bad.any():
-        where = [int(i) for i in np.unravel_index(bad.argmax(), bad.shape)]
-        raise ValueError(f"{name}{where or ''} is {values[tuple(where)]}. Scores must be finite or -inf.")
+    where = [int(i) for i in np.unravel_index(bad.argmax(), bad.shape)]
+    raise ValueError(f"{name}{where or ''} is {values[tuple(where)]}. Scores must be finite or -inf.")

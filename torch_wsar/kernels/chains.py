@@ -3,16 +3,20 @@
 import numpy as np
 
 from torch_wsar.kernels import sparse
+from torch_wsar.kernels.buffers import lanes_of
 from torch_wsar.kernels.dense import dense_chain
 from torch_wsar.kernels.draws import FIRST, ZERO_TEMPERATURE
+from torch_wsar.kernels.halves import run_halves
 from torch_wsar.kernels.jit import Array
 from torch_wsar.kernels.memory import plan_tape, require
 from torch_wsar.kernels.scan import well_mixed
-from torch_wsar.kernels.simd import WIDTH
+from torch_wsar.kernels.simd import LINE
 from torch_wsar.kernels.sparse import Graph, Results, Scores
 from torch_wsar.kernels.threads import spread
 
 _NONE2, _NONE3 = np.empty((0, 0)), np.empty((0, 0, 0))
+# A sequence of this many frames is worth two threads of its own.
+_WORTH_HALVING = 4000
 _NO_SEEDS, _NO_PATHS = np.empty((0, 0), np.int64), np.empty((0, 0, 0), np.int64)
 
 
@@ -57,9 +61,9 @@ def run_sparse(
     """Run the edge-list kernel; see :class:`Results` for what it can return."""
     batch, frames, _ = scores.emissions.shape
     states, edges = len(graph.columns), len(graph.sources)
-    block, size = plan_tape(frames, 8 * WIDTH * max(edges, 1), 16 * WIDTH * states)
-    # Eight lanes cost about twice what one does, and eight times the memory.
-    lanes = WIDTH if batch > 2 * threads and size < 256 << 20 else 1
+    block, size = plan_tape(frames, LINE * max(edges, 1), 2 * LINE * states)
+    # A whole vector costs about twice what one lane does, and eight times the memory.
+    lanes = lanes_of(scores.emissions) if batch > 2 * threads and size < 256 << 20 else 1
     if lanes == 1:
         block, size = plan_tape(frames, 8 * max(edges, 1), 16 * states)
     if gradients or seeds.size:
@@ -82,22 +86,39 @@ def run_sparse(
         batch,
         threads,
         20.0 * batch * frames * (edges + states),
+        lanes,
     )
     return results, grads
 
 
-def run_dense(scores: Scores, lengths: Array, threads: int, gradients: bool) -> tuple[Array, Scores]:
-    """Log-partitions and gradients of a chain whose ``scores.edges`` is a square matrix."""
+def scaled_emissions(emissions: Array, transitions: Array) -> Array | None:
+    """The emissions in the narrowest floats that a scale for each frame can use; None if none can."""
+    if well_mixed(transitions, emissions.itemsize):
+        return emissions
+    return emissions.astype(np.float64) if well_mixed(transitions) else None
+
+
+def _run_scaled(scores: Scores, lengths: Array, threads: int, gradients: bool) -> tuple[Array, Scores]:
     batch, frames, states = scores.emissions.shape
-    if well_mixed(scores.edges.reshape(-1)):
-        values, grads = np.empty(batch), _gradients(scores.emissions, gradients, (states, states), states)
+    values, grads = np.empty(batch), _gradients(scores.emissions, gradients, (states, states), states)
+    work = batch * frames * (3.0 * states * states + 500)
+    if batch == 1 and threads > 1 and lengths[0] >= _WORTH_HALVING:
+        values[0] = run_halves(scores, int(lengths[0]), threads, work, grads)
+    else:
         spread(
             lambda first, last: dense_chain(first, last, *scores, lengths, values, *grads),
             batch,
             threads,
-            batch * frames * (3.0 * states * states + 500),
+            work,
         )
-        return values, grads
+    return values, grads
+
+
+def run_dense(scores: Scores, lengths: Array, threads: int, gradients: bool) -> tuple[Array, Scores]:
+    """Log-partitions and gradients of a chain whose ``scores.edges`` is a square matrix."""
+    emissions, states = scaled_emissions(scores.emissions, scores.edges), scores.emissions.shape[2]
+    if emissions is not None:
+        return _run_scaled(Scores(emissions, *scores[1:]), lengths, threads, gradients)
     listed, graph, edges = as_edges(scores)
     results, grads = run_sparse(listed, graph, lengths, threads, gradients=gradients)
     square = np.zeros((len(grads.edges), states, states))
@@ -110,6 +131,7 @@ def draw_paths(scores: Scores, graph: Graph, lengths: Array, threads: int, seeds
     if seeds is None:
         scores = Scores(*(cool(score) for score in scores))
         seeds = np.full((1, len(lengths)), FIRST)
+    scores = scores._replace(emissions=scores.emissions.astype(np.float64, copy=False))
     return run_sparse(scores, graph, lengths, threads, seeds=seeds)[0].paths
 
 

@@ -1,27 +1,36 @@
 """Forward-backward on a well-mixed dense chain: scaled probabilities, lanes across states."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from torch_wsar.kernels.buffers import aligned, filled, padded
+from torch_wsar.kernels.access import at, load, load_first, store, store_first
+from torch_wsar.kernels.buffers import RESCALE_EVERY, aligned, filled, padded
 from torch_wsar.kernels.jit import Array, inline, kernel, loop
 from torch_wsar.kernels.products import ROWS, multiply
 from torch_wsar.kernels.simd import (
-    WIDTH,
     Lanes,
-    at,
     fill,
     fma,
+    fold_sum,
     lane_max,
-    lane_sum,
-    load,
     maximum,
-    store,
+    minimum,
+    width,
     zeros,
 )
-from torch_wsar.kernels.wide import LN2, NEVER, from_log, pow2, split
+from torch_wsar.kernels.wide import LN2, NEVER, from_log, reciprocal, rescaler, scaled, split
 
-# Frames whose likelihoods are made together, just before use, while they fit the first cache.
-_CHUNK = 64
+#: Frames whose likelihoods are made together, just before use, while they fit the first cache.
+CHUNK = 64
+
+
+class Walk(NamedTuple):
+    """The frames of a sequence, in the order of the recursion."""
+
+    origin: int
+    step: int  #: 1, or -1 to run against time.
+    length: int
 
 
 @loop
@@ -33,7 +42,7 @@ def scaled_matrices(transitions: Array, stride: int, ahead: Array, back: Array) 
     for i in range(states):
         for j in range(states):
             mantissa, exponent = from_log(transitions[i, j] - shift)
-            ahead[i * stride + j] = back[j * stride + i] = mantissa * pow2(exponent)
+            ahead[i * stride + j] = back[j * stride + i] = scaled(mantissa, exponent)
     return shift
 
 
@@ -41,8 +50,8 @@ def scaled_matrices(transitions: Array, stride: int, ahead: Array, back: Array) 
 def _vector_product(
     vector: Array, offset: int, matrix: Array, column: int, stride: int, states: int
 ) -> Lanes:
-    """Eight columns of ``vector @ matrix``, as four sums so that none waits for the last."""
-    a = b = c = d = zeros()
+    """One vector of columns of ``vector @ matrix``, as four sums so that none waits for the last."""
+    a = b = c = d = zeros(matrix)
     for i in range(0, states, ROWS):
         row = i * stride + column
         a = fma(at(vector, offset + i), load(matrix, row, a), a)
@@ -54,41 +63,35 @@ def _vector_product(
 
 @inline
 def _likelihoods(
-    emissions: Array, first: int, last: int, length: int, initial: Array, final: Array, out: Array, base: int
+    emissions: Array, walk: Walk, first: int, last: int, initial: Array, final: Array, out: Array, base: int
 ) -> float:
     """Write ``exp(emissions - top)`` for a chunk of frames, and return the sum of the tops."""
-    states = emissions.shape[1]
-    stride, whole, total, zero = padded(states), states // WIDTH * WIDTH, 0.0, zeros()
+    states, zero = emissions.shape[1], zeros(out)
+    stride, never, total = padded(states, zero), fill(NEVER, zero), 0.0
     for t in range(first, last):
-        row = base + (t - first) * stride
-        for k in range(0, whole, WIDTH):
-            store(out, row + k, load(emissions, t * states + k, zero))
-        for k in range(whole, stride):
-            store(out, row + k, load(emissions, t * states + k, 0.0) if k < states else NEVER)
-        if t == 0:
-            for k in range(states):
-                out[row + k] += initial[k]
-        if t == length - 1:
-            for k in range(states):
-                out[row + k] += final[k]
-    for row in range(base, base + (last - first) * stride, stride):
-        tops = fill(NEVER, zero)
-        for k in range(0, stride, WIDTH):
-            tops = maximum(load(out, row + k, zero), tops)
+        row, frame, tops = base + (t - first) * stride, (walk.origin + walk.step * t) * states, never
+        for k in range(0, stride, width(zero)):
+            scores = load_first(emissions, frame + k, states - k, never)
+            if t == 0:
+                scores = scores + load_first(initial, k, states - k, zero)
+            if t == walk.length - 1:
+                scores = scores + load_first(final, k, states - k, zero)
+            store(out, row + k, scores)
+            tops = maximum(scores, tops)
         top = lane_max(tops)
         total += top
-        for k in range(0, stride, WIDTH):
+        for k in range(0, stride, width(zero)):
             store(out, row + k, load(out, row + k, zero) - top)
-    for i in range(base, base + (last - first) * stride, WIDTH):
+    for i in range(base, base + (last - first) * stride, width(zero)):
         mantissa, exponent = from_log(load(out, i, zero))
-        store(out, i, mantissa * pow2(exponent))
+        store(out, i, scaled(mantissa, exponent))
     return total
 
 
 @loop
-def _forward(
+def forward(
     emissions: Array,
-    length: int,
+    walk: Walk,
     initial: Array,
     final: Array,
     ahead: Array,
@@ -101,57 +104,75 @@ def _forward(
     ``weights`` ends up holding the factor that took each predicted mass to ``alpha``. Unless
     ``keep``, both arrays are rings of one chunk.
     """
-    states = emissions.shape[1]
-    stride, zero = padded(states), zeros()
-    shift, powers, total, previous = 0.0, 0.0, 1.0, 0
-    for first in range(0, length, _CHUNK):
-        last, base = min(length, first + _CHUNK), first * stride if keep else 0
-        shift += _likelihoods(emissions, first, last, length, initial, final, weights, base)
+    states, zero = emissions.shape[1], zeros(alpha)
+    stride, total, shift, previous = padded(states, zero), fill(1.0, zero), 0.0, 0
+    for first in range(0, walk.length, CHUNK):
+        last, base, powers = min(walk.length, first + CHUNK), first * stride if keep else 0, zero
+        shift += _likelihoods(emissions, walk, first, last, initial, final, weights, base)
         if shift == NEVER:
             break
         for t in range(first, last):
             row, sums = base + (t - first) * stride, zero
             # Scaling by the last frame's sum keeps this frame's off the critical path.
-            _, exponent = split(total)
-            scale = pow2(-exponent)
-            powers += exponent
-            for k in range(0, stride, WIDTH):
+            scale, powers = rescaler(total), powers + split(total)[1]
+            for k in range(0, stride, width(zero)):
                 value = load(weights, row + k, zero) * scale
                 store(weights, row + k, value)
                 if t > 0:
                     value = value * _vector_product(alpha, previous, ahead, k, stride, states)
                 store(alpha, row + k, value)
-                sums = sums + value
-            total, previous = lane_sum(sums), row
-    return shift + powers * LN2, total
+                sums = sums + value if k else value
+            total, previous = fold_sum(sums, 1), row
+        shift += LN2 * lane_max(powers)
+    return shift, np.float64(lane_max(total))
 
 
 @loop
-def _backward(
-    length: int, total: float, back: Array, alpha: Array, weights: Array, out: Array, ends: Array
+def backward(
+    walk: Walk,
+    closing: Array,
+    matrices: tuple[Array, ...],
+    alpha: Array,
+    weights: Array,
+    out: Array,
+    used: Array,
 ) -> None:
-    """Write the marginals, and scale ``weights`` by the backward message for the pair counts."""
-    states = out.shape[1]
-    stride, zero = padded(states), zeros()
-    for t in range(length - 1, -1, -1):
-        row = t * stride
-        for k in range(0, stride, WIDTH):
-            if t == length - 1:
-                message = fill(1.0 / total, zero)
-            else:
-                message = _vector_product(weights, row + stride, back, k, stride, states)
-            store(weights, row + k, load(weights, row + k, zero) * message)
-            marginal = load(alpha, row + k, zero) * message
-            if t == 0:
-                store(ends, k, marginal)
-            if t == length - 1:
-                store(ends, stride + k, marginal)
-            if k + WIDTH <= states:
-                store(out, t * states + k, marginal)
-            else:
-                store(ends, 2 * stride, marginal)
-                for lane in range(states - k):
-                    store(out, t * states + k + lane, at(ends, 2 * stride + lane))
+    """From the last frame's message, write the marginals and add the transitions' expected uses to ``used``.
+
+    ``matrices`` are the scaled transitions, their transpose and room for a third.
+    """
+    states, zero = out.shape[1], zeros(alpha)
+    stride, (ahead, back, pairs) = padded(states, zero), matrices
+    for first in range((walk.length - 1) // CHUNK * CHUNK, -1, -CHUNK):
+        last = min(walk.length, first + CHUNK)
+        count, base = min(last, walk.length - 1) - first, first * stride
+        for t in range(last - 1, first - 1, -1):
+            row, frame, sums = t * stride, (walk.origin + walk.step * t) * states, zero
+            for k in range(0, stride, width(zero)):
+                if t == walk.length - 1:
+                    message = load(closing, k, zero)
+                else:
+                    message = _vector_product(weights, row + stride, back, k, stride, states)
+                store(weights, row + k, load(weights, row + k, zero) * message)
+                marginal = load(alpha, row + k, zero) * message
+                store_first(out, frame + k, states - k, minimum(marginal, 1.0))
+                sums = sums + marginal
+            if t % RESCALE_EVERY == 0:
+                scale = reciprocal(fold_sum(sums, 1))
+                for k in range(0, stride, width(zero)):
+                    store(weights, row + k, load(weights, row + k, zero) * scale)
+        multiply(
+            (pairs, 0, stride),
+            (alpha, base, 1, stride),
+            (weights, base + stride, stride),
+            states,
+            count,
+            stride,
+        )
+        for i in range(states):
+            for j in range(states):
+                pair = at(pairs, i * stride + j) * at(ahead, i * stride + j)
+                store(used, i * states + j, at(used, i * states + j) + pair)
 
 
 @kernel("dense chain")
@@ -171,46 +192,28 @@ def dense_chain(
 ) -> None:
     """Log-partitions of sequences ``first`` to ``last``, and gradients unless those are empty."""
     frames, states = emissions.shape[1:]
-    stride, keep = padded(states), d_emissions.size > 0
-    size = (frames if keep else _CHUNK) * stride
-    alpha, weights, ends = aligned(size), aligned(size), aligned(2 * stride + WIDTH)
-    ahead, back = filled(stride * stride, 0.0), filled(stride * stride, 0.0)
-    pairs, shift = aligned(stride * stride), 0.0
+    zero, keep = zeros(emissions), d_emissions.size > 0
+    stride = padded(states, zero)
+    size = (frames if keep else CHUNK) * stride
+    alpha, weights, closing = aligned(size, zero), aligned(size, zero), aligned(stride, zero)
+    ahead, back = filled(stride * stride, 0.0, zero), filled(stride * stride, 0.0, zero)
+    pairs, shift = aligned(stride * stride, zero), 0.0
     for b in range(first, last):
-        length = lengths[b]
+        walk = Walk(0, 1, lengths[b])
         if b == first or len(transitions) > 1:
             shift = scaled_matrices(transitions[b % len(transitions)], stride, ahead, back)
-        scale, total = _forward(
-            emissions[b],
-            length,
-            initial[b % len(initial)],
-            final[b % len(final)],
-            ahead,
-            alpha,
-            weights,
-            keep,
-        )
-        values[b] = scale + np.log(total) + shift * (length - 1)
+        opening, ending = initial[b % len(initial)], final[b % len(final)]
+        scale, total = forward(emissions[b], walk, opening, ending, ahead, alpha, weights, keep)
+        values[b] = scale + np.log(total) + shift * (walk.length - 1)
         if not keep:
             continue
-        used = length if scale > NEVER else 0
+        used = walk.length if scale > NEVER else 0
         for i in range((b * frames + used) * states, (b + 1) * frames * states):
             store(d_emissions, i, 0.0)
         if used == 0:
             continue
-        _backward(length, total, back, alpha, weights, d_emissions[b], ends)
+        for k in range(stride):
+            store(closing, k, 1.0 / total)
+        backward(walk, closing, (ahead, back, pairs), alpha, weights, d_emissions[b], d_transitions[b])
         for k in range(states):
-            d_initial[b, k], d_final[b, k] = ends[k], ends[stride + k]
-        for t in range(0, length - 1, 2 * _CHUNK):
-            count, row = min(2 * _CHUNK, length - 1 - t), t * stride
-            multiply(
-                (pairs, 0, stride),
-                (alpha, row, 1, stride),
-                (weights, row + stride, stride),
-                states,
-                count,
-                stride,
-            )
-            for i in range(states):
-                for j in range(states):
-                    d_transitions[b, i, j] += at(pairs, i * stride + j) * at(ahead, i * stride + j)
+            d_initial[b, k], d_final[b, k] = d_emissions[b, 0, k], d_emissions[b, used - 1, k]

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from torch_wsar.kernels.access import at
 from torch_wsar.kernels.jit import Array, inline
-from torch_wsar.kernels.simd import at
 
 #: With this seed every choice is the first that has any weight.
 FIRST = -1

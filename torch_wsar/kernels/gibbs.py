@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torch_wsar.kernels.access import at, store
 from torch_wsar.kernels.buffers import aligned, padded
 from torch_wsar.kernels.conjugate import Prior, log_marginal, plug_in
 from torch_wsar.kernels.draws import choose, uniform
 from torch_wsar.kernels.jit import Array, helper, kernel, loop
 from torch_wsar.kernels.products import multiply
-from torch_wsar.kernels.simd import at, store
 from torch_wsar.kernels.sparse import Graph, Results, Scores, run_lanes
 from torch_wsar.kernels.wide import NEVER, normalise
 
@@ -78,11 +78,11 @@ def _propose(
 ) -> float:
     """Draw ``path`` from the cluster's plug-in HMM, and return the frames' likelihood under it."""
     states, width = state.statistics.shape[1:]
-    frames, stride = len(path), padded(states)
+    frames, stride = len(path), padded(states, 0.0)
     natural, chain = np.empty((states, width)), np.empty((states + 1, states))
     plug_in(state.statistics[c], state.counts[c], prior, natural, chain)
     weights = np.zeros((width, stride))
-    scores = aligned(padded(frames) * stride)
+    scores = aligned(padded(frames, 0.0) * stride, 0.0)
     edges = np.empty((1, len(graph.order)))
     for k in range(states):
         for f in range(width):

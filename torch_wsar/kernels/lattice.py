@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_wsar.kernels.jit import Array, kernel
+from torch_wsar.kernels.jit import Array, helper, kernel
 from torch_wsar.kernels.wide import NEVER
 
 
@@ -22,13 +22,22 @@ class Lattice(NamedTuple):
     column: Array  #: [cells, types] the column of ``match`` that scores that report.
 
 
-@kernel("")
-def find_boxes(match: Array, bounds: Array, first: Array, counts: Array, length: int) -> tuple[Array, Array]:
+class Reach(NamedTuple):
+    """The reports of a batch that each column of ``match`` stands for."""
+
+    lengths: Array
+    bounds: Array  #: [types + 1] each type's first column.
+    first: Array  #: [batch, types, time] the report in that column.
+    counts: Array  #: [batch, types]
+
+
+@helper
+def _boxes(match: Array, reach: Reach, b: int) -> tuple[Array, Array]:
     """The fewest and the most reports ``[time, types]`` that can be explained around each frame.
 
-    Type ``k`` has columns ``bounds[k]`` to ``bounds[k + 1]`` of ``match``, and at frame ``t`` its
-    first column is report ``first[k, t]``. Both arrays are empty if the reports cannot be placed.
+    Both arrays are empty if the reports cannot be placed.
     """
+    length, bounds, first, counts = reach.lengths[b], reach.bounds, reach.first[b], reach.counts[b]
     low, high = np.zeros((length, len(counts)), np.int64), np.zeros((length, len(counts)), np.int64)
     for k in range(len(counts)):
         earliest, latest = np.full(counts[k], length), np.full(counts[k], -1)
@@ -55,7 +64,29 @@ def find_boxes(match: Array, bounds: Array, first: Array, counts: Array, length:
 
 
 @kernel("")
-def build_lattice(low: Array, high: Array, bounds: Array, first: Array, starts: Array) -> Lattice:
+def count_cells(match: Array, reach: Reach) -> tuple[Array, Array]:
+    """Each sequence's cells, and the most that one frame has. They are floats, as they may be vast."""
+    cells, most = np.zeros(len(match)), np.zeros(len(match))
+    for b in range(len(match)):
+        low, high = _boxes(match[b], reach, b)
+        for t in range(len(low)):
+            size = 1.0
+            for k in range(low.shape[1]):
+                size *= high[t, k] - low[t, k] + 1
+            cells[b], most[b] = cells[b] + size, max(most[b], size)
+    return cells, most
+
+
+@helper
+def lattice_of(match: Array, reach: Reach, b: int) -> Lattice:
+    """It has no cells if the reports cannot be placed."""
+    (low, high), bounds, first = _boxes(match, reach, b), reach.bounds, reach.first[b]
+    starts = np.zeros(len(low) + 1, np.int64)
+    for t in range(len(low)):
+        size = 1
+        for k in range(low.shape[1]):
+            size *= high[t, k] - low[t, k] + 1
+        starts[t + 1] = starts[t] + size
     cells, types = starts[-1], low.shape[1]
     previous, age, position = np.full(cells, -1), np.zeros(cells, np.int64), np.full(cells, -1)
     below, column = np.full((cells, types), -1), np.zeros((cells, types), np.int64)

@@ -6,14 +6,30 @@ DP; with two for each quadrature node, the bag likelihood in linear time. Lanes 
 and each layer has a wide exponent of its own, because counts differ by thousands of nats.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from torch_wsar.kernels.buffers import aligned, filled, padded
+import numpy as np
+
+from torch_wsar.kernels.access import at, load, load_first, store
+from torch_wsar.kernels.buffers import DRAIN_EVERY, RESCALE_EVERY, aligned, copy, drain, filled, padded
 from torch_wsar.kernels.dense import scaled_matrices
 from torch_wsar.kernels.jit import Array, helper, inline, kernel, loop
-from torch_wsar.kernels.products import ROWS, add_outer, multiply
-from torch_wsar.kernels.simd import WIDTH, at, fma, lane_sum, load, maximum, store, zeros
-from torch_wsar.kernels.wide import NEVER, from_logs, normalise, pow2, split, to_log
+from torch_wsar.kernels.products import add_outer, multiply, tiled
+from torch_wsar.kernels.simd import Lanes, fill, fma, lane_max, lane_sum, maximum, width, zeros
+from torch_wsar.kernels.wide import (
+    NEVER,
+    from_log,
+    from_logs,
+    normalise,
+    reciprocal,
+    rescaler,
+    scaled,
+    split,
+    to_log,
+)
+
+# The transitions' uses are counted over at least this many vectors at once, from several frames if need be.
+_COUNTED_AT_ONCE = 9
 
 
 class Scores(NamedTuple):
@@ -32,198 +48,186 @@ class Layers(NamedTuple):
     shift: int
 
 
-@inline
-def _shape(states: int, layers: int, shift: int) -> tuple[int, int, int, int]:
-    """Padded states, the margin before a row, the row's stride, and the size of a frame's tape."""
-    rows, margin = (states + ROWS - 1) // ROWS * ROWS, padded(shift)
-    stride = margin + padded(layers)
-    stride += WIDTH * (1 - stride // WIDTH % 2)  # An odd number of lines spreads rows over the cache.
-    return rows, margin, stride, (rows + 4) * stride
-
-
-@kernel("")
-def frame_size(states: int, layers: int, shift: int) -> int:
-    return int(_shape(states, layers, shift)[3])
+class _Shape(NamedTuple):
+    states: int
+    layers: int
+    shift: int
+    rows: int  #: The states, made up to whole tiles.
+    stride: int  #: Of a row of layers.
+    margin: int  #: What a read ``shift`` layers down may touch before an array's first row.
+    size: int  #: A frame's tape: a row of predictions for each state, and four of factors.
 
 
 @inline
-def _reach(t: int, layers: int, shift: int) -> int:
+def _shape(states: int, layers: int, shift: int, like: Lanes) -> _Shape:
+    rows, stride, lanes = tiled(states), padded(layers, like), width(like)
+    if stride % (4 * lanes) == 0:  # Otherwise the rows would compete for the same places in the cache.
+        stride += lanes
+    return _Shape(states, layers, shift, rows, stride, padded(shift, like), (rows + 4) * stride)
+
+
+@inline
+def _reach(t: int, shape: _Shape, like: Lanes) -> int:
     """The layers that can hold mass after frame ``t``, in whole vectors."""
-    return int(padded(min(layers, (t + 2) * shift)))
+    return int(padded(min(shape.layers, (t + 2) * shape.shift), like))
 
 
-@helper
-def _likelihoods(emissions: Array) -> tuple[Array, Array]:
+@loop
+def _likelihoods(emissions: Array, begin: int, end: int, values: Array, tops: Array) -> None:
     """Likelihoods relative to the best state of each frame and sign, and that state's exponent."""
-    values, powers = from_logs(emissions)
-    states = emissions.shape[2]
-    tops = aligned(2 * len(emissions))
-    for row in range(len(tops)):
-        top = NEVER
-        for i in range(row * states, (row + 1) * states):
-            top = maximum(at(powers, i), top)
-        for i in range(row * states, (row + 1) * states):
-            store(values, i, at(values, i) * pow2(at(powers, i) - top))
-        tops[row] = top
-    return values, tops
-
-
-@inline
-def _emit(
-    tape: Array,
-    slot: int,
-    values: Array,
-    frame: int,
-    states: int,
-    rows: int,
-    stride: int,
-    shift: int,
-    reach: int,
-    alpha: Array,
-    margin: int,
-    sums: int,
-) -> None:
-    """Rebuild a frame's mass, and its sum in each layer, from the predictions and factors on tape."""
-    zero, factors = zeros(), slot + rows * stride
-    for c in range(0, reach, WIDTH):
-        f0, f1 = load(tape, factors + c, zero), load(tape, factors + stride + c, zero)
-        f2, f3 = load(tape, factors + 2 * stride + c, zero), load(tape, factors + 3 * stride + c, zero)
-        total = zero
-        for j in range(states):
-            negative, positive, i = at(values, frame + j), at(values, frame + states + j), j * stride + c
-            stayed = load(tape, slot + i, zero) * fma(negative, f0, positive * f1)
-            value = fma(load(tape, slot + i - shift, zero), fma(negative, f2, positive * f3), stayed)
-            store(alpha, margin + i, value)
-            total = total + value
-        store(alpha, sums + c, total)
+    states, zero = emissions.shape[2], zeros(values)
+    first, size, never = 2 * begin * states, 2 * (end - begin) * states, fill(NEVER, zero)
+    third = len(values) // 3  # The last two are for working in.
+    for i in range(0, size, width(zero)):
+        mantissas, exponents = from_log(load_first(emissions, first + i, size - i, zero))
+        store(values, i, mantissas)
+        store(values, third + i, exponents)
+    for row in range(2 * (end - begin)):
+        highest, start = never, row * states
+        for k in range(0, states, width(zero)):
+            highest = maximum(load_first(values, third + start + k, states - k, never), highest)
+        top = lane_max(highest)
+        store(tops, row, top)
+        for k in range(0, states, width(zero)):  # What spills into the next row is written over.
+            store(values, 2 * third + start + k, fill(top, zero))
+    for i in range(0, size, width(zero)):
+        gaps = load(values, third + i, zero) - load(values, 2 * third + i, zero)
+        store(values, i, scaled(load(values, i, zero), gaps))
 
 
 @loop
 def _advance(
     begin: int,
     end: int,
-    states: int,
-    layers: int,
-    shift: int,
-    values: Array,
-    tops: Array,
+    shape: _Shape,
+    frames: Any,
     back: Array,
-    weights: Array,
-    powers: Array,
+    table: Any,
     alpha: Array,
     tape: Array,
     keep: bool,
 ) -> None:
-    """Take ``alpha`` through some frames. After its states come rows of sums, exponents and scales."""
-    rows, margin, stride, size = _shape(states, layers, shift)
-    zero, sums = zeros(), margin + rows * stride
-    exponents, scales = sums + stride, sums + 2 * stride
+    """Take ``alpha`` through some frames. After its states come rows of exponents and of scales."""
+    states, _, shift, rows, stride, margin, size = shape
+    (values, tops), (weights, powers), zero = frames, table, zeros(alpha)
+    exponents = rows * stride + margin
+    scales = exponents + stride + margin
     for t in range(begin, end):
-        slot, reach = margin + ((t - begin) * size if keep else 0), _reach(t, layers, shift)
+        slot, reach = margin + ((t - begin) * size if keep else 0), _reach(t, shape, zero)
         if t == 0:
             for j in range(states):
-                for c in range(reach):
-                    store(tape, slot + j * stride + c, 1.0)
+                for c in range(0, reach, width(zero)):
+                    store(tape, slot + j * stride + c, zero + 1.0)
         else:
-            multiply((tape, slot, stride), (back, 0, rows, 1), (alpha, margin, stride), rows, states, reach)
-        negative, positive = at(tops, 2 * t - 2 * begin), at(tops, 2 * t - 2 * begin + 1)
-        for c in range(reach - WIDTH, -1, -WIDTH):  # Downwards: a layer reads the old one below it.
+            multiply((tape, slot, stride), (back, 0, rows, 1), (alpha, 0, stride), rows, states, reach)
+        negative, positive = at(tops, 2 * (t - begin)), at(tops, 2 * (t - begin) + 1)
+        frame = (t - begin) * 2 * states
+        for c in range(reach - width(zero), -1, -width(zero)):  # A layer reads the old one below it.
             own, below = load(alpha, exponents + c, zero), load(alpha, exponents + c - shift, zero)
-            x0 = own + negative + load(powers, c, zero)
-            x1 = own + positive + load(powers, stride + c, zero)
-            x2 = below + negative + load(powers, 2 * stride + c, zero)
-            x3 = below + positive + load(powers, 3 * stride + c, zero)
+            x0 = own + (load(powers, c, zero) + negative)
+            x1 = own + (load(powers, stride + c, zero) + positive)
+            x2 = below + (load(powers, 2 * stride + c, zero) + negative)
+            x3 = below + (load(powers, 3 * stride + c, zero) + positive)
             top = maximum(maximum(x0, x1), maximum(x2, x3))
             own, below = load(alpha, scales + c, zero), load(alpha, scales + c - shift, zero)
-            i = slot + rows * stride + c
-            store(tape, i, own * load(weights, c, zero) * pow2(x0 - top))
-            store(tape, i + stride, own * load(weights, stride + c, zero) * pow2(x1 - top))
-            store(tape, i + 2 * stride, below * load(weights, 2 * stride + c, zero) * pow2(x2 - top))
-            store(tape, i + 3 * stride, below * load(weights, 3 * stride + c, zero) * pow2(x3 - top))
-            store(alpha, exponents + c, top)
-        _emit(
-            tape,
-            slot,
-            values,
-            (t - begin) * 2 * states,
-            states,
-            rows,
-            stride,
-            shift,
-            reach,
-            alpha,
-            margin,
-            sums,
-        )
-        for c in range(0, reach, WIDTH):
-            _, power = split(maximum(load(alpha, sums + c, zero), 1e-100))
-            store(alpha, exponents + c, load(alpha, exponents + c, zero) + power)
-            store(alpha, scales + c, pow2(zero - power))
+            f0 = scaled(load(weights, c, zero), x0 - top) * own
+            f1 = scaled(load(weights, stride + c, zero), x1 - top) * own
+            f2 = scaled(load(weights, 2 * stride + c, zero), x2 - top) * below
+            f3 = scaled(load(weights, 3 * stride + c, zero), x3 - top) * below
+            total, factors = zero, slot + rows * stride + c
+            store(tape, factors, f0)
+            store(tape, factors + stride, f1)
+            store(tape, factors + 2 * stride, f2)
+            store(tape, factors + 3 * stride, f3)
+            for j in range(states):
+                minus, plus, i = at(values, frame + j), at(values, frame + states + j), j * stride + c
+                stayed = load(tape, slot + i, zero) * fma(minus, f0, plus * f1)
+                value = fma(load(tape, slot + i - shift, zero), fma(minus, f2, plus * f3), stayed)
+                store(alpha, i, value)
+                total = total + value
+            store(alpha, exponents + c, top + split(total)[1])
+            store(alpha, scales + c, rescaler(total))
 
 
 @loop
 def _retreat(
     begin: int,
     end: int,
-    length: int,
-    states: int,
-    layers: int,
-    shift: int,
+    shape: _Shape,
     values: Array,
     ahead: Array,
     slope: Array,
-    alpha: Array,
     tape: Array,
-    message: Array,
-    pulled: Array,
-    pairs: Array,
+    work: tuple[Array, ...],
+    used: Array,
+    sums_to_one: bool,
     out: Array,
 ) -> float:
-    """Go back through some frames. ``pulled`` is the gradient in the next frame's predictions."""
-    rows, margin, stride, size = _shape(states, layers, shift)
-    zero = tilt = zeros()
+    """Go back through some frames. ``message`` is the gradient in the last one's mass, and then the next's.
+
+    ``masses`` and ``pulled`` hold some frames side by side: one's mass, and the gradient in the predictions
+    of the frame after it. The first columns of ``pulled`` are left for the next call.
+    """
+    states, _, shift, rows, stride, margin, size = shape
+    message, moved, masses, pulled, pairs = work
+    zero, pitch, column, tilt = zeros(tape), len(pulled) // rows, 0, 0.0
+    tilts = zero
     for t in range(end - 1, begin - 1, -1):
-        slot, reach, frame = margin + (t - begin) * size, _reach(t, layers, shift), (t - begin) * 2 * states
-        factors = slot + rows * stride
-        if t < length - 1:
-            _emit(
-                tape,
-                slot,
-                values,
-                frame,
-                states,
-                rows,
-                stride,
-                shift,
-                reach,
-                alpha,
-                margin,
-                margin + rows * stride,
-            )
-            add_outer(pairs, (alpha, margin, stride), (pulled, 0, stride), rows, reach)
-            multiply((message, 0, stride), (ahead, 0, rows, 1), (pulled, 0, stride), rows, states, reach)
+        slot, reach, frame = margin + (t - begin) * size, _reach(t, shape, zero), (t - begin) * 2 * states
+        factors, scale = slot + rows * stride, 1.0
         for j in range(states):
-            negative, positive = at(values, frame + j), at(values, frame + states + j)
+            minus, plus = at(values, frame + j), at(values, frame + states + j)
             negatives = positives = tilted = zero
-            for c in range(0, reach, WIDTH):
+            for c in range(0, reach, width(zero)):
                 f0, f1 = load(tape, factors + c, zero), load(tape, factors + stride + c, zero)
                 f2 = load(tape, factors + 2 * stride + c, zero)
                 f3 = load(tape, factors + 3 * stride + c, zero)
                 i = j * stride + c
+                own, below = load(tape, slot + i, zero), load(tape, slot + i - shift, zero)
+                negative, positive = fma(own, f0, below * f2), fma(own, f1, below * f3)
+                store(masses, j * pitch + column + c, fma(minus, negative, plus * positive))
                 beta = load(message, i, zero)
-                own, below = beta * load(tape, slot + i, zero), beta * load(tape, slot + i - shift, zero)
-                negatives = fma(own, f0, fma(below, f2, negatives))
-                part = fma(own, f1, below * f3)
-                positives, tilted = positives + part, fma(part, load(slope, c, zero), tilted)
-                store(pulled, i, beta * fma(negative, f0, positive * f1))
-                store(message, i, beta * fma(negative, f2, positive * f3))
-            store(out, (2 * t) * states + j, negative * lane_sum(negatives))
-            store(out, (2 * t + 1) * states + j, positive * lane_sum(positives))
-            tilt = fma(positive, tilted, tilt)
+                negatives, positive = fma(beta, negative, negatives), beta * positive
+                positives, tilted = positives + positive, fma(positive, load(slope, c, zero), tilted)
+                store(message, i, beta * fma(minus, f0, plus * f1))
+                store(moved, i, beta * fma(minus, f2, plus * f3))
+            store(out, 2 * t * states + j, lane_sum(negatives) * minus)
+            store(out, (2 * t + 1) * states + j, lane_sum(positives) * plus)
+            tilts = fma(plus, tilted, tilts)
+        if t % RESCALE_EVERY == 0:
+            total, tilt, tilts = 0.0, tilt + lane_sum(tilts), zero
+            for i in range(2 * t * states, 2 * (t + 1) * states):
+                total += at(out, i)
+            scale = reciprocal(total) if sums_to_one else 1.0
+        column += reach
+        if column + reach > pitch or t == begin:
+            add_outer(pairs, masses, pulled, pitch, rows, column)
+            column = 0
+        if t % DRAIN_EVERY == 0:
+            drain(pairs, used, 1.0)
         for j in range(states):
-            for i in range(j * stride, j * stride + reach, WIDTH):
-                store(pulled, i, load(pulled, i, zero) + load(message, i + shift, zero))
-    return float(lane_sum(tilt))
+            for c in range(0, reach, width(zero)):
+                i = j * stride + c
+                store(
+                    pulled,
+                    j * pitch + column + c,
+                    (load(message, i, zero) + load(moved, i + shift, zero)) * scale,
+                )
+        multiply((message, 0, stride), (ahead, 0, rows, 1), (pulled, column, pitch), rows, states, reach)
+    if sums_to_one:
+        for i in range(2 * begin * states, 2 * end * states):
+            store(out, i, min(at(out, i), np.float32(1)))
+    return float(tilt + lane_sum(tilts))
+
+
+@helper
+def _blank_tape(frames: int, shape: _Shape, like: Lanes) -> Array:
+    """A row's lowest layers read the end of the row before. It counts for nothing, but must be a number."""
+    tape = aligned(frames * shape.size + shape.margin, like)
+    for row in range(0, frames * shape.size, shape.stride):
+        for c in range(0, shape.margin, width(like)):
+            store(tape, row + c, like)
+    return tape
 
 
 @kernel("count and bag")
@@ -244,76 +248,63 @@ def layered_chain(
 
     The gradient is that of ``totals``, or of ``upstream * ends`` if that is given.
     """
-    frames, _, states = scores.emissions.shape[1:]
-    layers, shift, keep = scores.final.shape[1], spec.shift, grads.emissions.size > 0
-    rows, margin, stride, size = _shape(states, layers, shift)
-    sums = margin + rows * stride
-    exponents, scales = sums + stride, sums + 2 * stride
-    tape = filled((block if keep else 1) * size + margin, 0.0)
-    saved = aligned((frames + block - 1) // block * size if keep else 0)
-    ahead, back, closing = filled(rows * rows, 0.0), filled(rows * rows, 0.0), aligned(layers)
+    time, _, states = scores.emissions.shape[1:]
+    zero, layers, keep = zeros(scores.emissions), scores.final.shape[1], grads.emissions.size > 0
+    shape = _shape(states, layers, spec.shift, zero)
+    _, _, shift, rows, stride, margin, _ = shape
+    exponents, pitch = rows * stride + margin, max(stride, _COUNTED_AT_ONCE * width(zero))
+    scales, size = exponents + stride + margin, exponents + 2 * stride + margin
+    tape = _blank_tape(block if keep else 1, shape, zero)
+    saved = aligned((time + block - 1) // block * size if keep else 0, zero)
+    frames = aligned(3 * (padded(2 * block * states, zero) + width(zero)), zero), aligned(2 * block, zero)
+    ahead, back = filled(rows * rows, 0.0, zero), filled(rows * rows, 0.0, zero)
+    closing, sums, offset = np.empty(layers), np.empty(layers), 0.0
     for b in range(first, last):
         length, emissions = lengths[b], scores.emissions[b]
-        offset = scaled_matrices(scores.transitions[b % len(scores.transitions)], rows, ahead, back)
-        table, slope, alpha = filled(4 * stride, NEVER), filled(stride, 0.0), filled(size, 0.0)
-        for c in range(layers):
-            slope[c] = spec.slope[b % len(spec.slope), c]
-            for kind in range(4):
-                table[kind * stride + c] = spec.table[b % len(spec.table), kind, c]
-        weights, powers = from_logs(table)
-        for c in range(-margin, stride - margin):
+        if b == first or len(scores.transitions) > 1:
+            offset = scaled_matrices(scores.transitions[b % len(scores.transitions)], rows, ahead, back)
+        logs, slope, alpha = (
+            filled(4 * stride, NEVER, zero),
+            filled(stride, 0.0, zero),
+            filled(size, 0.0, zero),
+        )
+        copy(slope, 0, spec.slope, b % len(spec.slope) * layers, layers)
+        for kind in range(4):
+            copy(logs, kind * stride, spec.table, (b % len(spec.table) * 4 + kind) * layers, layers)
+        table = from_logs(logs, zero)
+        for c in range(-margin, stride):
             alpha[exponents + c], alpha[scales + c] = 0.0 if 0 <= c < shift else NEVER, 1.0
-        values = tops = slope
         for begin in range(0, length, block):
-            for i in range(size if keep else 0):
-                store(saved, begin // block * size + i, at(alpha, i))
+            copy(saved, begin // block * size, alpha, 0, size if keep else 0)
             end = min(begin + block, length)
-            values, tops = _likelihoods(emissions[begin:end])
-            _advance(
-                begin, end, states, layers, shift, values, tops, back, weights, powers, alpha, tape, keep
-            )
+            _likelihoods(emissions, begin, end, *frames)
+            _advance(begin, end, shape, frames, back, table, alpha, tape, keep)
         for c in range(layers):
-            ends[b, c] = to_log(alpha[sums + c] * alpha[scales + c], alpha[exponents + c]) + offset * (
-                length - 1
-            )
+            sums[c] = 0.0
+            for j in range(states):
+                sums[c] += alpha[j * stride + c]
+            ends[b, c] = to_log(sums[c] * alpha[scales + c], alpha[exponents + c]) + offset * (length - 1)
             closing[c] = ends[b, c] + scores.final[b % len(scores.final), c]
         totals[b] = normalise(closing)
         if not keep:
             continue
-        message, pulled = filled(rows * stride + margin, 0.0), filled(rows * stride, 0.0)
-        pairs = filled(rows * rows * WIDTH, 0.0)
+        message, moved = filled(rows * stride, 0.0, zero), filled(rows * stride + margin, 0.0, zero)
+        masses, pulled = filled(rows * pitch, 0.0, zero), filled(rows * pitch, 0.0, zero)
+        work = message, moved, masses, pulled, filled(rows * rows * width(zero), 0.0, zero)
+        used, plain, out = np.zeros((rows, rows, width(zero))), upstream.size == 0, grads.emissions[b]
         for c in range(layers):
             if ends[b, c] > NEVER:
-                grads.final[b, c] = upstream[b, c] if upstream.size > 0 else closing[c]
+                grads.final[b, c] = closing[c] if plain else upstream[b, c]
                 for j in range(states):
-                    message[j * stride + c] = grads.final[b, c] / alpha[sums + c]
+                    message[j * stride + c] = grads.final[b, c] / sums[c]
         for begin in range((length - 1) // block * block, -1, -block):
             end = min(begin + block, length)
             if end < length:
-                for i in range(size):
-                    store(alpha, i, at(saved, begin // block * size + i))
-                values, tops = _likelihoods(emissions[begin:end])
-                _advance(
-                    begin, end, states, layers, shift, values, tops, back, weights, powers, alpha, tape, keep
-                )
-            tilts[b] += _retreat(
-                begin,
-                end,
-                length,
-                states,
-                layers,
-                shift,
-                values,
-                ahead,
-                slope,
-                alpha,
-                tape,
-                message,
-                pulled,
-                pairs,
-                grads.emissions[b],
-            )
+                copy(alpha, 0, saved, begin // block * size, size)
+                _likelihoods(emissions, begin, end, *frames)
+                _advance(begin, end, shape, frames, back, table, alpha, tape, keep)
+            tilts[b] += _retreat(begin, end, shape, frames[0], ahead, slope, tape, work, used, plain, out)
         for i in range(states):
             for j in range(states):
-                used = lane_sum(load(pairs, (i * rows + j) * WIDTH, zeros()))
-                grads.transitions[b, i, j] = used * ahead[i * rows + j]
+                for lane in range(width(zero)):
+                    grads.transitions[b, i, j] += used[i, j, lane] * ahead[i * rows + j]

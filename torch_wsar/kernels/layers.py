@@ -6,11 +6,11 @@ import numpy as np
 from numpy import logaddexp
 
 from torch_wsar.kernels import sparse
-from torch_wsar.kernels.chains import allowed_edges, draw_paths, make_graph, run_sparse
+from torch_wsar.kernels.buffers import lanes_of
+from torch_wsar.kernels.chains import allowed_edges, draw_paths, make_graph, run_sparse, scaled_emissions
 from torch_wsar.kernels.jit import Array
-from torch_wsar.kernels.layered import Layers, Scores, frame_size, layered_chain
+from torch_wsar.kernels.layered import Layers, Scores, layered_chain
 from torch_wsar.kernels.memory import plan_tape, require
-from torch_wsar.kernels.scan import well_mixed
 from torch_wsar.kernels.threads import spread
 
 _ADVICE = "Use shorter bags, or a question that takes linear time (a bag's likelihood or marginals)"
@@ -95,11 +95,13 @@ def run_layers(
     batch, frames, _, states = scores.emissions.shape
     layers = scores.final.shape[1]
     seed = np.empty((0, 0)) if upstream is None else upstream
-    frame_bytes = 8 * frame_size(states, layers, spec.shift)
+    emissions = scaled_emissions(scores.emissions, scores.transitions)
+    scores = scores if emissions is None else scores._replace(emissions=emissions)
+    frame_bytes = scores.emissions.itemsize * (states + 5) * (layers + lanes_of(scores.emissions))
     block, size = plan_tape(frames, frame_bytes, frame_bytes)
     # Checked even without gradients, so that a training step fails before its forward pass.
     require(size * min(threads, batch), f"A count up to {layers - 1:,} over {frames:,} frames", _ADVICE)
-    if not well_mixed(scores.transitions.reshape(-1)):
+    if emissions is None:
         return _run_unrolled(scores, spec, lengths, threads, gradients, seed)
     kept = batch if gradients else 0
     grads = Scores(

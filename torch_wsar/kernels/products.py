@@ -7,8 +7,9 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from torch_wsar.kernels.access import address
 from torch_wsar.kernels.jit import Array, inline
-from torch_wsar.kernels.simd import VECTOR, WIDTH, address, broadcast, call, constant
+from torch_wsar.kernels.simd import VectorType, broadcast, call, constant, width, zeros
 
 ROWS = 4
 
@@ -21,11 +22,13 @@ def _tile(rows: int, vectors: int, *, accumulate: bool, lanewise: bool) -> Calla
     """
 
     def typer(typing: Any, out: Any, left: Any, right: Any, depth: Any) -> Any:
+        kind = VectorType(out[0].dtype)
+
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             index = context.get_value_type(types.int64)
             operands = [cgutils.unpack_tuple(builder, value) for value in args[:3]]
 
-            def pointer(which: int, i: Any, j: Any, count: int = WIDTH) -> Any:
+            def pointer(which: int, i: Any, j: Any, count: int = kind.count) -> Any:
                 array, offset, first, second = operands[which]
                 flat = builder.add(offset, builder.add(builder.mul(i, first), builder.mul(j, second)))
                 return address(context, builder, signature.args[which][0], array, flat, count)
@@ -33,21 +36,21 @@ def _tile(rows: int, vectors: int, *, accumulate: bool, lanewise: bool) -> Calla
             sums = {}
             for r in range(rows):
                 for v in range(vectors):
-                    start = constant(VECTOR, 0.0)
+                    start = constant(context.get_value_type(kind), 0.0)
                     if accumulate:
-                        start = builder.load(pointer(0, index(r), index(v)), align=8)
+                        start = builder.load(pointer(0, index(r), index(v)), align=4)
                     sums[r, v] = cgutils.alloca_once_value(builder, start)
             with cgutils.for_range(builder, args[3]) as loop:
                 k = loop.index
-                row = [builder.load(pointer(2, k, index(v)), align=8) for v in range(vectors)]
+                row = [builder.load(pointer(2, k, index(v)), align=4) for v in range(vectors)]
                 for r in range(rows):
-                    a = builder.load(pointer(1, index(r), k, WIDTH if lanewise else 1), align=8)
-                    a = a if lanewise else broadcast(builder, a)
+                    a = builder.load(pointer(1, index(r), k, kind.count if lanewise else 1), align=4)
+                    a = a if lanewise else broadcast(builder, a, kind.count)
                     for v in range(vectors):
                         total = call(builder, "fmuladd", a, row[v], builder.load(sums[r, v]))
                         builder.store(total, sums[r, v])
             for (r, v), total in sums.items():
-                builder.store(builder.load(total), pointer(0, index(r), index(v)), align=8)
+                builder.store(builder.load(total), pointer(0, index(r), index(v)), align=4)
 
         return types.void(out, left, right, types.int64), generate
 
@@ -56,37 +59,53 @@ def _tile(rows: int, vectors: int, *, accumulate: bool, lanewise: bool) -> Calla
 
 _double = _tile(ROWS, 2, accumulate=False, lanewise=False)
 _single = _tile(ROWS, 1, accumulate=False, lanewise=False)
+_two_rows = _tile(2, 1, accumulate=False, lanewise=False)
 _square = _tile(ROWS, ROWS, accumulate=True, lanewise=True)
+_small_square = _tile(2, 2, accumulate=True, lanewise=True)
+
+
+@inline
+def tiled(rows: int) -> int:
+    """The rows that the products work on: two, as in an off/on chain, or a multiple of ``ROWS``."""
+    return 2 if rows <= 2 else (rows + ROWS - 1) // ROWS * ROWS
 
 
 @inline
 def multiply(out: Any, left: Any, right: Any, rows: int, depth: int, columns: int) -> None:
-    """``out = left @ right``, for rows in multiples of ``ROWS`` and columns of ``WIDTH``.
+    """``out = left @ right``, for :func:`tiled` rows and columns in whole vectors.
 
     ``out`` and ``right`` are ``(array, offset, row stride)``; ``left`` adds its column stride.
     """
-    for c in range(0, columns, 2 * WIDTH):  # Outermost, so that these columns stay in the first cache.
-        source = (right[0], right[1] + c, right[2], WIDTH)
+    lanes = width(zeros(out[0]))
+    if rows <= 2:
+        for c in range(0, columns, lanes):
+            _two_rows(
+                (out[0], out[1] + c, out[2], lanes), left, (right[0], right[1] + c, right[2], lanes), depth
+            )
+        return
+    for c in range(0, columns, 2 * lanes):  # Outermost, so that these columns stay in the first cache.
+        source = (right[0], right[1] + c, right[2], lanes)
         for r in range(0, rows, ROWS):
             tile = (left[0], left[1] + r * left[2], left[2], left[3])
-            target = (out[0], out[1] + r * out[2] + c, out[2], WIDTH)
-            if c + 2 * WIDTH <= columns:
+            target = (out[0], out[1] + r * out[2] + c, out[2], lanes)
+            if c + 2 * lanes <= columns:
                 _double(target, tile, source, depth)
             else:
                 _single(target, tile, source, depth)
 
 
 @inline
-def add_outer(out: Array, left: Any, right: Any, rows: int, columns: int) -> None:
+def add_outer(out: Array, left: Array, right: Array, stride: int, rows: int, columns: int) -> None:
     """``out[i, j, lane] += left[i, c] * right[j, c]``, summed over the ``c`` of that lane.
 
-    ``left`` and ``right`` are ``(array, offset, row stride)``. The caller adds up the lanes once.
+    The caller adds up the lanes once.
     """
+    lanes = width(zeros(out))
     for i in range(0, rows, ROWS):
         for j in range(0, rows, ROWS):
-            _square(
-                (out, (i * rows + j) * WIDTH, rows * WIDTH, WIDTH),
-                (left[0], left[1] + i * left[2], left[2], WIDTH),
-                (right[0], right[1] + j * right[2], WIDTH, right[2]),
-                columns // WIDTH,
-            )
+            target = (out, (i * rows + j) * lanes, rows * lanes, lanes)
+            tile, source = (left, i * stride, stride, lanes), (right, j * stride, lanes, stride)
+            if rows == 2:
+                _small_square(target, tile, source, columns // lanes)
+            else:
+                _square(target, tile, source, columns // lanes)

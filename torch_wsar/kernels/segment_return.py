@@ -1,207 +1,323 @@
-"""The two ways back along a segment tape: the gradient, and a sample."""
+"""The way back along a segment tape that gives the gradient."""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from torch_wsar.kernels.buffers import aligned, filled, padded
-from torch_wsar.kernels.draws import choose, uniform
+from torch_wsar.kernels.access import at, load, load_first, store, store_first
+from torch_wsar.kernels.buffers import DRAIN_EVERY, copy, drain, filled
 from torch_wsar.kernels.jit import Array, helper, inline, kernel, loop
-from torch_wsar.kernels.lattice import Lattice
-from torch_wsar.kernels.segment_tape import Scores, Tape, edge_term, forward, window_terms
-from torch_wsar.kernels.simd import WIDTH, at, load, store, zeros
-from torch_wsar.kernels.sparse import Graph
-from torch_wsar.kernels.wide import normalise, to_log
+from torch_wsar.kernels.lattice import Lattice, Reach, lattice_of
+from torch_wsar.kernels.segment_tables import (
+    Model,
+    Scores,
+    Shape,
+    Tables,
+    duration_slot,
+    make_tables,
+    sequence_of,
+    shape_of,
+)
+from torch_wsar.kernels.segment_tape import (
+    Tape,
+    forward,
+    most_cells,
+    newest_opened,
+    window_places,
+    window_terms,
+)
+from torch_wsar.kernels.simd import (
+    Lanes,
+    fill,
+    fold_max,
+    fold_sum,
+    if_above,
+    lane_max,
+    lane_sum,
+    maximum,
+    minimum,
+    width,
+    zeros,
+)
+from torch_wsar.kernels.wide import NEVER, normalise, reciprocal, scaled, to_log
+
+
+class _Places(NamedTuple):
+    """Where one array of expected uses has each table, after the durations and in the table's own layout."""
+
+    edges: int
+    oldest: int
+    tail: int
+    hit: int
+    miss: int
+    size: int
+
+
+class _Work(NamedTuple):
+    """Posterior weights."""
+
+    flow: Array  #: A row for each cell of a frame, for each parity of time.
+    carried: Array  #: The same, of the segments beyond their limit.
+    opened: Array  #: As on the tape.
+    frame: Array  #: Rows for the present frame's starts and ends, the segments that outlast it, and spare.
+    usage: Array
+    used: Array
 
 
 @helper
-def _closing(tape: Tape, final: Array, cells: int) -> tuple[float, Array]:
+def closing_shares(tape: Tape, final: Array, last: int) -> tuple[float, Array]:
     """The log-partition and the last label's posterior. The last cell has every report explained."""
-    shares = aligned(len(final))
+    shares = np.empty(len(final))
     for c in range(len(final)):
-        i = (cells - 1) * len(final) + c
-        shares[c] = to_log(tape.closed[0][i], tape.closed[1][i]) + final[c]
+        shares[c] = to_log(tape.closed[0][last + c], tape.closed[1][last + c]) + final[c]
     return normalise(shares), shares
 
 
 @inline
-def _unreport(k: int, t: int, labels: int, lattice: Lattice, tape: Tape, flow: Array, grads: Scores) -> None:
-    cells, types = lattice.below.shape
-    for cell in range(at(lattice.starts, t), at(lattice.starts, t + 1)):
-        for c in range(labels):
-            i = cell * labels + c
-            weight = at(flow, i)
-            if weight > 0.0:
-                made = weight * at(tape.hit_share, k * cells * labels + i)
-                store(flow, i, weight - made)
-                grads.miss[k, c] += weight - made
-                if made > 0.0:
-                    flow[at(lattice.below, cell * types + k) * labels + c] += made
-                    grads.hit[k, c] += made
-                    grads.match[t, at(lattice.column, cell * types + k)] += made
+def _add_to(array: Array, index: int, value: Lanes) -> None:
+    store(array, index, load(array, index, value) + value)
+
+
+@loop
+def _unreport(
+    kind: int, t: int, lattice: Lattice, shape: Shape, tape: Tape, places: _Places, work: _Work, match: Array
+) -> None:
+    zero, types, low = zeros(work.flow), lattice.below.shape[1], at(lattice.starts, t)
+    base = t % 2 * (len(work.flow) // 2) - low * shape.row
+    for k in range(0, shape.row, width(zero)):
+        misses = hits = zero
+        for cell in range(low, at(lattice.starts, t + 1)):
+            i, place = base + cell * shape.row + k, (cell * types + kind) * shape.pitch + k
+            weight, below = load(work.flow, i, zero), at(lattice.below, cell * types + kind)
+            missed = weight * load_first(tape.reported[0], place, shape.period, zero)
+            store(work.flow, i, missed)
+            misses = misses + missed
+            if below >= 0:
+                made = weight * load_first(tape.reported[1], place, shape.period, zero)
+                _add_to(work.flow, base + below * shape.row + k, made)
+                hits = hits + made
+                match[t, at(lattice.column, cell * types + kind)] += lane_sum(made)
+        _add_to(work.usage, places.miss + kind * shape.row + k, misses)
+        _add_to(work.usage, places.hit + kind * shape.row + k, hits)
+
+
+@inline
+def _reopen(
+    newest: int,
+    k: int,
+    place: int,
+    weight: Lanes,
+    span: Lanes,
+    shape: Shape,
+    tables: Tables,
+    tape: Tape,
+    work: _Work,
+) -> None:
+    """Share the weight of the segments that close in one cell among their first frames."""
+    zero, period = zeros(weight), shape.period
+    reach = int(lane_max(span)) * period
+    if reach == 0:
+        return
+    scale = fold_sum(weight * load_first(tape.spanned[0], place, period, zero), period)
+    top = fold_max(load_first(tape.spanned[1], place, period, fill(NEVER, zero)), period)
+    opened, duration = window_places(newest, k, shape, zero)
+    span, ages, step = fold_max(span, period), load(tables.ages, 0, zero), at(tables.ages, 0) + 1
+    for back in range(0, reach, width(zero)):
+        part = window_terms(tape, tables, opened - back, duration - back, ages, span, top) * scale
+        _add_to(work.opened, opened - back, part)
+        _add_to(work.usage, duration - back, part)
+        ages = ages + step
+
+
+@inline
+def _unenter(
+    cell: int,
+    before: int,
+    k: int,
+    flow: int,
+    model: Model,
+    shape: Shape,
+    tables: Tables,
+    tape: Tape,
+    work: Any,
+) -> Lanes:
+    """The weight that one group's closed segments get from the cell's row at ``flow``, already scaled."""
+    flows, usage, edges = work
+    total = zeros(flows)
+    lanes, place = width(total), before * shape.pitch + k
+    values = load_first(tape.closed[0], place, shape.period, total)
+    powers = load_first(tape.closed[1], place, shape.period, fill(NEVER, total))
+    for e in range(at(model.out_of.starts, k // lanes), at(model.out_of.starts, k // lanes + 1)):
+        target = at(model.out_of.shared, e)
+        if at(flows, flow + target) > 0:
+            gap = (
+                load(tables.out_of[1], e * lanes, total)
+                + powers
+                - at(tape.entered[1], cell * shape.pitch + target)
+            )
+            moved = scaled(values * load(tables.out_of[0], e * lanes, total), gap) * at(flows, flow + target)
+            _add_to(usage, edges + e * lanes, moved)
+            total = total + moved
+    return total
+
+
+@inline
+def _write_frame(t: int, shape: Shape, tape: Tape, frame: Array, grads: Scores) -> float:
+    """The labels' weights sum to 1 but for rounding, which builds up. Returns the factor that undoes it."""
+    zero, (labels, period, pitch, row, _) = zeros(frame), shape
+    total = zero
+    for k in range(0, row, width(zero)):
+        window = load_first(tape.window, t * pitch + k, period, zero)
+        covered = if_above(window, 0.0, load(frame, 2 * row + k, zero) + load(frame, row + k, zero), 0.0)
+        store(frame, 2 * row + k, maximum(covered - load(frame, k, zero), 0.0))
+        store(frame, 3 * row + k, covered)
+        total = total + covered
+    scale = reciprocal(fold_sum(total, 1))
+    for k in range(0, row, width(zero)):
+        covered = load(frame, 3 * row + k, zero)
+        store_first(grads.emissions, t * labels + k, labels - k, covered * scale)
+        store_first(grads.starts, t * labels + k, labels - k, minimum(load(frame, k, zero) * scale, 1.0))
+        store_first(grads.ends, t * labels + k, labels - k, load(frame, row + k, zero) * scale)
+    return float(lane_max(scale))
 
 
 @loop
 def _backward(
-    tape: Tape,
-    graph: Graph,
-    limits: Array,
-    at_end: Array,
+    model: Model,
     lattice: Lattice,
-    closing: Array,
-    work: tuple[Array, ...],
+    shape: Shape,
+    tables: Tables,
+    tape: Tape,
+    places: _Places,
+    work: _Work,
     grads: Scores,
 ) -> None:
-    frames, labels = grads.emissions.shape
-    cells, types = lattice.below.shape
-    longest, zero = padded(grads.durations.shape[1]), zeros()
-    flow, carried, opened, usage, inside = work
-    for c in range(labels):
-        flow[(cells - 1) * labels + c] = grads.final[c] = closing[c]
-    for t in range(frames - 1, -1, -1):
-        low, high = at(lattice.starts, t), at(lattice.starts, t + 1)
-        for k in range(types - 1, -1, -1):
-            if at(at_end, k):
-                _unreport(k, t, labels, lattice, tape, flow, grads)
+    zero, (labels, period, pitch, row, _) = zeros(work.flow), shape
+    lanes, half, flow, spare = width(zero), len(work.flow) // 2, work.flow, 3 * row
+    for t in range(len(grads.emissions) - 1, -1, -1):
+        low, high, earlier = (
+            at(lattice.starts, t),
+            at(lattice.starts, t + 1),
+            at(lattice.starts, max(t - 1, 0)),
+        )
+        now, then = t % 2 * half - low * row, (1 - t % 2) * half - earlier * row
+        for i in range(then + earlier * row, then + low * row, lanes):
+            store(flow, i, zero)
+            store(work.carried, i, zero)
+        for kind in range(len(model.at_end) - 1, -1, -1):
+            if at(model.at_end, kind):
+                _unreport(kind, t, lattice, shape, tape, places, work, grads.match)
+        for k in range(0, row, lanes):
+            starts = ends = zero
+            longest = minimum(
+                load_first(tape.window, t * pitch + k, period, zero), load(tables.limits, k, zero)
+            )
+            for cell in range(low, high):
+                i, place, age = now + cell * row + k, cell * pitch + k, at(lattice.age, cell)
+                weight, newest = load(flow, i, zero), newest_opened(cell, k, lattice, shape, zero)
+                ends = ends + weight
+                span = if_above(weight, 0.0, minimum(longest, age + 1.0), 0.0)
+                _reopen(newest, k, place, weight, span, shape, tables, tape, work)
+                if tables.has_tail and age > 0:
+                    beyond = load(work.carried, i, zero) + weight * load_first(
+                        tape.long_share, place, period, zero
+                    )
+                    old = beyond * load_first(tape.passed[0], place, period, zero)
+                    new = beyond * load_first(tape.passed[1], place, period, zero)
+                    store(work.carried, then + at(lattice.previous, cell) * row + k, old)
+                    _add_to(work.usage, places.tail + k, beyond)
+                    _add_to(work.usage, places.oldest + k, new)
+                    store(work.frame, spare, new)
+                    for lane in range(min(lanes, labels - k)):
+                        first = newest - min(age, at(model.limits, k + lane)) * period + lane
+                        store(work.opened, first, at(work.opened, first) + at(work.frame, spare + lane))
+            for cell in range(low, high):
+                weight = load_first(work.opened, newest_opened(cell, k, lattice, shape, zero), period, zero)
+                store(flow, now + cell * row + k, weight)
+                starts = starts + weight
+            store(work.frame, k, starts)
+            store(work.frame, row + k, ends)
+        correction = _write_frame(t, shape, tape, work.frame, grads)
+        for kind in range(len(model.at_end) - 1, -1, -1):
+            if not at(model.at_end, kind):
+                _unreport(kind, t, lattice, shape, tape, places, work, grads.match)
         for cell in range(low, high):
-            for c in range(labels):
-                i, frame, limit = cell * labels + c, t * labels + c, at(limits, c)
-                newest = c * (cells + WIDTH) + WIDTH + at(lattice.position, cell)
-                shortest = (c + 1) * longest - 1
-                weight = at(flow, i)
-                if weight > 0.0:
-                    store(grads.ends, frame, at(grads.ends, frame) + weight)
-                    count = min(at(tape.window, frame), at(lattice.age, cell) + 1, limit)
-                    scale, top = weight * at(tape.spanned[0], i), at(tape.spanned[1], i)
-                    for back in range(0, count, WIDTH):
-                        part = window_terms(tape, newest, shortest, back, count, top) * scale
-                        j, d = newest - back - WIDTH + 1, shortest - back - WIDTH + 1
-                        store(opened, j, load(opened, j, zero) + part)
-                        store(usage, d, load(usage, d, zero) + part)
-                beyond = at(carried, i) + weight * at(tape.long_share, i)
-                if beyond > 0.0:
-                    fresh = beyond * at(tape.new_share, i)
-                    grads.tail[c] += beyond
-                    opened[newest - limit] += fresh
-                    usage[shortest - limit + 1] += fresh
-                    carried[at(lattice.previous, cell) * labels + c] = beyond - fresh
-        for cell in range(low, high):
-            for c in range(labels):
-                weight = at(opened, c * (cells + WIDTH) + WIDTH + at(lattice.position, cell))
-                store(flow, cell * labels + c, weight)
-                store(grads.starts, t * labels + c, at(grads.starts, t * labels + c) + weight)
-        for c in range(labels):
-            frame = t * labels + c
-            covered = at(inside, c) + at(grads.ends, frame) if at(tape.window, frame) > 0 else 0.0
-            store(grads.emissions, frame, covered)
-            store(inside, c, max(0.0, covered - at(grads.starts, frame)))
-        for k in range(types - 1, -1, -1):
-            if not at(at_end, k):
-                _unreport(k, t, labels, lattice, tape, flow, grads)
-        for cell in range(low, high if t > 0 else low):
-            before = at(lattice.previous, cell) * labels
-            for c in range(labels):
-                i = cell * labels + c
-                if at(flow, i) > 0.0 and before >= 0:
-                    scale, top = at(flow, i) * at(tape.entered[0], i), at(tape.entered[1], i)
-                    for e in range(at(graph.starts, c), at(graph.starts, c + 1)):
-                        j = before + at(graph.sources, e)
-                        moved = edge_term(tape, j, e, top) * scale
-                        store(flow, j, at(flow, j) + moved)
-                        store(grads.edges, e, at(grads.edges, e) + moved)
-    for c in range(labels):
-        grads.initial[c] = flow[c]
-        for d in range(limits[c]):
-            grads.durations[c, d] = usage[(c + 1) * longest - 1 - d]
+            before, i = at(lattice.previous, cell), now + cell * row
+            if before >= 0:
+                for k in range(0, row, lanes):
+                    scale = load_first(tape.entered[0], cell * pitch + k, period, zero)
+                    store(flow, i + k, load(flow, i + k, zero) * scale)
+                for k in range(0, row, lanes):
+                    moved = _unenter(
+                        cell, before, k, i, model, shape, tables, tape, (flow, work.usage, places.edges)
+                    )
+                    store(flow, then + before * row + k, moved)
+        for column in range(grads.match.shape[1]):
+            grads.match[t, column] *= correction
+        if t % DRAIN_EVERY == 0:
+            drain(work.usage, work.used, np.float64(correction))
+
+
+@inline
+def _places(model: Model, shape: Shape, tables: Tables) -> _Places:
+    edges = len(tables.durations[0])
+    oldest = edges + len(tables.out_of[0])
+    hit, reports = oldest + 2 * shape.row, len(model.at_end) * shape.row
+    return _Places(edges, oldest, oldest + shape.row, hit, hit + reports, hit + 2 * reports)
+
+
+@loop
+def _unpack(used: Array, model: Model, shape: Shape, places: _Places, grads: Scores) -> None:
+    for e in range(len(grads.edges)):
+        grads.edges[e] = used[places.edges + model.out_of.slots[e]]
+    for c in range(shape.labels):
+        newest = duration_slot(c, 0, shape)
+        for age in range(model.limits[c]):
+            grads.durations[c, age] = used[newest - age * shape.period]
+        grads.durations[c, model.limits[c] - 1] += used[places.oldest + c]
+        grads.tail[c] = used[places.tail + c]
+        for kind in range(len(model.at_end)):
+            grads.hit[kind, c] = used[places.hit + kind * shape.row + c]
+            grads.miss[kind, c] = used[places.miss + kind * shape.row + c]
+
+
+@helper
+def _expect(scores: Scores, model: Model, lattice: Lattice, grads: Scores) -> float:
+    """One sequence's log-partition; its gradient goes in ``grads``, which is zero, unless that is empty."""
+    zero = zeros(scores.emissions)
+    shape, last, cells = shape_of(scores, zero), len(scores.emissions) - 1, len(lattice.age)
+    tables = make_tables(scores, model, shape, zero)
+    tape = forward(scores, model, lattice, shape, tables)
+    value, closing = closing_shares(tape, scores.final, (cells - 1) * shape.pitch)
+    if grads.emissions.size == 0 or value == NEVER:
+        return float(value)
+    places, half = _places(model, shape, tables), most_cells(lattice) * shape.row
+    work = _Work(
+        filled(2 * half, 0.0, zero),
+        filled(2 * half, 0.0, zero),
+        filled(len(tape.opened[0]), 0.0, zero),
+        filled(4 * shape.row, 0.0, zero),
+        filled(places.size, 0.0, zero),
+        np.zeros(places.size),
+    )
+    copy(
+        work.flow, last % 2 * half + (cells - 1 - lattice.starts[last]) * shape.row, closing, 0, shape.labels
+    )
+    _backward(model, lattice, shape, tables, tape, places, work, grads)
+    _unpack(work.used, model, shape, places, grads)
+    copy(grads.final, 0, closing, 0, shape.labels)
+    for c in range(shape.labels):
+        grads.initial[c] = grads.starts[0, c]
+    return float(value)
 
 
 @kernel("segment")
 def expect(
-    scores: Scores, graph: Graph, limits: Array, at_end: Array, lattice: Lattice, grads: Scores
-) -> float:
-    """One sequence's log-partition; its gradient is added to ``grads`` unless that is empty."""
-    tape = forward(scores, graph, limits, at_end, lattice)
-    value, closing = _closing(tape, scores.final, len(lattice.age))
-    if grads.emissions.size > 0:
-        rows = filled(3 * len(tape.long_share), 0.0).reshape(3, len(tape.long_share))
-        work = rows[0], rows[1], rows[2], filled(len(tape.durations[0]), 0.0), filled(len(closing), 0.0)
-        _backward(tape, graph, limits, at_end, lattice, closing, work, grads)
-    return float(value)
-
-
-@helper
-def _draw_reports(
-    ending: bool,
-    cell: int,
-    c: int,
-    labels: int,
-    at_end: Array,
-    lattice: Lattice,
-    tape: Tape,
-    seed: int,
-    counter: int,
-    made: Array,
-) -> int:
-    for k in range(len(at_end) - 1, -1, -1):
-        share = tape.hit_share[(k * len(lattice.age) + cell) * labels + c]
-        if at_end[k] == ending and uniform(seed, counter + k) < share:
-            made[k], cell = True, lattice.below[cell, k]
-    return cell
-
-
-@kernel("segment sampling")
-def draw(
-    scores: Scores,
-    graph: Graph,
-    limits: Array,
-    at_end: Array,
-    lattice: Lattice,
-    seeds: Array,
-    paths: Array,
-    begins: Array,
-    made: Array,
+    first: int, last: int, scores: Scores, model: Model, reach: Reach, values: Array, grads: Scores
 ) -> None:
-    """For each seed: every frame's label, whether it begins a segment, and the reports it made."""
-    tape = forward(scores, graph, limits, at_end, lattice)
-    frames, labels = scores.emissions.shape
-    cells, longest = len(lattice.age), padded(scores.durations.shape[1])
-    _, closing = _closing(tape, scores.final, cells)
-    shares, slots = aligned(longest + len(graph.sources) + WIDTH), len(at_end) + 3
-    for n in range(len(seeds)):
-        seed, t, cell = seeds[n], frames - 1, cells - 1
-        c = choose(closing, 0, 1, labels, uniform(seed, frames * slots))
-        while c >= 0:
-            cell = _draw_reports(
-                np.bool_(True), cell, c, labels, at_end, lattice, tape, seed, t * slots + 3, made[n, t]
-            )
-            i, limit = cell * labels + c, limits[c]
-            count = min(tape.window[t * labels + c], lattice.age[cell] + 1, limit)
-            newest = c * (cells + WIDTH) + WIDTH + lattice.position[cell]
-            size = padded(count)
-            for back in range(0, count, WIDTH):
-                terms = window_terms(tape, newest, (c + 1) * longest - 1, back, count, tape.spanned[1][i])
-                store(shares, size - back - WIDTH + 1, terms * tape.spanned[0][i])
-            shares[0] = tape.long_share[i]
-            option = choose(shares, 0, 1, size + 1, uniform(seed, t * slots))
-            length = size + 1 - option
-            if option == 0:
-                length, older = limit + 1, cell
-                while (
-                    uniform(seed, (t - length + limit + 1) * slots + 1) >= tape.new_share[older * labels + c]
-                ):
-                    length, older = length + 1, lattice.previous[older]
-            for step in range(length):
-                paths[n, t - step] = c
-                cell = lattice.previous[cell] if step > 0 else cell
-            t -= length - 1
-            begins[n, t] = True
-            cell = _draw_reports(
-                np.bool_(False), cell, c, labels, at_end, lattice, tape, seed, t * slots + 3, made[n, t]
-            )
-            if t == 0:
-                break
-            i, low, high = cell * labels + c, graph.starts[c], graph.starts[c + 1]
-            cell = lattice.previous[cell]
-            for e in range(low, high):
-                term = edge_term(tape, cell * labels + graph.sources[e], e, tape.entered[1][i])
-                shares[e - low] = term * tape.entered[0][i]
-            c = graph.sources[low + choose(shares, 0, 1, high - low, uniform(seed, t * slots + 2))]
-            t -= 1
+    """Fill in the values and gradients of those sequences whose reports can be placed at all."""
+    for b in range(first, last):
+        one, out = sequence_of(scores, b, reach.lengths[b]), sequence_of(grads, b, reach.lengths[b])
+        lattice = lattice_of(one.match, reach, b)
+        if len(lattice.age):
+            values[b] = _expect(one, model, lattice, out)

@@ -2,268 +2,319 @@
 
 A segment's frames score as a ratio of running products, which loses no digits in wide numbers.
 An open segment's weight is then constant, and closing segments is a dot product with the duration
-table, with lanes across durations. An impossible frame cuts the window instead of the product.
+table. An impossible frame cuts the window instead of the product.
+
+In loops, ``k`` is the first label of a group.
 """
 
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from torch_wsar.kernels.buffers import aligned, filled, padded
+from torch_wsar.kernels.access import at, load, load_first, store, store_first
+from torch_wsar.kernels.buffers import aligned, filled
 from torch_wsar.kernels.jit import Array, helper, inline, loop
 from torch_wsar.kernels.lattice import Lattice
-from torch_wsar.kernels.simd import WIDTH, Lanes, at, fill, lane_max, lane_sum, load, maximum, store, zeros
-from torch_wsar.kernels.sparse import Graph
-from torch_wsar.kernels.wide import NEVER, add, from_log, from_logs, pow2, reciprocal, split
-
-
-class Scores(NamedTuple):
-    """The scores of one sequence."""
-
-    emissions: Array  #: [time, labels]
-    starts: Array  #: [time, labels] for a segment's first frame.
-    ends: Array  #: [time, labels] for its last.
-    edges: Array
-    initial: Array
-    final: Array
-    durations: Array  #: [labels, longest]
-    tail: Array  #: [labels] for each frame beyond the label's limit.
-    hit: Array  #: [types, labels]
-    miss: Array  #: [types, labels]
-    match: Array  #: [time, columns]
+from torch_wsar.kernels.segment_tables import Model, Scores, Shape, Tables
+from torch_wsar.kernels.simd import (
+    Lanes,
+    fill,
+    fold_max,
+    fold_sum,
+    if_above,
+    lane_max,
+    maximum,
+    minimum,
+    width,
+    zeros,
+)
+from torch_wsar.kernels.wide import NEVER, add, from_log, reciprocal, scaled, split
 
 
 class Tape(NamedTuple):
-    """What the way back needs. A pair of arrays holds mantissas and exponents."""
+    """What the way back needs, for each cell and label unless it says otherwise.
 
-    edges: Any
-    durations: Any  #: Each label's row reversed and padded in front, to line up with ``opened``.
-    opened: Any  #: [labels, WIDTH + position]
-    closed: Any  #: [cells, labels]
-    entered: Any  #: [cells, labels] the reciprocal and exponent of the sum over edges.
-    spanned: Any  #: [cells, labels] the same for the sum over durations.
-    long_share: Array  #: [cells, labels] how much of that sum is beyond the limit,
-    new_share: Array  #: and how much of that has only now passed it.
-    hit_share: Array  #: [types, cells, labels]
+    Cells are written in order, a whole vector at a time: what spills over is replaced by the next.
+    """
+
+    opened: Any  #: [groups, position, period] mantissas and exponents, behind one spare vector.
+    closed: Any
+    entered: Any  #: The reciprocal and the exponent of the sum over edges.
+    spanned: Any  #: The same for the sum over durations.
+    long_share: Array  #: How much of that sum is beyond the limit,
+    passed: Any  #: and the shares of that which passed it earlier and only now.
+    reported: Any  #: [cells, types, labels] the shares with no report and with one.
     window: Array  #: [time, labels] the longest segment that can end here without an impossible frame.
-    mask: Array  #: WIDTH times -inf and WIDTH zeros: a slice hides the lanes outside a window.
+
+
+class _Frame(NamedTuple):
+    """A row for each, of what all cells of the present frame share."""
+
+    product: Any  #: Of the likelihoods so far.
+    lead: Any  #: A start's weight, over the product before this frame.
+    trail: Any  #: An end's weight, times the product.
+    window: Array
+    span: Array  #: The durations worth summing.
+    fresh: Any  #: Room for the segments that are passing their limit.
 
 
 @inline
-def window_powers(
-    opened: Array, newest: int, table: Array, shortest: int, mask: Array, back: int, count: int
+def newest_opened(cell: int, k: int, lattice: Lattice, shape: Shape, like: Lanes) -> int:
+    """Where ``opened`` has the segments that begin in this cell."""
+    lanes = width(like)
+    run = len(lattice.age) * shape.period + lanes
+    return int(k // lanes * run + lanes + at(lattice.position, cell) * shape.period)
+
+
+@inline
+def window_places(newest: int, k: int, shape: Shape, like: Lanes) -> tuple[int, int]:
+    """Where ``opened`` and the durations have the window's newest vector. Older ones lie before it."""
+    lanes = width(like)
+    return newest + shape.period - lanes, (k // lanes + 1) * shape.table - lanes
+
+
+@inline
+def window_powers(tape: Tape, tables: Tables, opened: int, duration: int, ages: Lanes, span: Lanes) -> Lanes:
+    powers = load(tape.opened[1], opened, ages) + load(tables.durations[1], duration, ages)
+    return if_above(span, ages, powers, NEVER)
+
+
+@inline
+def window_terms(
+    tape: Tape, tables: Tables, opened: int, duration: int, ages: Lanes, span: Lanes, top: Lanes
 ) -> Lanes:
-    """Exponents of the segments of lengths ``back + WIDTH`` down to ``back + 1``."""
-    zero = zeros()
-    powers = load(opened, newest - back - WIDTH + 1, zero) + load(table, shortest - back - WIDTH + 1, zero)
-    return powers + load(mask, min(WIDTH, count - back), zero)
+    """The weights of one vector of segments, relative to ``2 ** top``."""
+    weights = load(tape.opened[0], opened, ages) * load(tables.durations[0], duration, ages)
+    return scaled(weights, window_powers(tape, tables, opened, duration, ages, span) - top)
 
 
 @inline
-def window_terms(tape: Tape, newest: int, shortest: int, back: int, count: int, top: float) -> Lanes:
-    """The weights of the same segments, relative to ``2 ** top``."""
-    zero = zeros()
-    powers = window_powers(tape.opened[1], newest, tape.durations[1], shortest, tape.mask, back, count)
-    opened = load(tape.opened[0], newest - back - WIDTH + 1, zero)
-    return opened * load(tape.durations[0], shortest - back - WIDTH + 1, zero) * pow2(powers - top)
+def _begin_frame(t: int, scores: Scores, model: Model, shape: Shape, tables: Tables, frame: _Frame) -> None:
+    zero, labels = zeros(frame.window), shape.labels
+    never, last = fill(NEVER, zero), t == len(scores.emissions) - 1
+    for k in range(0, shape.row, width(zero)):
+        i, left = t * labels + k, labels - k
+        product, exponent = load(frame.product[0], k, zero), load(frame.product[1], k, zero)
+        value, power = from_log(load_first(scores.emissions, i, left, never))
+        lead, lead_power = from_log(load_first(scores.starts, i, left, never))
+        store(frame.lead[0], k, lead / product)
+        store(frame.lead[1], k, if_above(power, NEVER, lead_power - exponent, NEVER))
+        product, carry = split(product * value)
+        exponent = if_above(power, NEVER, exponent + power + carry, 0.0)
+        store(frame.product[0], k, product)
+        store(frame.product[1], k, exponent)
+        trail, trail_power = from_log(load_first(scores.ends, i, left, never))
+        store(frame.trail[0], k, trail * product)
+        store(frame.trail[1], k, trail_power + exponent)
+        window = if_above(power, NEVER, load(frame.window, k, zero) + 1.0, 0.0)
+        store(frame.window, k, window)
+        # A segment that nothing may follow is not summed: this is what makes filtering pay.
+        followed, group = zero if last else never, k // width(zero)
+        for e in range(at(model.out_of.starts, group), 0 if last else at(model.out_of.starts, group + 1)):
+            j = (t + 1) * labels + at(model.out_of.shared, e)
+            if at(scores.starts, j) > NEVER and at(scores.emissions, j) > NEVER:
+                followed = maximum(load(tables.out_of[1], e * width(zero), zero), followed)
+        span = minimum(window, load(tables.limits, k, zero))
+        store(frame.span, k, if_above(minimum(followed, trail_power), NEVER, span, 0.0))
 
 
 @inline
-def edge_term(tape: Tape, source: int, edge: int, top: float) -> float:
-    gap = at(tape.closed[1], source) + at(tape.edges[1], edge) - top
-    return float(at(tape.closed[0], source) * at(tape.edges[0], edge) * pow2(gap))
+def _enter(before: int, k: int, model: Model, tables: Tables, tape: Tape) -> tuple[Lanes, Lanes]:
+    """The sum over the edges from the closed segments at ``before``, and its exponent."""
+    total = zeros(tape.window)
+    lanes, top = width(total), fill(NEVER, total)
+    low, high = at(model.into.starts, k // lanes), at(model.into.starts, k // lanes + 1)
+    for e in range(low, high):
+        power = at(tape.closed[1], before + at(model.into.shared, e))
+        top = maximum(load(tables.into[1], e * lanes, total) + power, top)
+    for e in range(low, high):
+        source = before + at(model.into.shared, e)
+        gap = load(tables.into[1], e * lanes, total) + at(tape.closed[1], source) - top
+        total = total + scaled(load(tables.into[0], e * lanes, total) * at(tape.closed[0], source), gap)
+    return total, top
 
 
-@helper
-def _boundaries(scores: Scores) -> tuple[Array, Array, Array, Array, Array]:
-    """Start scores over the running product, end scores times it, and the windows."""
-    frames, labels = scores.emissions.shape
-    values, powers = from_logs(scores.emissions)
-    lead, lead_power = from_logs(scores.starts)
-    trail, trail_power = from_logs(scores.ends)
-    window = np.empty(frames * labels, np.int64)
-    product, exponent = filled(labels, 1.0), filled(labels, 0.0)
-    for t in range(frames):
-        for c in range(labels):
-            i = t * labels + c
-            store(lead, i, at(lead, i) / at(product, c))
-            store(lead_power, i, at(lead_power, i) - at(exponent, c))
-            if at(powers, i) == NEVER:
-                window[i], lead_power[i], product[c], exponent[c] = 0, NEVER, 1.0, 0.0
-            else:
-                window[i] = 1 + (at(window, i - labels) if t > 0 else 0)
-                mantissa, power = split(at(product, c) * at(values, i))
-                store(product, c, mantissa)
-                store(exponent, c, at(exponent, c) + at(powers, i) + power)
-            store(trail, i, at(trail, i) * at(product, c))
-            store(trail_power, i, at(trail_power, i) + at(exponent, c))
-    return lead, lead_power, trail, trail_power, window
-
-
-@inline
+@loop
 def _report(
-    k: int, t: int, labels: int, lattice: Lattice, hit: Any, miss: Any, match: Any, columns: int, tape: Tape
+    kind: int, t: int, columns: int, lattice: Lattice, shape: Shape, tables: Tables, held: Any, tape: Tape
 ) -> None:
-    """Let the boundaries held in ``closed`` at frame ``t`` make a report of type ``k``, or not."""
-    values, powers = tape.closed
-    cells, types = lattice.below.shape
-    for cell in range(at(lattice.starts, t + 1) - 1, at(lattice.starts, t) - 1, -1):
-        below = at(lattice.below, cell * types + k)
-        column = t * columns + at(lattice.column, cell * types + k)
-        for c in range(labels):
-            i, j, r = cell * labels + c, below * labels + c, k * labels + c
-            value, power, share = at(values, i) * at(miss[0], r), at(powers, i) + at(miss[1], r), 0.0
-            if below >= 0 and at(powers, j) + at(hit[1], r) > NEVER:
-                made = at(values, j) * at(hit[0], r) * at(match[0], column)
-                value, power, share = add(
-                    value, power, made, at(powers, j) + at(hit[1], r) + at(match[1], column)
+    """Let the boundaries of frame ``t`` make a report of this type, or not."""
+    (values, powers), types, zero = held, lattice.below.shape[1], zeros(tape.window)
+    low = at(lattice.starts, t)
+    for cell in range(at(lattice.starts, t + 1) - 1, low - 1, -1):
+        below = at(lattice.below, cell * types + kind)
+        column = t * columns + at(lattice.column, cell * types + kind)
+        for k in range(0, shape.row, width(zero)):
+            i, j, r = (cell - low) * shape.row + k, (below - low) * shape.row + k, kind * shape.row + k
+            value = load(values, i, zero) * load(tables.miss[0], r, zero)
+            power = load(powers, i, zero) + load(tables.miss[1], r, zero)
+            missed, hit = zero + 1.0, zero
+            if below >= 0:
+                made = load(values, j, zero) * load(tables.hit[0], r, zero) * at(tables.match[0], column)
+                made_power = (
+                    load(powers, j, zero) + load(tables.hit[1], r, zero) + at(tables.match[1], column)
                 )
+                value, power, missed, hit = add(value, power, made, made_power)
             store(values, i, value)
             store(powers, i, power)
-            store(tape.hit_share, k * cells * labels + i, share)
+            place = (cell * types + kind) * shape.pitch + k
+            store_first(tape.reported[0], place, shape.period, missed)
+            store_first(tape.reported[1], place, shape.period, hit)
 
 
-@helper
-def forward(scores: Scores, graph: Graph, limits: Array, at_end: Array, lattice: Lattice) -> Tape:
-    labels = scores.emissions.shape[1]
-    cells, types = lattice.below.shape
-    longest = padded(scores.durations.shape[1])
-    reversed_table = filled(labels * longest, NEVER)
-    for c in range(labels):
-        for d in range(limits[c]):
-            reversed_table[(c + 1) * longest - 1 - d] = scores.durations[c, d]
-    boundaries = _boundaries(scores)
-    # One allocation, so that a long tape gets huge pages.
-    runs = labels * (cells + WIDTH)
-    rows = filled((12 + types) * runs, 0.0).reshape(12 + types, runs)
-    for i in range(runs):
-        rows[1, i] = NEVER
-    tape = Tape(
-        from_logs(scores.edges),
-        from_logs(reversed_table),
-        (rows[0], rows[1]),
-        (rows[2], rows[3]),
-        (rows[4], rows[5]),
-        (rows[6], rows[7]),
-        rows[8],
-        rows[9],
-        rows[12:].reshape(types * runs),
-        boundaries[4],
-        filled(2 * WIDTH, 0.0),
-    )
-    for i in range(WIDTH):
-        tape.mask[i] = NEVER
-    tables = from_logs(scores.hit), from_logs(scores.miss), from_logs(scores.match), from_logs(scores.tail)
-    _sweep(
-        scores,
-        graph,
-        limits,
-        at_end,
-        lattice,
-        tape,
-        boundaries,
-        tables,
-        rows[10],
-        rows[11],
-        aligned(labels),
-    )
-    return tape
+@inline
+def _outlast(
+    newest: int, k: int, age: int, model: Model, shape: Shape, tables: Tables, frame: _Frame, tape: Tape
+) -> tuple[Lanes, Lanes, Lanes]:
+    """The segments that pass their limit at this frame, and the lanes in which any can be that long."""
+    zero = zeros(tape.window)
+    for lane in range(min(width(zero), shape.labels - k)):
+        place = newest - min(age, at(model.limits, k + lane)) * shape.period + lane
+        store(frame.fresh[0], lane, at(tape.opened[0], place))
+        store(frame.fresh[1], lane, at(tape.opened[1], place))
+    room = minimum(load(frame.window, k, zero), age + 1.0) - load(tables.limits, k, zero)
+    fresh = load(frame.fresh[0], 0, zero) * load(tables.oldest[0], k, zero)
+    return fresh, load(frame.fresh[1], 0, zero) + load(tables.oldest[1], k, zero), room
+
+
+@inline
+def _close(
+    newest: int, k: int, span: Lanes, top: Lanes, shape: Shape, tables: Tables, tape: Tape
+) -> tuple[Lanes, Lanes]:
+    """The sum over durations up to ``span``, and its exponent, which is at least ``top``."""
+    total = zeros(span)
+    lanes, reach = width(total), int(lane_max(span)) * shape.period
+    opened, duration = window_places(newest, k, shape, total)
+    span, ages, step = fold_max(span, shape.period), load(tables.ages, 0, total), at(tables.ages, 0) + 1
+    for back in range(0, reach, lanes):
+        top = maximum(window_powers(tape, tables, opened - back, duration - back, ages, span), top)
+        ages = ages + step
+    top, ages = fold_max(top, shape.period), load(tables.ages, 0, total)
+    for back in range(0, reach, lanes):
+        total = total + window_terms(tape, tables, opened - back, duration - back, ages, span, top)
+        ages = ages + step
+    return fold_sum(total, shape.period), top
 
 
 @loop
 def _sweep(
     scores: Scores,
-    graph: Graph,
-    limits: Array,
-    at_end: Array,
+    model: Model,
     lattice: Lattice,
+    shape: Shape,
+    tables: Tables,
     tape: Tape,
-    boundaries: Any,
-    tables: Any,
-    long: Array,
-    long_power: Array,
-    wanted: Array,
+    frame: _Frame,
+    held: Any,
+    long: Any,
 ) -> None:
-    """At each frame: enter segments, let starts be reported, close segments, let ends be reported."""
-    frames, labels = scores.emissions.shape
-    cells, types = lattice.below.shape
-    longest, zero = padded(scores.durations.shape[1]), zeros()
-    lead, lead_power, trail, trail_power, window = boundaries
-    hit, miss, match, tail = tables
-    values, powers = tape.closed
-    starts, sources = graph.starts, graph.sources
-    for t in range(frames):
+    """At each frame: enter segments, let starts be reported, close segments, let ends be reported.
+
+    ``held`` has a row for each cell of the frame, and ``long`` has that for each parity of time.
+    """
+    zero, (labels, period, pitch, row, _) = zeros(tape.window), shape
+    lanes, never, columns, half = width(zero), fill(NEVER, zero), scores.match.shape[1], len(held[0])
+    for t in range(len(scores.emissions)):
         low, high = at(lattice.starts, t), at(lattice.starts, t + 1)
-        for cell in range(low, high):
-            before = at(lattice.previous, cell) * labels
-            for c in range(labels):
-                i, total, top = cell * labels + c, 0.0, NEVER
+        _begin_frame(t, scores, model, shape, tables, frame)
+        for k in range(0, row, lanes):
+            store(tape.window, t * pitch + k, load(frame.window, k, zero))
+            can_start = lane_max(load(frame.lead[1], k, zero)) > NEVER
+            for cell in range(low, high):
+                total, top, before = zero, never, at(lattice.previous, cell)
                 if cell == 0:
-                    total, top = from_log(scores.initial[c])
-                elif before >= 0 and at(lead_power, t * labels + c) > NEVER:
-                    for e in range(at(starts, c), at(starts, c + 1)):
-                        top = maximum(at(powers, before + at(sources, e)) + at(tape.edges[1], e), top)
-                    for e in range(at(starts, c), at(starts, c + 1)):
-                        total += edge_term(tape, before + at(sources, e), e, top)
-                store(tape.entered[0], i, reciprocal(total))
-                store(tape.entered[1], i, top)
-                value, power = split(total * at(lead, t * labels + c))
-                store(values, i, value)
-                store(powers, i, power + top + at(lead_power, t * labels + c))
-        for k in range(types):
-            if not at(at_end, k):
-                _report(k, t, labels, lattice, hit, miss, match, scores.match.shape[1], tape)
-        # A segment that nothing may follow is not summed: this is what makes filtering pay.
-        for c in range(labels):
-            store(wanted, c, 1.0 if t == frames - 1 else 0.0)
-        for c in range(labels if t < frames - 1 else 0):
-            if at(lead_power, (t + 1) * labels + c) > NEVER:
-                for e in range(at(starts, c), at(starts, c + 1)):
-                    store(wanted, at(sources, e), 1.0)
+                    total, top = from_log(load_first(scores.initial, k, labels - k, never))
+                elif before >= 0 and can_start:
+                    total, top = _enter(before * pitch, k, model, tables, tape)
+                store(tape.entered[0], cell * pitch + k, reciprocal(total))
+                store(tape.entered[1], cell * pitch + k, top)
+                value, power = split(total * load(frame.lead[0], k, zero))
+                store(held[0], (cell - low) * row + k, value)
+                store(held[1], (cell - low) * row + k, power + top + load(frame.lead[1], k, zero))
+        for kind in range(len(model.at_end)):
+            if not at(model.at_end, kind):
+                _report(kind, t, columns, lattice, shape, tables, held, tape)
+        for k in range(0, row, lanes):
+            for cell in range(low, high):
+                newest, i = newest_opened(cell, k, lattice, shape, zero), (cell - low) * row + k
+                store_first(tape.opened[0], newest, period, load(held[0], i, zero))
+                store_first(tape.opened[1], newest, period, load(held[1], i, zero))
+            for cell in range(low, high):
+                newest, i = newest_opened(cell, k, lattice, shape, zero), (cell - low) * row + k
+                age, place, beyond, beyond_power = at(lattice.age, cell), cell * pitch + k, zero, never
+                if tables.has_tail and age > 0:
+                    fresh, power, room = _outlast(newest, k, age, model, shape, tables, frame, tape)
+                    j = (
+                        (1 - t % 2) * half
+                        + (at(lattice.previous, cell) - at(lattice.starts, t - 1)) * row
+                        + k
+                    )
+                    beyond, power, old, new = add(
+                        load(long[0], j, zero), load(long[1], j, zero), fresh, power
+                    )
+                    beyond = beyond * load(tables.tail[0], k, zero)
+                    beyond_power = if_above(room, 0.0, power + load(tables.tail[1], k, zero), NEVER)
+                    store(tape.passed[0], place, old)
+                    store(tape.passed[1], place, new)
+                span = minimum(load(frame.span, k, zero), age + 1.0)
+                total, top = _close(
+                    newest, k, span, if_above(span, 0.0, beyond_power, NEVER), shape, tables, tape
+                )
+                top = if_above(span, 0.0, top, NEVER)
+                if tables.has_tail:
+                    store(long[0], t % 2 * half + i, beyond)
+                    store(long[1], t % 2 * half + i, beyond_power)
+                    beyond = if_above(span, 0.0, scaled(beyond, beyond_power - top), 0.0)
+                    total = total + beyond
+                    store(tape.long_share, place, beyond * reciprocal(total))
+                store(tape.spanned[0], place, reciprocal(total))
+                store(tape.spanned[1], place, top)
+                value, power = split(total * load(frame.trail[0], k, zero))
+                store(held[0], i, value)
+                store(held[1], i, power + top + load(frame.trail[1], k, zero))
+        for kind in range(len(model.at_end)):
+            if at(model.at_end, kind):
+                _report(kind, t, columns, lattice, shape, tables, held, tape)
         for cell in range(low, high):
-            for c in range(labels):
-                newest = c * (cells + WIDTH) + WIDTH + at(lattice.position, cell)
-                store(tape.opened[0], newest, at(values, cell * labels + c))
-                store(tape.opened[1], newest, at(powers, cell * labels + c))
-        for cell in range(low, high):
-            for c in range(labels):
-                i, frame, limit = cell * labels + c, t * labels + c, at(limits, c)
-                newest = c * (cells + WIDTH) + WIDTH + at(lattice.position, cell)
-                shortest = (c + 1) * longest - 1
-                count = min(at(window, frame), at(lattice.age, cell) + 1)
-                beyond, top = 0.0, NEVER
-                if count > limit and at(tail[1], c) > NEVER:
-                    j = at(lattice.previous, cell) * labels + c
-                    fresh = at(tape.opened[0], newest - limit) * at(tape.durations[0], shortest - limit + 1)
-                    power = at(tape.opened[1], newest - limit) + at(tape.durations[1], shortest - limit + 1)
-                    beyond, top, share = add(at(long, j), at(long_power, j), fresh, power)
-                    beyond, top = beyond * at(tail[0], c), top + at(tail[1], c)
-                    store(tape.new_share, i, share)
-                store(long, i, beyond)
-                store(long_power, i, top)
-                total = 0.0
-                if at(wanted, c) > 0.0 and at(trail_power, frame) > NEVER:
-                    count, tops, terms = min(count, limit), fill(top, zero), zero
-                    for back in range(0, count, WIDTH):
-                        tops = maximum(
-                            window_powers(
-                                tape.opened[1], newest, tape.durations[1], shortest, tape.mask, back, count
-                            ),
-                            tops,
-                        )
-                    top = lane_max(tops)
-                    for back in range(0, count if top > NEVER else 0, WIDTH):
-                        terms = terms + window_terms(tape, newest, shortest, back, count, top)
-                    beyond *= pow2(at(long_power, i) - top)
-                    total = lane_sum(terms) + beyond
-                    store(tape.long_share, i, beyond * reciprocal(total))
-                else:
-                    top = NEVER
-                store(tape.spanned[0], i, reciprocal(total))
-                store(tape.spanned[1], i, top)
-                value, power = split(total * at(trail, frame))
-                store(values, i, value)
-                store(powers, i, power + top + at(trail_power, frame))
-        for k in range(types):
-            if at(at_end, k):
-                _report(k, t, labels, lattice, hit, miss, match, scores.match.shape[1], tape)
+            for k in range(0, row, lanes):
+                store(tape.closed[0], cell * pitch + k, load(held[0], (cell - low) * row + k, zero))
+                store(tape.closed[1], cell * pitch + k, load(held[1], (cell - low) * row + k, zero))
+
+
+@inline
+def most_cells(lattice: Lattice) -> int:
+    most = 0
+    for t in range(len(lattice.starts) - 1):
+        most = max(most, lattice.starts[t + 1] - lattice.starts[t])
+    return most
+
+
+@helper
+def _pair(count: int, like: Lanes) -> tuple[Array, Array]:
+    return aligned(count, like), aligned(count, like)
+
+
+@helper
+def forward(scores: Scores, model: Model, lattice: Lattice, shape: Shape, tables: Tables) -> Tape:
+    zero, (cells, types), row = zeros(scores.emissions), lattice.below.shape, shape.row
+    size = cells * shape.pitch + row
+    tailed = size if tables.has_tail else 0
+    tape = Tape(
+        (filled(size, 0.0, zero), aligned(size, zero)),
+        _pair(size, zero),
+        _pair(size, zero),
+        _pair(size, zero),
+        aligned(tailed, zero),
+        _pair(tailed, zero),
+        _pair(types * size, zero),
+        aligned(len(scores.emissions) * shape.pitch + row, zero),
+    )
+    frame = _Frame(
+        (filled(row, 1.0, zero), filled(row, 0.0, zero)),
+        _pair(row, zero),
+        _pair(row, zero),
+        filled(row, 0.0, zero),
+        aligned(row, zero),
+        (filled(row, 0.0, zero), filled(row, 0.0, zero)),
+    )
+    held = most_cells(lattice) * row
+    _sweep(scores, model, lattice, shape, tables, tape, frame, _pair(held, zero), _pair(2 * held, zero))
+    return tape

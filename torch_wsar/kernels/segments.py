@@ -1,18 +1,20 @@
 """Run the segment kernels over a batch."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from torch_wsar.kernels import segment_return
-from torch_wsar.kernels.chains import cool, make_graph
+from torch_wsar.kernels.buffers import lanes_of
+from torch_wsar.kernels.chains import cool
 from torch_wsar.kernels.draws import FIRST
 from torch_wsar.kernels.jit import Array
-from torch_wsar.kernels.lattice import Lattice, build_lattice, find_boxes
+from torch_wsar.kernels.lattice import Reach, count_cells
 from torch_wsar.kernels.memory import require
-from torch_wsar.kernels.segment_tape import Scores
-from torch_wsar.kernels.sparse import Graph
+from torch_wsar.kernels.precision import REACH
+from torch_wsar.kernels.scan import extent
+from torch_wsar.kernels.segment_draws import draw
+from torch_wsar.kernels.segment_return import expect
+from torch_wsar.kernels.segment_tables import Model, Scores, bundle
 from torch_wsar.kernels.threads import spread
 
 # A running product's exponent is exact up to 2^53. Masks such as -1e30 would swamp it.
@@ -21,76 +23,60 @@ _TIMED = ("emissions", "starts", "ends", "match")
 
 
 class Layout(NamedTuple):
-    lengths: Array
     edges: Array
     limits: Array  #: [labels] how much of each row of durations is used.
     at_end: Array  #: [types] whether a segment's last frame makes the report.
-    bounds: Array  #: [types + 1]; see ``find_boxes``.
-    first: Array  #: [batch, types, time]
-    counts: Array  #: [batch, types]
+    reach: Reach
 
 
-def _sequence(scores: Scores, b: int, length: int) -> Scores:
-    parts = (part[b % len(part)] if len(part) else part.reshape(0, *part.shape[2:]) for part in scores)
-    return Scores(
-        *(part[:length] if name in _TIMED else part for name, part in zip(Scores._fields, parts, strict=True))
-    )
+def _prepared(scores: Scores, lengths: Array, widen: bool) -> Scores:
+    """Without masks, and with every score that has a time axis in the floats that the kernel will use."""
+    emissions, frames = scores.emissions, scores.emissions.shape[1]
+    lowest = extent(emissions.reshape(-1), lengths, frames)[0]
+    if lowest < _IMPOSSIBLE:
+        emissions = np.where(emissions < _IMPOSSIBLE, -np.inf, emissions)
+    # Every label's running product must be exact, even where no path takes that label.
+    dtype = np.float64 if widen or frames * -lowest > REACH else emissions.dtype
+    parts = zip(Scores._fields, (emissions, *scores[1:]), strict=True)
+    return Scores(*(part.astype(dtype, copy=False) if name in _TIMED else part for name, part in parts))
 
 
-def _lattice(match: Array, layout: Layout, b: int, labels: int) -> Lattice | None:
-    low, high = find_boxes(match, layout.bounds, layout.first[b], layout.counts[b], layout.lengths[b])
-    if not len(low):
-        return None
-    sizes = (high - low + 1.0).prod(1)
-    types = low.shape[1]
+def _model(scores: Scores, layout: Layout) -> Model:
+    (sources, targets), labels, lanes = layout.edges.T, len(layout.limits), lanes_of(scores.emissions)
+    into, out_of = bundle(targets, sources, labels, lanes), bundle(sources, targets, labels, lanes)
+    return Model(into, out_of, layout.limits, layout.at_end)
+
+
+def _checked_work(scores: Scores, layout: Layout) -> float:
+    """The batch's multiply-adds. A sequence whose tape would not fit is refused."""
+    lengths, labels, types = layout.reach.lengths, len(layout.limits), len(layout.at_end)
+    if not len(lengths):
+        return 0.0
+    cells, most = count_cells(scores.match, layout.reach) if types else (lengths, np.ones(len(lengths)))
+    b = int(cells.argmax())
     require(
-        8 * sizes.sum() * (labels * (15 + types) + 3 + 2 * types),
-        f"Sequence {b}, with {len(low):,} frames, {labels:,} labels and up to {sizes.max():,.0f} "
+        cells[b] * (1.5 * labels * scores.match.itemsize * (12 + 2 * types) + 8 * (3 + 2 * types)),
+        f"Sequence {b}, with {lengths[b]:,} frames, {labels:,} labels and up to {most[b]:,.0f} "
         "match states a frame,",
         "Set max_offset on its reports, use fewer frames",
     )
-    starts = np.zeros(len(low) + 1, np.int64)
-    starts[1:] = sizes.cumsum()
-    return build_lattice(low, high, layout.bounds, layout.first[b], starts)
-
-
-def _each(
-    scores: Scores, layout: Layout, threads: int, visit: Callable[[int, Scores, Graph, Lattice], None]
-) -> Graph:
-    """Call ``visit`` on each sequence whose reports can be placed at all."""
-    batch, frames, labels = scores.emissions.shape
-    graph = make_graph(layout.edges, np.arange(labels))
-    scores = scores._replace(edges=np.ascontiguousarray(scores.edges[:, graph.order]))
-    if (masked := scores.emissions < _IMPOSSIBLE).any():
-        scores = scores._replace(emissions=np.where(masked, -np.inf, scores.emissions))
-    # Without reports a lattice depends on the length alone.
-    plain: dict[int, Lattice | None] = {}
-
-    def run(first: int, last: int) -> None:
-        for b in range(first, last):
-            one, length = _sequence(scores, b, layout.lengths[b]), int(layout.lengths[b])
-            lattice = plain.get(length) or _lattice(one.match, layout, b, labels)
-            if not len(layout.at_end):
-                plain[length] = lattice
-            if lattice is not None:
-                visit(b, one, graph, lattice)
-
-    spread(run, batch, threads, 20.0 * batch * frames * (labels * (scores.durations.shape[2] + 50)))
-    return graph
+    return 10.0 * float(cells.sum()) * (labels * scores.durations.shape[2] + 500)
 
 
 def run_segments(scores: Scores, layout: Layout, threads: int, gradients: bool) -> tuple[Array, Scores]:
-    """Log-partitions, and each sequence's gradients if asked. All scores are float64."""
-    batch = len(layout.lengths)
-    values = np.full(batch, -np.inf)
-    grads = Scores(*(np.zeros((batch if gradients else 0, *part.shape[1:])) for part in scores))
-
-    def visit(b: int, one: Scores, graph: Graph, lattice: Lattice) -> None:
-        out = _sequence(grads, b, layout.lengths[b])
-        values[b] = segment_return.expect(one, graph, layout.limits, layout.at_end, lattice, out)
-
-    graph = _each(scores, layout, threads, visit)
-    grads.edges[:, graph.order] = grads.edges.copy()
+    """Log-partitions, and each sequence's gradients if asked."""
+    batch, scores = len(scores.emissions), _prepared(scores, layout.reach.lengths, False)
+    model, values, work = _model(scores, layout), np.full(batch, -np.inf), _checked_work(scores, layout)
+    if gradients:
+        grads = Scores(*(np.zeros((batch, *part.shape[1:]), part.dtype) for part in scores))
+    else:
+        grads = Scores(*(np.zeros((1, 0, *part.shape[2:]), part.dtype) for part in scores))
+    spread(
+        lambda first, last: expect(first, last, scores, model, layout.reach, values, grads),
+        batch,
+        threads,
+        work,
+    )
     return values, grads
 
 
@@ -98,17 +84,12 @@ def draw_segments(
     scores: Scores, layout: Layout, threads: int, seeds: Array | None
 ) -> tuple[Array, Array, Array]:
     """Labels, first frames and reports made ``[samples, batch, time(, types)]``; None gives the best."""
-    batch, frames, _ = scores.emissions.shape
-    samples = 1 if seeds is None else len(seeds)
-    paths = np.full((batch, samples, frames), -1)
+    (batch, frames, _), scores = scores.emissions.shape, _prepared(scores, layout.reach.lengths, True)
+    if seeds is None:
+        scores, seeds = Scores(*map(cool, scores)), np.full((1, batch), FIRST)
+    model, work = _model(scores, layout), _checked_work(scores, layout)
+    paths = np.full((batch, len(seeds), frames), -1)
     begins, made = np.zeros(paths.shape, bool), np.zeros((*paths.shape, len(layout.at_end)), bool)
-
-    def visit(b: int, one: Scores, graph: Graph, lattice: Lattice) -> None:
-        own = np.full(1, FIRST) if seeds is None else seeds[:, b].copy()
-        one = Scores(*map(cool, one)) if seeds is None else one
-        segment_return.draw(
-            one, graph, layout.limits, layout.at_end, lattice, own, paths[b], begins[b], made[b]
-        )
-
-    _each(scores, layout, threads, visit)
+    arrays = seeds.T.copy(), paths, begins, made
+    spread(lambda first, last: draw(first, last, scores, model, layout.reach, *arrays), batch, threads, work)
     return paths.swapaxes(0, 1), begins.swapaxes(0, 1), made.swapaxes(0, 1)

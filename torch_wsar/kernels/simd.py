@@ -1,8 +1,9 @@
-"""Eight float64 lanes as a Numba type, so that kernels are vectorised by construction.
+"""A cache line of floats as a Numba type, so that kernels are vectorised by construction.
 
 Numba's own vectoriser gives up on short loops and on anything that branches. Here each operation
-is one LLVM vector instruction, which LLVM splits to fit whatever registers the CPU has. Every
-function also takes plain floats, so one kernel source serves one lane or eight.
+is one LLVM vector instruction, which LLVM splits to fit whatever registers the CPU has. A vector
+is sixteen float32 lanes or eight float64, and most functions also take plain floats. So one kernel
+source serves all three, and an argument ``like`` says which is meant.
 """
 
 import inspect
@@ -11,52 +12,59 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import config, types
+from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 Lanes = Any
-WIDTH = 8
-DOUBLE = ir.DoubleType()
-VECTOR = ir.VectorType(DOUBLE, WIDTH)
-_INDEX = ir.IntType(32)
+LINE = 64  #: Bytes in a vector.
+INDEX = ir.IntType(32)
 
 
-class _VectorType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="wsar_lanes")
+class VectorType(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype, self.count = dtype, 8 * LINE // dtype.bitwidth
+        super().__init__(name=f"wsar_lanes_{dtype}")
 
 
-_VECTOR = _VectorType()
-
-
-@register_model(_VectorType)
+@register_model(VectorType)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, VECTOR)
+        super().__init__(manager, kind, ir.VectorType(manager[kind.dtype].get_value_type(), kind.count))
+
+
+def element_of(kind: Any) -> Any:
+    """The Numba type of a float, or of the floats in a vector or an array."""
+    return getattr(kind, "dtype", kind)
+
+
+def bits_of(like: Any) -> int:
+    """32 or 64, for the LLVM type of a float or a vector."""
+    return 32 if isinstance(getattr(like, "element", like), ir.FloatType) else 64
 
 
 def constant(like: Any, value: float) -> Any:
     """An LLVM constant of the type ``like``, in every lane."""
-    return ir.Constant(like, [value] * WIDTH if isinstance(like, ir.VectorType) else value)
+    return ir.Constant(like, [value] * like.count if isinstance(like, ir.VectorType) else value)
 
 
-def _shuffle(builder: Any, value: Any, lanes: list[int]) -> Any:
-    return builder.shuffle_vector(value, value, ir.Constant(ir.VectorType(_INDEX, WIDTH), lanes))
+def shuffle(builder: Any, a: Any, b: Any, lanes: list[int]) -> Any:
+    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(INDEX, len(lanes)), lanes))
 
 
-def broadcast(builder: Any, value: Any) -> Any:
+def broadcast(builder: Any, value: Any, count: int) -> Any:
     """Emit a scalar's copy in every lane."""
-    return _shuffle(builder, builder.insert_element(VECTOR(None), value, _INDEX(0)), [0] * WIDTH)
+    first = builder.insert_element(ir.VectorType(value.type, count)(None), value, INDEX(0))
+    return shuffle(builder, first, first, [0] * count)
 
 
 def call(builder: Any, name: str, *values: Any) -> Any:
     """Emit a call to one of LLVM's element-wise functions."""
     kind = values[0].type
-    suffix = f"v{WIDTH}f64" if kind == VECTOR else "f64"
+    lanes = f"v{kind.count}" if isinstance(kind, ir.VectorType) else ""
     signature = ir.FunctionType(kind, [kind] * len(values))
-    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.{suffix}")
-    return builder.call(function, values)
+    full_name = f"llvm.{name}.{lanes}f{bits_of(kind)}"
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, full_name), values)
 
 
 def larger(builder: Any, a: Any, b: Any) -> Any:
@@ -64,22 +72,35 @@ def larger(builder: Any, a: Any, b: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", a, b), a, b)
 
 
-def lanewise(outputs: int = 1) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """Turn ``emit(builder, *values)`` into a function of floats and vectors in any mix."""
+def lanewise(
+    outputs: int = 1, avx512: Callable[..., Any] | None = None
+) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Turn ``emit(builder, *values)`` into a function of floats and vectors. Floats alone give float64.
+
+    ``avx512`` stands in for ``emit`` on vectors, where the target has those instructions.
+    """
 
     def decorate(emit: Callable[..., Any]) -> Callable[..., Any]:
         def typer(typing: Any, *kinds: Any) -> Any:
-            kind = _VECTOR if _VECTOR in kinds else types.float64
+            kind = next((one for one in kinds if isinstance(one, VectorType)), types.float64)
             result = kind if outputs == 1 else types.UniTuple(kind, outputs)
 
             def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
                 values = []
                 for value, given in zip(args, signature.args, strict=True):
-                    if given != _VECTOR:
-                        value = context.cast(builder, value, given, types.float64)
-                        value = broadcast(builder, value) if kind == _VECTOR else value
+                    if given != kind:
+                        value = context.cast(builder, value, given, element_of(kind))
+                        if isinstance(kind, VectorType):
+                            value = broadcast(builder, value, kind.count)
                     values.append(value)
-                out = emit(builder, *values)
+                if (
+                    avx512
+                    and isinstance(kind, VectorType)
+                    and "+avx512f" in context.codegen().magic_tuple()[2]
+                ):
+                    out = avx512(builder, *values)
+                else:
+                    out = emit(builder, *values)
                 return out if outputs == 1 else context.make_tuple(builder, result, out)
 
             return result(*kinds), generate
@@ -93,10 +114,14 @@ def lanewise(outputs: int = 1) -> Callable[[Callable[..., Any]], Callable[..., A
 
 def _define(operators: tuple[Any, Any], instruction: str) -> None:
     apply = lanewise()(lambda builder, a, b: getattr(builder, instruction)(a, b))
+
+    def choose(a: Any, b: Any) -> Any:
+        if isinstance(a, VectorType) or isinstance(b, VectorType):
+            return lambda a, b: apply(a, b)
+        return None
+
     for function in operators:
-        overload(function, strict=False, jit_options={"forceinline": True})(
-            lambda a, b: (lambda a, b: apply(a, b)) if _VECTOR in (a, b) else None
-        )
+        overload(function, strict=False, jit_options={"forceinline": True})(choose)
 
 
 _define((operator.add, operator.iadd), "fadd")
@@ -117,86 +142,78 @@ def maximum(builder: Any, a: Any, b: Any) -> Any:
 
 
 @lanewise()
+def minimum(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", a, b), a, b)
+
+
+@lanewise()
+def if_above(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    """``then`` in the lanes where ``a > b``."""
+    return builder.select(builder.fcmp_ordered(">", a, b), then, otherwise)
+
+
+@lanewise()
 def fill(builder: Any, value: Any, like: Any) -> Any:
     """``value`` in as many lanes as ``like`` has."""
     return value
 
 
-def _zeros(typing: Any) -> Any:
-    return _VECTOR(), lambda context, builder, signature, args: constant(VECTOR, 0.0)
+def _zeros(typing: Any, like: Any) -> Any:
+    kind = VectorType(element_of(like))
+    return kind(like), lambda context, builder, signature, args: constant(context.get_value_type(kind), 0.0)
 
 
 def _width(typing: Any, like: Any) -> Any:
-    count = WIDTH if like == _VECTOR else 1
+    count = like.count if isinstance(like, VectorType) else 1
     return types.int64(like), lambda context, builder, signature, args: ir.IntType(64)(count)
+
+
+def _dtype_of(typing: Any, like: Any) -> Any:
+    kind = types.NumberClass(element_of(like))
+    return kind(like), lambda context, builder, signature, args: context.get_dummy_value()
+
+
+def _fold(combine: Callable[..., Any]) -> Callable[..., Any]:
+    def typer(typing: Any, value: Any, period: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            out = cgutils.alloca_once_value(builder, args[0])
+            for step in reversed([1 << power for power in range(value.count.bit_length() - 1)]):
+                with builder.if_then(builder.icmp_signed("<=", args[1], args[1].type(step))):
+                    own = builder.load(out)
+                    other = shuffle(builder, own, own, [i ^ step for i in range(value.count)])
+                    builder.store(combine(builder, own, other), out)
+            return builder.load(out)
+
+        return value(value, types.int64), generate
+
+    return intrinsic(typer)
 
 
 def _reduction(combine: Callable[..., Any]) -> Callable[..., Any]:
     def typer(typing: Any, value: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             out = args[0]
-            for step in (4, 2, 1):
-                out = combine(builder, out, _shuffle(builder, out, [i ^ step for i in range(WIDTH)]))
-            return builder.extract_element(out, _INDEX(0))
+            while out.type.count > 1:
+                lanes, half = list(range(out.type.count)), out.type.count // 2
+                low, high = shuffle(builder, out, out, lanes[:half]), shuffle(builder, out, out, lanes[half:])
+                out = combine(builder, low, high)
+            return builder.extract_element(out, INDEX(0))
 
-        return types.float64(_VECTOR), generate
+        return value.dtype(value), generate
 
     return intrinsic(typer)
 
 
-def address(context: Any, builder: Any, kind: Any, array: Any, index: Any, count: int) -> Any:
-    """Emit a pointer to ``count`` elements at a flat index; NUMBA_BOUNDSCHECK=1 checks it."""
-    view = context.make_array(kind)(context, builder, array)
-    if getattr(config, "BOUNDSCHECK", False):
-        last = builder.add(index, index.type(count - 1))
-        before = builder.icmp_signed("<", index, index.type(0))
-        with builder.if_then(builder.or_(before, builder.icmp_signed(">=", last, view.nitems))):
-            context.call_conv.return_user_exc(builder, IndexError, ("lanes out of bounds",))
-    element = context.get_data_type(kind.dtype)
-    wanted = ir.VectorType(element, count) if count > 1 else element
-    return builder.bitcast(builder.gep(view.data, [index]), wanted.as_pointer())
+def _added(builder: Any, a: Any, b: Any) -> Any:
+    return builder.fadd(a, b)
 
 
-def _load(typing: Any, array: Any, index: Any, like: Any) -> Any:
-    wide = like == _VECTOR
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pointer = address(context, builder, array, args[0], args[1], WIDTH if wide else 1)
-        value = builder.load(pointer, align=4)
-        single = array.dtype == types.float32
-        return builder.fpext(value, VECTOR if wide else DOUBLE) if single else value
-
-    return (_VECTOR if wide else types.float64)(array, types.int64, like), generate
-
-
-def _store(typing: Any, array: Any, index: Any, value: Any) -> Any:
-    wide = value == _VECTOR
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pointer = address(context, builder, array, args[0], args[1], WIDTH if wide else 1)
-        out = args[2]
-        if array.dtype == types.float32:
-            out = builder.fptrunc(out, pointer.type.pointee)
-        builder.store(out, pointer, align=4)
-
-    return types.void(array, types.int64, _VECTOR if wide else types.float64), generate
-
-
-def _at(typing: Any, array: Any, index: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return context.unpack_value(
-            builder, array.dtype, address(context, builder, array, args[0], args[1], 1)
-        )
-
-    return array.dtype(array, types.int64), generate
-
-
+#: ``zeros(like)`` is a vector of the same floats as an array, a vector or a float.
 zeros: Callable[..., Any] = intrinsic(_zeros)
 width: Callable[..., Any] = intrinsic(_width)
-#: ``load(array, index, like)`` and ``store(array, index, value)`` index contiguous arrays flatly.
-load: Callable[..., Any] = intrinsic(_load)
-store: Callable[..., Any] = intrinsic(_store)
-#: ``at(array, index)`` is one element, without NumPy's test for a negative index.
-at: Callable[..., Any] = intrinsic(_at)
-lane_sum = _reduction(lambda builder, a, b: builder.fadd(a, b))
+dtype_of: Callable[..., Any] = intrinsic(_dtype_of)
+lane_sum = _reduction(_added)
 lane_max = _reduction(larger)
+#: ``fold_sum(vector, period)`` gives each lane the sum of those a multiple of ``period`` away, a power of 2.
+fold_sum = _fold(_added)
+fold_max = _fold(larger)

@@ -5,15 +5,20 @@ The forward pass records what share of each state's mass came along each edge. S
 following one at random gives a sample.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from torch_wsar.kernels.buffers import aligned, filled, padded
+from torch_wsar.kernels.access import at, load, prefetch, store
+from torch_wsar.kernels.buffers import DRAIN_EVERY, RESCALE_EVERY, aligned, copy, drain, filled
 from torch_wsar.kernels.draws import choose, uniform
-from torch_wsar.kernels.jit import Array, helper, kernel, loop
-from torch_wsar.kernels.simd import WIDTH, Lanes, at, fill, load, maximum, store, width, zeros
-from torch_wsar.kernels.wide import NEVER, from_log, from_logs, normalise, pow2, reciprocal, split, to_log
+from torch_wsar.kernels.interleaving import chunk_shape, read_frames, write_frames
+from torch_wsar.kernels.jit import Array, helper, inline, kernel, loop
+from torch_wsar.kernels.simd import Lanes, fill, maximum, width, zeros
+from torch_wsar.kernels.wide import NEVER, from_log, from_logs, normalise, reciprocal, scaled, split, to_log
+
+# The edges by which the way back asks for the tape before it needs it.
+_AHEAD = 48
 
 
 class Graph(NamedTuple):
@@ -61,7 +66,59 @@ def sort_edges(edges: Array, states: int) -> tuple[Array, Array, Array]:
     return starts[:-1], sources, order
 
 
-@helper
+@inline
+def _step(
+    like: Lanes,
+    opening: bool,
+    graph: Graph,
+    edges: Any,
+    mass: Array,
+    old: int,
+    frame: Any,
+    tape: Array,
+    row: int,
+) -> None:
+    """Take the mass that begins at ``old`` through one frame, into the other half of ``mass``."""
+    starts, sources, _, columns = graph
+    (weights, powers), (likelihoods, first, size) = edges, frame
+    lanes, half = width(like), len(mass) // 4
+    new = 2 * half - old
+    for s in range(len(columns)):
+        low, high = at(starts, s), at(starts, s + 1)
+        if opening:
+            total, top = load(mass, s * lanes, like), load(mass, half + s * lanes, like)
+        elif high - low == 2:  # As round a cycle. Unrolled, the terms stay in registers.
+            i, j, e = old + at(sources, low) * lanes, old + at(sources, low + 1) * lanes, low * lanes
+            a = load(mass, half + i, like) + load(powers, e, like)
+            b = load(mass, half + j, like) + load(powers, e + lanes, like)
+            top = maximum(a, b)
+            a = scaled(load(mass, i, like) * load(weights, e, like), a - top)
+            b = scaled(load(mass, j, like) * load(weights, e + lanes, like), b - top)
+            total = a + b
+            scale = reciprocal(total)
+            store(tape, row + e, a * scale)
+            store(tape, row + e + lanes, b * scale)
+        else:
+            total, top = like, fill(NEVER, like)
+            for e in range(low, high):
+                i = old + at(sources, e) * lanes
+                top = maximum(load(mass, half + i, like) + load(powers, e * lanes, like), top)
+            for e in range(low, high):
+                i = old + at(sources, e) * lanes
+                gap = load(mass, half + i, like) + load(powers, e * lanes, like) - top
+                term = scaled(load(mass, i, like) * load(weights, e * lanes, like), gap)
+                store(tape, row + e * lanes, term)
+                total = total + term
+            scale = reciprocal(total)
+            for e in range(low, high):
+                store(tape, row + e * lanes, load(tape, row + e * lanes, like) * scale)
+        column = first + at(columns, s) * lanes
+        mantissa, exponent = split(total * load(likelihoods, column, like))
+        store(mass, new + s * lanes, mantissa)
+        store(mass, new + half + s * lanes, exponent + top + load(likelihoods, size + column, like))
+
+
+@loop
 def _advance(
     like: Lanes,
     begin: int,
@@ -69,82 +126,38 @@ def _advance(
     first: int,
     lengths: Array,
     graph: Graph,
-    scores: Scores,
-    weights: Array,
-    powers: Array,
-    mass: Array,
-    tape: Array,
+    emissions: Array,
+    edges: Any,
+    work: tuple[Array, ...],
     stride: int,
-    ends: Array,
-    history: Array,
+    results: Results,
 ) -> None:
-    """Take ``mass`` (mantissas, then exponents, then room for both again) through some frames."""
-    lanes, zero = width(like), zeros()
-    starts, sources, _, columns = graph
-    emissions = scores.emissions
-    frames, count = emissions.shape[1:]
-    states, size = len(columns), padded(count * lanes)
-    half = states * lanes
-    frame = filled(2 * size, 0.0)
-    for t in range(begin, end):
-        for lane in range(len(lengths)):
-            # A lane whose sequence is over rereads its last frame, never the padding.
-            row = ((first + lane) * frames + min(t, at(lengths, lane) - 1)) * count
-            for c in range(count):
-                store(frame, c * lanes + lane, load(emissions, row + c, 0.0))
-        for i in range(0, size, WIDTH):
-            vector, power = from_log(load(frame, i, zero))
-            store(frame, i, vector)
-            store(frame, size + i, power)
-        old, new, row = (t % 2) * 2 * half, (1 - t % 2) * 2 * half, (t - begin) * stride
-        for s in range(states):
-            if t == 0:
-                total, top = load(mass, s * lanes, like), load(mass, half + s * lanes, like)
-            else:
-                low, high = at(starts, s), at(starts, s + 1)
-                total, top = like, fill(NEVER, like)
-                if high - low == 2:  # As round a cycle. Unrolled, the terms stay in registers.
-                    i, j, e = old + at(sources, low) * lanes, old + at(sources, low + 1) * lanes, low * lanes
-                    a = load(mass, half + i, like) + load(powers, e, like)
-                    b = load(mass, half + j, like) + load(powers, e + lanes, like)
-                    top = maximum(a, b)
-                    a = load(mass, i, like) * load(weights, e, like) * pow2(a - top)
-                    b = load(mass, j, like) * load(weights, e + lanes, like) * pow2(b - top)
-                    total = a + b
-                    scale = reciprocal(total)
-                    store(tape, row + e, a * scale)
-                    store(tape, row + e + lanes, b * scale)
-                else:
-                    for e in range(low, high):
-                        i = old + at(sources, e) * lanes
-                        top = maximum(load(mass, half + i, like) + load(powers, e * lanes, like), top)
-                    for e in range(low, high):
-                        i = old + at(sources, e) * lanes
-                        gap = load(mass, half + i, like) + load(powers, e * lanes, like) - top
-                        term = load(mass, i, like) * load(weights, e * lanes, like) * pow2(gap)
-                        store(tape, row + e * lanes, term)
-                        total = total + term
-                    scale = reciprocal(total)
-                    for i in range(row + low * lanes, row + high * lanes, lanes):
-                        store(tape, i, load(tape, i, like) * scale)
-            column = at(columns, s) * lanes
-            mantissa, exponent = split(total * load(frame, column, like))
-            store(mass, new + s * lanes, mantissa)
-            store(mass, new + half + s * lanes, exponent + top + load(frame, size + column, like))
-        for lane in range(len(lengths)):
-            length = at(lengths, lane)
-            if t == length - 1 or (history.size > 0 and t < length):
-                for s in range(states):
-                    i = new + s * lanes + lane
-                    ends[first + lane, s] = to_log(mass[i], mass[half + i])
-                    if history.size > 0:
-                        history[first + lane, t, s] = ends[first + lane, s]
-        if len(lengths) < lanes:
-            for i in range(size):
-                store(frame, i, 0.0)
+    """Take the mass (mantissas, then exponents, then room for both again) through some frames."""
+    mass, frames, tape = work
+    lanes, count, states = width(like), emissions.shape[2], len(graph.columns)
+    (chunk, size), half, history = chunk_shape(count, like), states * lanes, results.history
+    shortest = end
+    for length in lengths:
+        shortest = min(shortest, length)
+    for start in range(begin, end, chunk):
+        stop = min(start + chunk, end)
+        read_frames(like, emissions, first, lengths, start, stop, frames)
+        for t in range(start, stop):
+            frame, new = (frames, (t - start) * count * lanes, size), (1 - t % 2) * 2 * half
+            _step(like, t == 0, graph, edges, mass, 2 * half - new, frame, tape, (t - begin) * stride)
+            if t < shortest - 1 and history.size == 0:
+                continue
+            for lane in range(len(lengths)):
+                length = at(lengths, lane)
+                if t == length - 1 or (history.size > 0 and t < length):
+                    for s in range(states):
+                        i = new + s * lanes + lane
+                        results.ends[first + lane, s] = to_log(mass[i], mass[half + i])
+                        if history.size > 0:
+                            history[first + lane, t, s] = results.ends[first + lane, s]
 
 
-@helper
+@loop
 def _retreat(
     like: Lanes,
     begin: int,
@@ -152,41 +165,48 @@ def _retreat(
     first: int,
     lengths: Array,
     graph: Graph,
-    tape: Array,
     closing: Array,
-    flow: Array,
-    usage: Array,
-    grads: Scores,
+    work: tuple[Array, ...],
+    used: Array,
+    sums_to_one: bool,
+    out: Array,
 ) -> None:
     """Push posterior weight back through some frames; ``flow`` has a half for each parity of time."""
-    lanes = width(like)
+    flow, usage, frames, tape = work
     starts, sources, _, columns = graph
-    out = grads.emissions
-    frames, count = out.shape[1:]
-    states, stride = len(columns), len(sources) * lanes
-    frame = aligned(count * lanes)
-    for t in range(end - 1, begin - 1, -1):
-        now, before, row = (t % 2) * states * lanes, (1 - t % 2) * states * lanes, (t - begin) * stride
-        for lane in range(len(lengths)):
-            if t == at(lengths, lane) - 1:
-                for s in range(states):
-                    flow[now + s * lanes + lane] = closing[lane, s]
-        for c in range(count):
-            store(frame, c * lanes, like)
-        for s in range(states):
-            weight, column = load(flow, now + s * lanes, like), at(columns, s) * lanes
-            store(frame, column, load(frame, column, like) + weight)
-            if t > 0:
-                store(flow, now + s * lanes, like)
-                for e in range(at(starts, s), at(starts, s + 1)):
-                    part = weight * load(tape, row + e * lanes, like)
-                    i = before + at(sources, e) * lanes
-                    store(flow, i, load(flow, i, like) + part)
-                    store(usage, e * lanes, load(usage, e * lanes, like) + part)
-        for lane in range(len(lengths)):
-            row = ((first + lane) * frames + t) * count
+    lanes, count, states = width(like), out.shape[2], len(columns)
+    stride, chunk = len(sources) * lanes, chunk_shape(count, like)[0]
+    for stop in range(end, begin, -chunk):
+        start = max(begin, stop - chunk)
+        for t in range(stop - 1, start - 1, -1):
+            now, before, row = (t % 2) * states * lanes, (1 - t % 2) * states * lanes, (t - begin) * stride
+            for lane in range(len(lengths)):
+                if t == at(lengths, lane) - 1:
+                    for s in range(states):
+                        flow[now + s * lanes + lane] = closing[lane, s]
+            frame, total = (t - start) * count * lanes, like
             for c in range(count):
-                store(out, row + c, at(frame, c * lanes + lane))
+                store(frames, frame + c * lanes, like)
+            for s in range(states - 1, -1, -1):  # So that the whole tape is read in one direction.
+                weight, column = load(flow, now + s * lanes, like), frame + at(columns, s) * lanes
+                store(frames, column, load(frames, column, like) + weight)
+                if t > 0:
+                    store(flow, now + s * lanes, like)
+                    for e in range(at(starts, s + 1) - 1, at(starts, s) - 1, -1):
+                        prefetch(tape, row + (e - _AHEAD) * lanes)
+                        part = weight * load(tape, row + e * lanes, like)
+                        i = before + at(sources, e) * lanes
+                        store(flow, i, load(flow, i, like) + part)
+                        store(usage, e * lanes, load(usage, e * lanes, like) + part)
+            if sums_to_one and t % RESCALE_EVERY == 1:
+                for c in range(count):
+                    total = total + load(frames, frame + c * lanes, like)
+                scale = reciprocal(total)
+                for i in range(before, before + states * lanes, lanes):
+                    store(flow, i, load(flow, i, like) * scale)
+            if t % DRAIN_EVERY == 0:
+                drain(usage, used, 1.0)
+        write_frames(like, out, first, len(lengths), start, stop, frames, 1.0 if sums_to_one else np.inf)
 
 
 @loop
@@ -228,43 +248,30 @@ def run_lanes(
 ) -> None:
     """Fill in ``results`` and ``grads`` for a range of sequences, taping ``block`` frames at a time."""
     lanes, states, edges = width(like), len(graph.columns), len(graph.sources)
-    size = 2 * states * lanes
-    returning = grads.emissions.size > 0 or results.paths.size > 0
+    emissions, out, size = scores.emissions, grads.emissions, 2 * states * lanes
+    returning = out.size > 0 or results.paths.size > 0
     stride = edges * lanes if returning else 0
-    tape, mass = aligned(max(block * stride, edges * lanes)), aligned(2 * size)
-    saved = aligned((scores.emissions.shape[1] + block - 1) // block * size)
-    closing = np.empty((lanes, states))
+    tape, mass = aligned(max(block * stride, edges * lanes), like), aligned(2 * size, like)
+    frames = filled(2 * chunk_shape(emissions.shape[2], like)[1], 0.0, like)
+    saved = aligned((emissions.shape[1] + block - 1) // block * size, like)
+    closing, work = np.empty((lanes, states)), (mass, frames, tape)
     for first in range(start, stop, lanes):
         lengths, longest = all_lengths[first : min(first + lanes, stop)], 0
-        logs = filled(edges * lanes, 0.0)
+        logs = aligned(edges * lanes, like)
         for lane in range(lanes):
             b = min(first + lane, stop - 1)
             longest = max(longest, all_lengths[b])
+            own, initial = scores.edges[b % len(scores.edges)], scores.initial[b % len(scores.initial)]
             for e in range(edges):
-                logs[e * lanes + lane] = scores.edges[b % len(scores.edges), graph.order[e]]
+                store(logs, e * lanes + lane, at(own, at(graph.order, e)))
             for s in range(states):
                 i = s * lanes + lane
-                mass[i], mass[size // 2 + i] = from_log(scores.initial[b % len(scores.initial), s])
-        weights, powers = from_logs(logs)
+                mass[i], mass[size // 2 + i] = from_log(initial[s])
+        weights = from_logs(logs, like)
         for begin in range(0, longest, block):
-            for i in range(size):
-                saved[begin // block * size + i] = mass[begin % 2 * size + i]
-            _advance(
-                like,
-                begin,
-                min(begin + block, longest),
-                first,
-                lengths,
-                graph,
-                scores,
-                weights,
-                powers,
-                mass,
-                tape,
-                stride,
-                results.ends,
-                results.history,
-            )
+            copy(saved, begin // block * size, mass, begin % 2 * size, size)
+            end = min(begin + block, longest)
+            _advance(like, begin, end, first, lengths, graph, emissions, weights, work, stride, results)
         for lane in range(len(lengths)):
             b = first + lane
             for s in range(states):
@@ -275,42 +282,25 @@ def run_lanes(
                     closing[lane, s] = results.upstream[b, s] if results.ends[b, s] > NEVER else 0.0
         if not returning:
             continue
-        flow, usage = filled(size, 0.0), filled(edges * lanes, 0.0)
+        flow, used = filled(size, 0.0, like), np.zeros(edges * lanes)
+        way_back, plain = (flow, filled(edges * lanes, 0.0, like), frames, tape), results.upstream.size == 0
         for begin in range((longest - 1) // block * block, -1, -block):
             end = min(begin + block, longest)
             if end < longest:
-                for i in range(size):
-                    mass[begin % 2 * size + i] = saved[begin // block * size + i]
-                _advance(
-                    like,
-                    begin,
-                    end,
-                    first,
-                    lengths,
-                    graph,
-                    scores,
-                    weights,
-                    powers,
-                    mass,
-                    tape,
-                    stride,
-                    results.ends,
-                    results.history,
-                )
+                copy(mass, begin % 2 * size, saved, begin // block * size, size)
+                _advance(like, begin, end, first, lengths, graph, emissions, weights, work, stride, results)
             if results.paths.size > 0:
                 _trace(lanes, begin, end, first, lengths, graph, tape, closing, results)
             else:
-                _retreat(like, begin, end, first, lengths, graph, tape, closing, flow, usage, grads)
-        if grads.emissions.size > 0:
-            frames, count = grads.emissions.shape[1:]
-            for lane in range(len(lengths)):
-                b = first + lane
-                for i in range((b * frames + longest) * count, (b + 1) * frames * count):
-                    store(grads.emissions, i, 0.0)
-                for e in range(edges):
-                    grads.edges[b, graph.order[e]] = usage[e * lanes + lane]
-                for s in range(states):
-                    grads.initial[b, s], grads.final[b, s] = flow[s * lanes + lane], closing[lane, s]
+                _retreat(like, begin, end, first, lengths, graph, closing, way_back, used, plain, out)
+        for lane in range(len(lengths) if out.size > 0 else 0):
+            b, (time, count) = first + lane, out.shape[1:]
+            for i in range((b * time + longest) * count, (b + 1) * time * count):
+                store(out, i, 0.0)
+            for e in range(edges):
+                grads.edges[b, graph.order[e]] = used[e * lanes + lane]
+            for s in range(states):
+                grads.initial[b, s], grads.final[b, s] = flow[s * lanes + lane], closing[lane, s]
 
 
 @kernel("sparse chain (single sequences)")
@@ -338,4 +328,4 @@ def all_lanes(
     results: Results,
     grads: Scores,
 ) -> None:
-    run_lanes(zeros(), start, stop, block, lengths, graph, scores, results, grads)
+    run_lanes(zeros(scores.emissions), start, stop, block, lengths, graph, scores, results, grads)

@@ -6,129 +6,163 @@ path that is 1e-5000 behind keeps all its digits.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
+from numba.core import cgutils
 
-from torch_wsar.kernels.buffers import aligned
+from torch_wsar.kernels.access import load_first, store
+from torch_wsar.kernels.buffers import aligned, padded
 from torch_wsar.kernels.jit import Array, helper, inline, loop
 from torch_wsar.kernels.simd import (
-    VECTOR,
-    WIDTH,
+    INDEX,
+    Lanes,
+    bits_of,
     call,
     constant,
+    fill,
     lanewise,
     larger,
-    load,
     maximum,
-    store,
+    width,
     zeros,
 )
 
 NEVER = -np.inf
-TINY = 1e-300
 LN2 = math.log(2)
 
-# Terms this far below the largest of a sum are dropped, so that a product of two is never a
-# denormal, which some CPUs handle a hundred times more slowly.
-_NEGLIGIBLE = -500.0
-# Adding this leaves a small whole number in the low bits of a float.
-_SHIFTER = 2.0**52
+
+class _Format(NamedTuple):
+    fraction: int  #: Bits.
+    bias: int
+    #: Terms this many powers of two below the largest of a sum may be dropped.
+    negligible: float
+    tiny: float  #: Its reciprocal is finite, with room to spare.
+    ln2: tuple[float, float]  #: In two parts. The first is short, so that its multiples are exact.
+    degree: int  #: Of the polynomial that gives exp to the last digit.
+
+
+_FORMATS = {
+    32: _Format(23, 127, -120.0, 1e-30, (0.693359375, LN2 - 0.693359375), 6),
+    64: _Format(52, 1023, -500.0, 1e-300, (0.693147180369123816490, 1.90821492927058770002e-10), 11),
+}
 
 
 def _bits(builder: Any, value: Any) -> Any:
-    whole = ir.IntType(64)
-    return builder.bitcast(value, ir.VectorType(whole, WIDTH) if value.type == VECTOR else whole)
+    whole = ir.IntType(bits_of(value.type))
+    if isinstance(value.type, ir.VectorType):
+        whole = ir.VectorType(whole, value.type.count)
+    return builder.bitcast(value, whole)
+
+
+def _scale_at_once(builder: Any, value: Any, power: Any) -> Any:
+    kind, mask = value.type, ir.IntType(value.type.count)
+    name = f"llvm.x86.avx512.mask.scalef.{'ps' if bits_of(kind) == 32 else 'pd'}.512"
+    signature = ir.FunctionType(kind, [kind, kind, kind, mask, INDEX])
+    power, usual_rounding = larger(builder, power, constant(kind, -4000.0)), INDEX(4)
+    scale = cgutils.get_or_insert_function(builder.module, signature, name)
+    return builder.call(scale, [value, power, value, mask(-1), usual_rounding])
+
+
+@lanewise(avx512=_scale_at_once)
+def scaled(builder: Any, value: Any, power: Any) -> Any:
+    """``value * 2 ** power`` for a whole power that does not overflow; zero if that is negligible or NaN."""
+    kind, form = power.type, _FORMATS[bits_of(power.type)]
+    # Adding 2 ** fraction leaves a small whole number in the low bits of a float.
+    bits = _bits(builder, builder.fadd(power, constant(kind, 2.0**form.fraction + form.bias)))
+    factor = builder.bitcast(builder.shl(bits, constant(bits.type, form.fraction)), kind)
+    kept = builder.fcmp_ordered(">", power, constant(kind, form.negligible))
+    return builder.fmul(value, builder.select(kept, factor, constant(kind, 0.0)))
 
 
 @lanewise()
-def pow2(builder: Any, power: Any) -> Any:
-    """``2 ** power`` for a whole power below 1024; zero if that is negligible or NaN."""
-    kind = power.type
-    bits = _bits(builder, builder.fadd(power, constant(kind, _SHIFTER + 1023)))
-    value = builder.bitcast(builder.shl(bits, constant(bits.type, 52)), kind)
-    kept = builder.fcmp_ordered(">", power, constant(kind, _NEGLIGIBLE))
-    return builder.select(kept, value, constant(kind, 0.0))
+def rescaler(builder: Any, value: Any) -> Any:
+    """The power of two that turns a float into its mantissa; finite even for zero."""
+    bits, form = _bits(builder, value), _FORMATS[bits_of(value.type)]
+    exponent = builder.and_(bits, constant(bits.type, (2 * form.bias + 1) << form.fraction))
+    inverse = builder.sub(constant(bits.type, 2 * form.bias << form.fraction), exponent)
+    return builder.bitcast(inverse, value.type)
 
 
 @lanewise(outputs=2)
 def split(builder: Any, value: Any) -> Any:
-    """A float's mantissa in [1, 2) and its exponent; zero gives (1, -1023)."""
-    kind, bits = value.type, _bits(builder, value)
-    fraction = builder.and_(bits, constant(bits.type, (1 << 52) - 1))
-    mantissa = builder.or_(fraction, constant(bits.type, 1023 << 52))
-    biased = builder.or_(builder.lshr(bits, constant(bits.type, 52)), constant(bits.type, 1075 << 52))
-    exponent = builder.fsub(builder.bitcast(biased, kind), constant(kind, _SHIFTER + 1023))
+    """A float's mantissa in [1, 2) and its exponent; zero gives 1 and the lowest exponent."""
+    kind, bits, form = value.type, _bits(builder, value), _FORMATS[bits_of(value.type)]
+    fraction = builder.and_(bits, constant(bits.type, (1 << form.fraction) - 1))
+    mantissa = builder.or_(fraction, constant(bits.type, form.bias << form.fraction))
+    biased = builder.lshr(bits, constant(bits.type, form.fraction))
+    shifted = builder.or_(biased, constant(bits.type, (form.bias + form.fraction) << form.fraction))
+    exponent = builder.fsub(builder.bitcast(shifted, kind), constant(kind, 2.0**form.fraction + form.bias))
     return builder.bitcast(mantissa, kind), exponent
 
 
-def _exp_coefficients() -> list[float]:
-    """Taylor's series economised to degree 11 on [-ln 2 / 2, ln 2 / 2]: error under one ulp."""
+def _exp_coefficients(degree: int) -> list[float]:
+    """Taylor's series economised to this degree on [-ln 2 / 2, ln 2 / 2]."""
     series = np.polynomial.Polynomial([1 / math.factorial(n) for n in range(15)])
-    short = series.convert(kind=np.polynomial.Chebyshev, domain=[-0.35, 0.35]).truncate(12)
+    short = series.convert(kind=np.polynomial.Chebyshev, domain=[-0.35, 0.35]).truncate(degree + 1)
     return [1.0, *short.convert(kind=np.polynomial.Polynomial).coef[1:].tolist()]
 
 
 @lanewise(outputs=2)
 def from_log(builder: Any, score: Any) -> Any:
     """``exp(score)`` as a mantissa near 1 and an exponent."""
-    kind = score.type
-    exponent = call(builder, "rint", builder.fmul(score, constant(kind, 1 / LN2)))
-    rest = call(builder, "fmuladd", exponent, constant(kind, -0.693147180369123816490), score)
-    rest = call(builder, "fmuladd", exponent, constant(kind, -1.90821492927058770002e-10), rest)
+    kind, form = score.type, _FORMATS[bits_of(score.type)]
+    exponent, rest = call(builder, "rint", builder.fmul(score, constant(kind, 1 / LN2))), score
+    for part in form.ln2:
+        rest = call(builder, "fmuladd", exponent, constant(kind, -part), rest)
     # The rest is NaN for -inf, and rounding noise for a score too large to have a fraction.
-    small = builder.fcmp_ordered("<", call(builder, "fabs", rest), constant(kind, 0.5))
+    small = builder.fcmp_ordered("<", call(builder, "fabs", rest), constant(kind, 0.7))
     rest = builder.select(small, rest, constant(kind, 0.0))
     # Even and odd powers are summed apart, to halve the chain of dependent instructions.
-    square, coefficients = builder.fmul(rest, rest), _exp_coefficients()
+    square, coefficients = builder.fmul(rest, rest), _exp_coefficients(form.degree)
     halves = []
-    for half in (coefficients[1::2], coefficients[0::2]):
+    for half in (coefficients[1::2], coefficients[2::2]):
         total = constant(kind, half[-1])
         for coefficient in half[-2::-1]:
             total = call(builder, "fmuladd", total, square, constant(kind, coefficient))
         halves.append(total)
-    return call(builder, "fmuladd", halves[0], rest, halves[1]), exponent
+    slope = call(builder, "fmuladd", halves[1], rest, halves[0])
+    return call(builder, "fmuladd", slope, rest, constant(kind, 1.0)), exponent
 
 
 @lanewise()
 def reciprocal(builder: Any, total: Any) -> Any:
     """``1 / total``, finite even for zero, so that the shares of an empty sum are zero."""
-    return builder.fdiv(constant(total.type, 1.0), larger(builder, total, constant(total.type, TINY)))
+    tiny = constant(total.type, _FORMATS[bits_of(total.type)].tiny)
+    return builder.fdiv(constant(total.type, 1.0), larger(builder, total, tiny))
 
 
 @inline
 def to_log(mantissa: float, exponent: float) -> float:
-    return float(np.log(mantissa) + exponent * LN2)
+    return float(np.log(np.float64(mantissa)) + exponent * LN2)
 
 
 @inline
-def add(a: float, a_exponent: float, b: float, b_exponent: float) -> tuple[float, float, float]:
-    """The sum's mantissa and exponent, and the share of it that came from ``b``."""
+def add(a: Lanes, a_exponent: Lanes, b: Lanes, b_exponent: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """The sum's mantissa and exponent, and the shares of it that came from ``a`` and from ``b``."""
     top = maximum(a_exponent, b_exponent)
-    part = b * pow2(b_exponent - top)
-    total = a * pow2(a_exponent - top) + part
-    mantissa, exponent = split(total)
-    return mantissa, exponent + top, part / maximum(total, TINY)
+    a, b = scaled(a, a_exponent - top), scaled(b, b_exponent - top)
+    mantissa, exponent = split(a + b)
+    scale = reciprocal(a + b)
+    return mantissa, exponent + top, a * scale, b * scale
 
 
 @helper
-def from_logs(scores: Array) -> tuple[Array, Array]:
-    """Flat mantissas and exponents of a contiguous array of scores."""
-    mantissas, exponents = aligned(scores.size), aligned(scores.size)
-    whole = scores.size // WIDTH * WIDTH
-    for i in range(0, whole, WIDTH):
-        vector, powers = from_log(load(scores, i, zeros()))
+def from_logs(scores: Array, like: Lanes) -> tuple[Array, Array]:
+    """Flat mantissas and exponents of a contiguous array of scores, made up to whole vectors with zeros."""
+    size, never = padded(scores.size, like), fill(NEVER, zeros(like))
+    mantissas, exponents = aligned(size, like), aligned(size, like)
+    for i in range(0, size, width(never)):
+        vector, powers = from_log(load_first(scores, i, scores.size - i, never))
         store(mantissas, i, vector)
         store(exponents, i, powers)
-    for i in range(whole, scores.size):
-        mantissas[i], exponents[i] = from_log(load(scores, i, 0.0))
     return mantissas, exponents
 
 
 @loop
 def normalise(scores: Array) -> float:
-    """Turn logs into probabilities in place, and return the log of their sum."""
+    """Turn float64 logs into probabilities in place, and return the log of their sum."""
     top, total = NEVER, 0.0
     for score in scores:
         top = max(top, score)
