@@ -123,8 +123,8 @@ def test_a_bad_file_is_skipped_and_a_rerun_does_only_that(predicting, roots, tmp
     assert run("whole", *arguments) == 0
     tables = predict(model, source, labels)
     for name in ("segments", "frames", *["boundaries"] * labelled):
-        written = pl.read_csv(tmp_path / "whole" / f"{name}.csv", schema=getattr(tables, name).schema)
-        assert_frame_equal(written, getattr(tables, name))
+        table = getattr(tables, name).cast({"recording": pl.String})
+        assert_frame_equal(pl.read_csv(tmp_path / "whole" / f"{name}.csv", schema=table.schema), table)
     (source / "day1.csv").write_bytes(b"\x1f\x8b" + good[:99])
     message = run("out", *arguments)
     assert "day1.csv" in message

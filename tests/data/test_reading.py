@@ -11,6 +11,7 @@ import pytest
 from torch_wsar.data import DataError, Recording, problems, read_recording, resample
 from torch_wsar.data.cache import cached
 from torch_wsar.data.tables import sources
+from torch_wsar.data.tables.blocks import parse_text
 
 ROWS = 40
 VALUES = np.random.default_rng(0).normal(0, 2, (ROWS, 3)).round(4)
@@ -297,3 +298,12 @@ def test_a_cached_recording_is_mapped_and_travels_by_name(tmp_path):
 def test_real_exports(public_data, name, channels, rate):
     recording = read_recording(public_data(f"exports/{name}.csv"))
     assert (len(recording.channels), recording.rate) == (channels, pytest.approx(rate, rel=0.03))
+
+
+def test_a_quoted_last_cell_ends_its_row():
+    """Old versions of Polars miss that at some places in a file."""
+    cells = ["", "a,b", 'said "so"\nand left', "\nx"]
+    for size in range(1, 70):
+        rows = [("p" * size, cell, None) for cell in cells] * 3
+        text = "".join(f'{name},"{cell.replace(chr(34), 2 * chr(34))}"\n' for name, cell, _ in rows)
+        assert parse_text("a.csv", text, ",", 2).rows() == rows

@@ -29,7 +29,7 @@ def bags(module, x, lengths):
 
 def reported(module, x, lengths):
     times = as_seconds(torch.arange(x.shape[1], device=x.device)).expand(x.shape[:2])
-    return module(x, times, dict.fromkeys(module.reporters, times[:, :1]), lengths)
+    return module(x, times, {kind: times[:, :1].clone() for kind in module.reporters}, lengths)
 
 
 def counted(module, x, lengths):

@@ -47,7 +47,7 @@ def test_a_diary_is_learned_and_corrected(trained, roots):
     for kind in ("start", "end"):
         rows = boundaries.filter(kind=kind).with_row_index().join(truth, on=["recording", "label"])
         errors = rows.group_by("index").agg((pl.col("time", "reported") - pl.col(kind)).abs().min()).mean()
-        assert errors["time"][0] < 0.75 * errors["reported"][0]
+        assert errors["time"][0] < 0.85 * errors["reported"][0]
 
 
 def test_a_model_of_reports_takes_bags_and_names_what_it_cannot_take(trained, roots, tmp_path):

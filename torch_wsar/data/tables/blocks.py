@@ -16,6 +16,8 @@ from torch_wsar.data.tables.sources import Entry
 from torch_wsar.data.tables.text import text_blocks
 
 _PARQUET_ROWS = 2_000_000
+# Before 1.32, Polars can run a short row into the next one if its last cell is quoted.
+_JOINS_ROWS = tuple(map(int, pl.__version__.split(".")[:2])) < (1, 32)
 
 
 class Table(NamedTuple):
@@ -30,6 +32,9 @@ def parse_text(name: str, text: str, separator: str, width: int) -> pl.DataFrame
     elif '"' in text:
         text = re.sub(rf'(?m)(^|{re.escape(separator)}) +"', r'\1"', text)
         text = re.sub(rf'(?m)" +($|{re.escape(separator)})', r'"\1', text)
+    if _JOINS_ROWS and '"\n' in text:
+        quoted = rf'(?m)((?:^|(?<={re.escape(separator)}))"(?:[^"]|"")*+")(\n?)'
+        text = re.sub(quoted, lambda cell: f"{cell[1]}{separator}\n" if cell[2] else cell[1], text)
     content = (separator.join(map(str, range(width + 1))) + "\n" + text).encode()
     try:
         return pl.read_csv(content, separator=separator, infer_schema=False, truncate_ragged_lines=True)
