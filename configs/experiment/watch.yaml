@@ -9,7 +9,6 @@ model:
   use_repetitions: false  # Every set has 20, which a model could learn by heart.
   crop: 48
   augment:
-    rotation: 15
     mirror: [ax, wy, wz]  # The watch is on either wrist.
 trainer:
   epochs: 18

@@ -7,4 +7,4 @@ states: 6
 use_repetitions: true
 crop: 128  # For sets without a count. Those with one are trained on whole.
 workout: null
-augment: {rotation: 6, gain: 0.2, stretch: 0.15, offset: 0.05, mirror: []}
+augment: {rotation: 15, gain: 0.2, stretch: 0.15, offset: 0.05, mirror: []}

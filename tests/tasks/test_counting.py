@@ -3,10 +3,13 @@
 import numpy as np
 import polars as pl
 import pytest
+import torch
 
 from tests import examples
+from torch_wsar import nn
 from torch_wsar.data import DataError, Label, Recording
-from torch_wsar.tasks import load_task, predict
+from torch_wsar.tasks import CountingTask, load_task, predict
+from torch_wsar.tasks.sets.calibration import fit_slips
 
 
 @pytest.fixture(scope="module")
@@ -106,3 +109,33 @@ def test_careless_labels_make_the_counts_less_sure(trained, tmp_path, no_report)
         .agg(pl.sum("probability"))["probability"]
     )
     assert chances.to_numpy() == pytest.approx(1, abs=0.01)
+
+
+def test_slips_are_recovered_from_spared_counts():
+    head, wanted = nn.CycleCounter(4, 2), np.array([0.05, 0.15, 0.6, 0.15, 0.05])
+    rng = np.random.default_rng(0)
+    laps = torch.zeros(20).index_put((torch.tensor([9, 10]),), torch.tensor([0.3, 0.7]))
+    counts = rng.choice([9, 10], 3000, p=[0.3, 0.7]) + rng.choice(5, 3000, p=wanted) - 2
+    fit_slips(head, [(laps, count) for count in counts.tolist()])
+    assert head.slips().exp().tolist() == pytest.approx(wanted, abs=0.02)
+    fit_slips(head, [(laps, 10)] * 50 + [(laps, 30)] * 50)
+    assert head.slips().exp()[2] < 0.55
+
+
+def test_spared_counts_are_not_trained_on(roots, tmp_path, no_report, monkeypatch):
+    monkeypatch.setattr("torch_wsar.tasks.sets.counting._LEAST_SPARED", 1)
+    taught, checked, draw = set(), [], CountingTask.draw
+
+    def watched(task, example, rng):
+        drawn = draw(task, example, rng)
+        if drawn["repetitions"] >= 0:
+            taught.add(example.recording.name)
+        return drawn
+
+    monkeypatch.setattr(CountingTask, "draw", watched)
+    monkeypatch.setattr(
+        CountingTask, "_laps", lambda _, one: checked.append(one.recording.name) or torch.ones(1)
+    )
+    examples.run(tmp_path, "experiment=sets", f"data.root={roots['sets']}", "trainer.epochs=1")
+    assert (len(taught), len(checked), len(taught | set(checked))) == (7, 1, 8)
+    assert load_task(tmp_path).head.slips().exp()[2] < 0.8

@@ -164,6 +164,12 @@ class CycleCounter(nn.Module):
         logits = self.slip_logits.logaddexp(self.slip_logits.new_tensor(_LEAST_SLIPS))
         return torch.cat([logits.flip(0), logits.new_zeros(1), logits]).log_softmax(0)
 
+    @torch.no_grad()
+    def set_slips(self, odds: Tensor) -> None:
+        """From the odds of a label that is one and two too high, against one that is right."""
+        beyond = odds.to(self.slip_logits) - self.slip_logits.new_tensor(_LEAST_SLIPS).exp()
+        self.slip_logits.copy_(beyond.clamp_min(1e-6).log())
+
     def structure(
         self,
         scores: Tensor | Rings,

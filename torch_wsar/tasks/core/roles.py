@@ -91,7 +91,7 @@ class Sampling:
         """Set starting values from the training examples."""
 
     def end(self) -> None:
-        """Let go of the training data, so that the task is light to send to other processes."""
+        """Finish, on the CPU, and let go of the training data: the task is sent to other processes."""
 
     def draw(self, example: Example, rng: np.random.Generator | None) -> dict[str, Any]:
         """Arrays to batch, padded on their first axis; ``rng`` is None unless training."""

@@ -129,5 +129,6 @@ def fit(config: Config, corpus: Corpus, labels: list[str], folder: Path | None =
         with stop.watching(trainer):
             trainer.fit(task, datamodule=data, ckpt_path=last if resuming else None, **_SAFE_LOADING)
     task.trainer = None
+    task.cpu().float().eval()  # As it will be loaded, whatever the precision of training.
     task.end()
-    return task.cpu().float().eval()  # As it will be loaded, whatever the precision of training.
+    return task

@@ -29,16 +29,20 @@ from torch_wsar.tasks.core.predictions import Prediction, Segment
 from torch_wsar.tasks.core.roles import Curves, Example
 from torch_wsar.tasks.core.schema import Schema
 from torch_wsar.tasks.core.scoring import MetricUpdate
+from torch_wsar.tasks.sets.calibration import fit_slips
 from torch_wsar.tasks.sets.scoring import (
     cut_evidence,
     no_learning_evidence,
     set_evidence,
     workout_evidence,
 )
-from torch_wsar.tasks.sets.tally import MOST_WORK, Tally, find_sets, tally, tally_known
+from torch_wsar.tasks.sets.tally import MOST_WORK, Tally, find_sets, lap_chances, tally, tally_known
 from torch_wsar.tasks.sets.tempo import usual_frame_rate
 
 _DEFAULT = shipped_defaults("model/counter")
+# One count in six is kept out of training, to see afterwards how often the model is right. A study needs
+# enough counts to spare the least number, and more than the most would tell little more.
+_SPARE_EVERY, _LEAST_SPARED, _MOST_SPARED = 6, 12, 150
 
 
 class _Set(NamedTuple):
@@ -82,6 +86,7 @@ class CountingTask(NeuralTask, CountingModule):
         magnitudes = Magnitudes(**settings["magnitudes"]) if settings["magnitudes"] else None
         super().__init__(schema, make_head=make_head, magnitudes=magnitudes, **neural)
         self.use_repetitions, self.workout, self.crop = use_repetitions, workout, crop
+        self._spared: dict[str, Example] = {}
 
     @classmethod
     def measure(cls, corpus: Corpus, schema: Schema, options: Mapping[str, Any]) -> dict[str, Any]:
@@ -125,6 +130,23 @@ class CountingTask(NeuralTask, CountingModule):
             examples.append(Example(recording, 0, len(recording.times), target))
         return examples
 
+    def begin(self, examples: Sequence[Example]) -> None:
+        counted = [example for example in examples if example.target.repetitions >= 0]
+        spared = min(len(counted) // _SPARE_EVERY, _MOST_SPARED)
+        if spared >= _LEAST_SPARED:
+            chosen = np.random.default_rng(self.optimisation.seed).permutation(len(counted))[:spared]
+            self._spared = {counted[i].recording.name: counted[i] for i in chosen}
+
+    @torch.no_grad()
+    def end(self) -> None:
+        spared, self._spared = self._spared.values(), {}
+        fit_slips(self.head, ((self._laps(one), one.target.repetitions) for one in spared))
+
+    def _laps(self, example: Example) -> Tensor:
+        recording, values = example.recording, example.recording.values
+        rings, others = self._rings(values, self._logits(recording)), self._at_other_speeds(recording, values)
+        return lap_chances(self.head, rings, torch.tensor([example.target.label]), others)[0]
+
     def frames_in(self, example: Example) -> float:
         if example.target.repetitions < 0 and self.crop:
             return min(super().frames_in(example), self.crop)
@@ -140,7 +162,8 @@ class CountingTask(NeuralTask, CountingModule):
         similarity = read_rows(padded, first + 0.5 + speed / 2, frames, speed)
         similarity = similarity.reshape(frames, *target.similarity.shape[1:])
         similarity[..., LOG_PERIOD] -= math.log(speed)
-        labels = {"labels": target.label, "repetitions": target.repetitions, "similarity": similarity}
+        count = -1 if example.recording.name in self._spared else target.repetitions
+        labels = {"labels": target.label, "repetitions": count, "similarity": similarity}
         if target.in_set is not None:
             middles = (first + speed * (np.arange(frames) + 0.5)).astype(int).clip(max=last)
             labels["frames"] = target.in_set[middles, None] & (np.arange(self.activities) == target.label)

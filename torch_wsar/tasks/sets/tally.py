@@ -63,23 +63,28 @@ def _with_count(head: CycleCounter, rings: Rings, label: Tensor, count: int) -> 
     return head.repeats(structure.best_path())[0]
 
 
+def lap_chances(
+    head: CycleCounter, rings: Rings, labels: Tensor, others: Iterable[Rings]
+) -> tuple[Tensor, list[Repeats]]:
+    """The chance of each number of laps; and the best set, followed by any that were drawn on the way."""
+    (best,) = head.repeats(head.structure(rings, labels).best_path())
+    if not _is_long(rings, best):
+        return _summed_laps(head, [rings, *others], labels, best), [best]
+    draws, sampled = _sampled_sets(head, rings, labels)
+    return draws / _SAMPLES, [best, *sampled]
+
+
 def tally(head: CycleCounter, rings: Rings, label: int, others: Iterable[Rings] = ()) -> Tally:
     """``others`` are further readings of the set, which have an equal say in its count."""
     labels = torch.tensor([label])
-    found = head.repeats(head.structure(rings, labels).best_path())
-    best = found[0]
-    if _is_long(rings, best):
-        laps, sampled = _sampled_sets(head, rings, labels)
-        found += sampled
-    else:
-        laps = _summed_laps(head, [rings, *others], labels, best)
+    laps, found = lap_chances(head, rings, labels, others)
     counts = head.count_probabilities(laps[None])[0]
     count = int(torch.where(laps > 0, counts, 0.0).argmax())
     repeats = next((one for one in found if len(one.repetitions) == count), None)
     if repeats is None:
         repeats = _with_count(head, rings, labels, count)
     if len(repeats.repetitions) != count:
-        repeats = best
+        repeats = found[0]
     chances = {n: round(p, 4) for n, p in enumerate(counts.tolist()) if p >= 1e-3}
     return Tally(repeats, chances, _is_clear(rings, repeats))
 
