@@ -3,17 +3,20 @@
 import argparse
 import importlib
 import warnings
+from collections.abc import Callable, Iterator
 from functools import partial
+from pathlib import Path
 
 import torch
 
 from benchmarks.harness import Row, timed
 
 SECTIONS = ("chains", "bags", "segments", "threads", "pruning", "gibbs", "features", "training", "startup")
+_PLOTTED = ("× dynamax", "× ctc_loss", "× torch loop")
 
 
 def _limits() -> tuple[float, float]:
-    """Float64 multiply-adds and bytes a second, on two threads."""
+    """Float32 multiply-adds and bytes a second, on two threads."""
     from benchmarks.peak import multiply_adds_per_second
 
     source, target = torch.ones(2, 1 << 26)
@@ -38,18 +41,47 @@ def _cells(row: Row, limits: tuple[float, float]) -> list[str]:
     ]
 
 
+def _medians(rows: Callable[[], Iterator[Row]], count: int) -> list[Row]:
+    runs = []
+    for _ in range(count):
+        torch.manual_seed(0)
+        runs.append(list(rows()))
+    return [sorted(same, key=lambda row: row.figure)[count // 2] for same in zip(*runs, strict=True)]
+
+
+def _plot(table: list[Row], path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    shown = [row for row in table if row.at_least and row.unit in _PLOTTED]
+    figure = Figure((8, 0.32 * len(shown) + 0.8), layout="constrained")
+    axes = figure.subplots()
+    bars = axes.barh([row.name for row in shown], [row.figure for row in shown], color="#4477aa")
+    axes.bar_label(bars, [f"{row.figure:.0f} {row.unit}" for row in shown], padding=3)
+    axes.set(
+        xscale="log",
+        xlim=(1, 8 * max(row.figure for row in shown)),
+        xlabel="Times faster, on two CPU threads",
+    )
+    axes.invert_yaxis()
+    figure.savefig(path, dpi=100)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=", ".join(SECTIONS))
     parser.add_argument(
         "--device", type=torch.device, help="such as cuda or mps: time the ops on scores there"
     )
+    parser.add_argument(
+        "--runs", type=int, default=3, help="each row is that of the run with the median figure"
+    )
+    parser.add_argument("--plot", type=Path, help="a picture of the speed against each op's fastest peer")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     torch.set_num_threads(2)
     limits = _limits()
     print(
-        f"Limits: {limits[0] / 1e9:.0f} billion float64 multiply-adds and {limits[1] / 1e9:.0f} GB a "
+        f"Limits: {limits[0] / 1e9:.0f} billion float32 multiply-adds and {limits[1] / 1e9:.0f} GB a "
         "second.\n"
     )
     print("| Case | ms | Figure | Target | Peak MB | Share of limit |\n|---|--:|---|---|--:|--:|")
@@ -57,10 +89,13 @@ def main() -> None:
     sections = [importlib.import_module(f"benchmarks.{name}").rows for name in names]
     if options.device:
         sections.append(partial(importlib.import_module("benchmarks.devices").rows, options.device))
+    table = []
     for rows in sections:
-        torch.manual_seed(0)
-        for row in rows():
+        for row in _medians(rows, options.runs):
+            table.append(row)
             print("|", " | ".join(_cells(row, limits)), "|", flush=True)
+    if options.plot:
+        _plot(table, options.plot)
 
 
 main()

@@ -10,6 +10,7 @@ from benchmarks.chains import chain_scores
 from benchmarks.harness import Row, Run, peak_megabytes, timed, versus, with_gradient
 from torch_wsar.functional import bag_log_partition, count_log_partition
 from torch_wsar.functional.quadrature import nodes
+from torch_wsar.nn import BagHead
 
 
 def bag_scores(batch: int, frames: int) -> tuple[Tensor, ...]:
@@ -27,14 +28,26 @@ def _work(emissions: Tensor, layers: float) -> tuple[float, float]:
 def rows() -> Iterator[Row]:
     layers, scores = 2 * len(nodes(2.0, False)[0]), bag_scores(32, 200)
     ours, loop = (with_gradient(function, *scores[:3]) for function in (count_log_partition, loops.count))
-    yield from versus("count 32×200×20", ours, {"torch loop": (loop, 5)}, _work(scores[0], 100))
-    for name, own, target in (("bag 32×200×20", scores, 12), ("bag 2×2000×20", bag_scores(2, 2000), 100)):
+    yield from versus("count 32×200×20", ours, {"torch loop": (loop, 8)}, _work(scores[0], 100))
+    for name, own, target in (("bag 32×200×20", scores, 30), ("bag 2×2000×20", bag_scores(2, 2000), 400)):
         yield from versus(
             name,
             bag_run(own),
             {"torch loop": (with_gradient(loops.bag, *own), target)},
             _work(own[0], layers),
         )
+    head, on, labels = BagHead(1, 6, omega=6.0), torch.randn(25, 600, 6) - 1, torch.randint(2, (25, 6))
+    given, free = timed(
+        with_gradient(lambda scores: head.structure(scores, labels).log_partition(), on),
+        with_gradient(lambda scores: head.structure(scores).log_partition(), on),
+    )
+    yield Row(
+        "bag 150×600×2, as `BagHead` runs it, ω = 6",
+        given,
+        given / free,
+        "× the time of its chain",
+        at_most=4,
+    )
     longer = bag_scores(2, 20_000)
     short, long = timed(bag_run(bag_scores(2, 2000)), bag_run(longer), budget=1)
     yield Row(

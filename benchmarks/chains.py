@@ -1,13 +1,14 @@
 """The dense chain and the cycle."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from benchmarks import peers
 from benchmarks.harness import Row, peak_megabytes, timed, versus, with_gradient
-from torch_wsar.functional import chain_log_partition, cyclic_log_partition
+from torch_wsar.functional import chain_log_partition, cyclic_log_partition, transcript_log_partition
 
 
 def chain_scores(batch: int, frames: int, states: int, scale: float = 1.0) -> tuple[Tensor, Tensor]:
@@ -15,14 +16,25 @@ def chain_scores(batch: int, frames: int, states: int, scale: float = 1.0) -> tu
 
 
 def _work(emissions: Tensor, edges: int) -> tuple[float, float]:
-    """Three passes over the edges, and twelve multiply-adds for each emission's exponential."""
-    return emissions[..., 0].numel() * 3 * edges + 12 * emissions.numel(), 8 * emissions.numel()
+    """Three passes over the edges, and eight multiply-adds for each emission's exponential."""
+    return emissions[..., 0].numel() * 3 * edges + 8 * emissions.numel(), 8 * emissions.numel()
+
+
+class _Nothing(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, *scores: Tensor) -> Tensor:
+        ctx.scores = scores
+        return torch.zeros(1)
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, ...]:
+        return ctx.scores
 
 
 def rows() -> Iterator[Row]:
     scores = chain_scores(32, 1000, 16)
     ours = with_gradient(chain_log_partition, *scores)
-    others = {"dynamax": (peers.dynamax(*scores), 3), "hmmlearn": (peers.hmmlearn(*scores), 5)}
+    others = {"dynamax": (peers.dynamax(*scores), 12), "hmmlearn": (peers.hmmlearn(*scores), 5)}
     others |= {
         "pytorch-crf": (peers.pytorch_crf(*scores), None),
         "torch-struct": (peers.torch_struct(*scores), None),
@@ -37,7 +49,7 @@ def rows() -> Iterator[Row]:
 
     stay, advance = torch.randn(2, 64).log_softmax(0)
     matrix = (stay.exp().diag() + advance.exp().diag().roll(1, 1)).log()
-    for batch, target in ((32, 6), (1, None)):
+    for batch, target in ((32, 15), (1, None)):
         # Scores are mild here because dynamax loses the paths that underflow, and then disagrees.
         emissions = 0.3 * torch.randn(batch, 1000, 64)
         run = with_gradient(cyclic_log_partition, emissions, stay, advance)
@@ -59,10 +71,23 @@ def rows() -> Iterator[Row]:
         work=_work(emissions, 128),
     )
 
+    emissions, items = torch.randn(32, 1000, 16).log_softmax(2), torch.randint(1, 16, (32, 30))
+    ours = with_gradient(lambda scores: transcript_log_partition(scores.log_softmax(2), items), emissions)
+    yield from versus(
+        "transcript 32×1000, 30 items of 16 classes",
+        ours,
+        {"ctc_loss": (peers.ctc_loss(emissions, items), 8)},
+    )
+
     short = chain_scores(1, 8, 4)
-    value, both = timed(lambda: chain_log_partition(*short), with_gradient(chain_log_partition, *short))
+    value, both, nothing = timed(
+        lambda: chain_log_partition(*short),
+        with_gradient(chain_log_partition, *short),
+        with_gradient(_Nothing.apply, *short),
+    )
     yield Row("chain 1×8×4, value", value, 1e6 * value, "µs a call", at_most=100)
-    yield Row("chain 1×8×4, with autograd", both, 1e6 * both, "µs a call")
+    yield Row("chain 1×8×4, with autograd", both, 1e6 * both, "µs a call", at_most=146)
+    yield Row("chain 1×8×4, with autograd", both, both / nothing, "× the time of an empty autograd function")
 
     long = chain_scores(1, 1_000_000, 16)
     run = with_gradient(chain_log_partition, *long)

@@ -21,11 +21,13 @@ class Row(NamedTuple):
     at_least: float | None = None
     at_most: float | None = None
     megabytes: float | None = None
-    #: The float64 multiply-adds and the bytes in and out that the textbook algorithm cannot avoid.
+    #: The multiply-adds and the bytes in and out that the textbook algorithm cannot avoid.
     work: tuple[float, float] | None = None
 
 
-def timed(*runs: Run, budget: float = 0.4) -> list[float]:
+def timed(
+    *runs: Run, budget: float = 0.4, summary: Callable[[list[float]], float] = statistics.median
+) -> list[float]:
     """Median seconds of each run. They take turns in three rounds, so that drift hits all alike."""
     samples: list[list[float]] = [[] for _ in runs]
     for run in runs:
@@ -37,7 +39,7 @@ def timed(*runs: Run, budget: float = 0.4) -> list[float]:
             while (start := time.perf_counter()) < deadline:
                 run()
                 own.append(time.perf_counter() - start)
-    return [statistics.median(own) for own in samples]
+    return [summary(own) for own in samples]
 
 
 def _status(field: str) -> float:

@@ -80,3 +80,15 @@ def pytorch_crf(emissions: Tensor, transitions: Tensor) -> Run:
     )
     mask = torch.ones(emissions.shape[1::-1], dtype=torch.bool)
     return with_gradient(lambda scores: crf._compute_normalizer(scores.transpose(0, 1), mask), emissions)
+
+
+def ctc_loss(emissions: Tensor, items: Tensor) -> Run:
+    """Its gradient is right only through a log-softmax, so both sides take one."""
+    lengths = [emissions.shape[1]] * len(items), [items.shape[1]] * len(items)
+
+    def value(scores: Tensor) -> Tensor:
+        return -torch.nn.functional.ctc_loss(
+            scores.log_softmax(2).transpose(0, 1), items, *lengths, reduction="none"
+        )
+
+    return with_gradient(value, emissions)

@@ -47,7 +47,7 @@ def rows() -> Iterator[Row]:
             with_gradient(function, *scores) for function in (segment_log_partition, loops.segments)
         )
         yield from versus(
-            "segments {}×{}×{}, lengths to {}".format(*shape), ours, {"torch loop": (loop, 30)}, _work(scores)
+            "segments {}×{}×{}, lengths to {}".format(*shape), ours, {"torch loop": (loop, 70)}, _work(scores)
         )
     scores = segment_scores(1, 100_000, 8, 1000)
     run = with_gradient(segment_log_partition, *scores)
@@ -58,7 +58,7 @@ def rows() -> Iterator[Row]:
 
     for max_offset, name in ((None, "no max_offset"), (40.0, "max_offset 8σ")):
         ours, loop = _timestamps(8, 1000, max_offset)
-        yield from versus(f"timestamps 8×1000×4, 40 reports, {name}", ours, {"torch loop": (loop, 30)})
+        yield from versus(f"timestamps 8×1000×4, 40 reports, {name}", ours, {"torch loop": (loop, 40)})
     runs = [_timestamps(2, frames, 40.0)[0] for frames in (10_000, 100_000)]
     (short, long), (small, large) = timed(*runs, budget=1), map(peak_megabytes, runs)
     name = "timestamps 2×100,000×4, 4,000 reports"

@@ -1,5 +1,8 @@
-"""What a second thread gains."""
+"""What a second thread gains, on a quiet machine and beside a busy process."""
 
+import statistics
+import subprocess
+import sys
 from collections.abc import Iterator
 
 import torch
@@ -34,4 +37,16 @@ def rows() -> Iterator[Row]:
     }
     for name, run in runs.items():
         one, two = timed(_on(1, run), _on(2, run), budget=1)
-        yield Row(name, two, one / two, "× one thread", at_least=1.7)
+        yield Row(name, two, one / two, "× one thread")
+    long = with_gradient(chain_log_partition, *chain_scores(1, 100_000, 16))
+    one, two = timed(_on(1, long), _on(2, long), budget=1)
+    yield Row("chain 1×100,000×16", two, one / two, "× one thread", at_least=1.6)
+    with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as busy:
+        try:
+            for name, run in runs.items():
+                one, two = timed(_on(1, run), _on(2, run), budget=1.5, summary=statistics.mean)
+                yield Row(
+                    f"{name}, beside a busy process", two, two / one, "× the time of one thread", at_most=1.15
+                )
+        finally:
+            busy.kill()

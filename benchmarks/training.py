@@ -28,16 +28,16 @@ def rows() -> Iterator[Row]:
             lambda head, own: head(own, times, {"event": times[:, ::10]}),
         ),
     }
-    compute = Program.compute
+    evaluate = Program.evaluate
 
     def counting(*arguments: Any) -> Any:
-        start, out = time.perf_counter(), compute(*arguments)
+        start, out = time.perf_counter(), evaluate(*arguments)
         spent.append(time.perf_counter() - start)
         return out
 
     for name, (head, likelihood) in heads.items():
         optimiser = torch.optim.AdamW([*encoder.parameters(), *head.parameters()])
-        with mock.patch.object(Program, "compute", counting):
+        with mock.patch.object(Program, "evaluate", counting):
             for step in range(35):
                 if step == 5:
                     spent.clear()

@@ -11,6 +11,14 @@ from torch_wsar.kernels.jit import Array
 from torch_wsar.tasks.core.schema import Schema
 
 
+def _levels(x: Array) -> Array:
+    """Each channel's mean. A product with ones is far quicker than NumPy's sum down so few columns."""
+    ones, present = np.ones(len(x), np.float32), np.isfinite(x)
+    if present.all():
+        return np.asarray(ones @ x / max(len(x), 1))
+    return np.asarray(ones @ np.where(present, x, 0) / np.maximum(ones @ present, 1))
+
+
 @dataclass(frozen=True)
 class Augment:
     """Each number is a standard deviation."""
@@ -32,9 +40,9 @@ class Augment:
 
     def alter(self, values: Array, channels: list[str], rng: np.random.Generator) -> Array:
         """Scale and turn raw ``[time, channels]`` values."""
-        x = values.astype(np.float32)
-        level = np.nansum(x, 0) / np.maximum(np.isfinite(x).sum(0), 1).astype(np.float32)
-        x = level + (x - level) * np.float32(np.exp(rng.normal(0, self.gain)))
+        x = values.astype(np.float32, copy=False)
+        gain = np.float32(np.exp(rng.normal(0, self.gain)))
+        x = gain * x + (1 - gain) * _levels(x)
         if self.mirror and rng.random() < 0.5:
             if not set(self.mirror) <= set(channels):
                 raise ValueError(
@@ -66,5 +74,7 @@ def read_rows(values: Array, first: float, count: int, speed: float = 1.0) -> Ar
     rows = values.take(below, 0, mode="clip")
     if speed != 1 or first % 1:
         share = (places - below).astype(np.float32)[:, None]
-        rows = rows + (values.take(below + 1, 0, mode="clip") - rows) * share
-    return np.where(((places >= 0) & (places < len(values)))[:, None], rows, np.float32(np.nan))
+        rows = rows + (values.take(below + 1, 0, mode="clip") - rows) * share.repeat(values.shape[1], 1)
+    rows = rows.astype(np.result_type(rows, np.float32), copy=False)
+    rows[(places < 0) | (places >= len(values))] = np.nan
+    return rows
