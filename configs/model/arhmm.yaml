@@ -1,11 +1,14 @@
 _target_: torch_wsar.tasks.ARHMMTask
 max_rate: 50
-states: 16
-order: 3
+states: 30
+order: 5
 independent: false
 blur: 0.1
-iterations: 5
+level: 0.1
+evidence: 0.2
+iterations: 3
 restarts: 2
 beta: 0.9
 zeta: 0.9
 max_bags: 300
+discriminative_steps: 0

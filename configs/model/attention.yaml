@@ -2,4 +2,4 @@ defaults:
   - bags
   - _self_
 
-pooling: attention
+pooling: smooth_attention

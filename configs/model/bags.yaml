@@ -3,7 +3,7 @@ max_rate: 50
 front_end: frames  # Or samples, for an encoder that takes them raw.
 frame_rate: 5
 context: 15
-pooling: chain  # or attention
+pooling: chain  # attention or smooth_attention
 rule: softmax  # presence or majority
 omega: null  # From the bags' length.
 first_omega: 1.0

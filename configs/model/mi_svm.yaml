@@ -3,4 +3,4 @@ max_rate: 50
 window: 1.0
 C: 1.0
 gamma: scale
-max_bags: 300
+max_bags: null

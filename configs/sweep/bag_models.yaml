@@ -5,4 +5,4 @@ hydra:
   mode: MULTIRUN
   sweeper:
     params:
-      model: majority,arhmm,marmil,mi_svm
+      model: majority,arhmm,arhmm_discriminative,marmil,mi_svm,dpmil,mi_graph

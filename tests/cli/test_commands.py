@@ -163,7 +163,10 @@ def test_a_sweep_ends_with_one_table(roots, tmp_path, engine, monkeypatch):
 
 @pytest.mark.parametrize("name", [path.stem for path in sorted((CONFIGS / "sweep").iterdir())])
 def test_every_ready_sweep_composes(name, tmp_path, monkeypatch):
-    runs, experiment = [], {"bag": "hapt_majority", "noi": "sleep"}.get(name[:3], "har_mil")
+    runs, experiment = (
+        [],
+        {"bag": "hapt_majority", "noi": "sleep", "cla": "classify"}.get(name[:3], "har_mil"),
+    )
     monkeypatch.setattr(
         "torch_wsar.cli.run.train",
         lambda config, folder: (

@@ -7,8 +7,10 @@ from sklearn.preprocessing import FunctionTransformer, StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
 from torch_wsar.estimators import (
+    DPMIL,
     PART,
     ConcatenatedBags,
+    MiGraph,
     MiSVM,
     MIWrapper,
     SimpleMI,
@@ -99,12 +101,32 @@ def test_concatenation_fills_in_a_missing_sensor():
     assert model.predict_proba(np.array([[[5.0], [np.nan]]])).tolist() == [[5, 4]]
 
 
-def test_mi_svm_finds_the_positive_instances():
+@pytest.mark.parametrize("model", [MiSVM(), DPMIL(2, random_state=0)], ids=repr)
+def test_relabelling_finds_the_positive_instances(model):
     rng = np.random.default_rng(0)
     bags, labels = rng.normal(size=(80, 4, 2)), np.arange(80) % 2
     bags[labels == 1, 0] += 6
-    model = MiSVM().fit(bags, labels)
+    model.fit(bags, labels)
     assert ((model.instance_decisions(bags) > 0) == (bags.sum(2) > 6)).mean() > 0.9
+
+
+def test_mi_graphs_kernel_is_the_papers_sum(monkeypatch):
+    monkeypatch.setattr("torch_wsar.estimators.mi_graph._PAIRS_AT_ONCE", 100)
+    bags, classes = make_bags(12, 0)
+    model = MiGraph(gamma=0.3).fit(bags, classes == classes[0])
+    scaled = [model.scaler_.transform(bag) for bag in bags]
+
+    def weights(bag):
+        apart = [np.linalg.norm(a - b) for i, a in enumerate(bag) for b in bag[:i]] or [0]
+        return np.array([1 / sum(np.linalg.norm(a - b) <= np.mean(apart) + 1e-12 for b in bag) for a in bag])
+
+    def kernel(one, other):
+        pairs = np.exp(-0.3 * ((one[:, None] - other) ** 2).sum(2))
+        return weights(one) @ pairs @ weights(other) / (weights(one).sum() * weights(other).sum())
+
+    expected = model.machine_.decision_function([[kernel(one, other) for other in scaled] for one in scaled])
+    np.testing.assert_allclose(model.decision_function(bags), expected, atol=1e-9)
+    assert model.score(bags, classes == classes[0]) == 1
 
 
 def test_part_is_a_scikit_learn_classifier():

@@ -1,10 +1,12 @@
+import copy
+
 import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
 
 from torch_wsar import nn
-from torch_wsar.fit import adapt_cycle, bag_em, fit_bags, fit_hmm
+from torch_wsar.fit import adapt_cycle, bag_em, fit_bag_labels, fit_bags, fit_hmm, fit_perceptron
 
 
 def assert_never_falls(history):
@@ -64,7 +66,7 @@ def simulated(bags, frames, independent=False):
 def test_the_bag_objective_never_falls(independent, prior, counted, monkeypatch):
     monkeypatch.setattr(bag_em, "_COUNTED", counted)
     _, sample = simulated(30, 20, independent)
-    model = nn.ARHMMMIL(1, 5, 2, independent=independent).double()
+    model = nn.ARHMMMIL(1, 5, 2, independent=independent, level=0.3 * (prior > 1)).double()
     bags = [x[: 8 + i % 13] for i, x in enumerate(sample.x)]
     assert_never_falls(
         fit_bags(model, bags, sample.labels, iterations=25, restarts=1, beta=prior, zeta=prior)
@@ -83,6 +85,50 @@ def test_bag_parameters_are_recovered():
     # Bag labels tell the chances and omega apart only weakly, so those are judged by what they predict.
     assert (model.bag_logits(sample.x).sigmoid() - true.bag_logits(sample.x).sigmoid()).abs().mean() < 0.03
     assert ((model.instance_probabilities(sample.x)[:, 1:] > 0.5) == sample.instances).double().mean() > 0.88
+
+
+def test_the_level_tells_still_postures_apart():
+    labels = torch.arange(40) % 2
+    bags = [label - 0.5 + 0.01 * torch.randn(30, 1).cumsum(0) for label in labels]
+    model = nn.ARHMMMIL(1, 2, 1, level=0.5)
+    fit_bags(model, bags, labels, iterations=3)
+    assert_close(
+        model.levels.means[model.instance_logits.argsort(), 0], torch.tensor([-0.5, 0.5]), rtol=0, atol=0.03
+    )
+    assert torch.equal(model.bag_logits(torch.stack(bags)) > 0, labels == 1)
+
+
+def test_discriminative_steps_mend_the_labels_likelihood():
+    true, sample = simulated(300, 16)
+    model = copy.deepcopy(true)
+    model.instance_logits.data.neg_()
+
+    def loss(one):
+        return torch.nn.functional.binary_cross_entropy_with_logits(
+            one.bag_logits(sample.x), sample.labels.double()
+        )
+
+    assert loss(model) > loss(true) + 0.2
+    fit_bag_labels(model, list(sample.x), sample.labels, steps=60)
+    assert loss(model) < loss(true) + 0.03
+
+
+def test_the_perceptron_learns_what_only_the_order_shows():
+    """States go round 0, 1, 2, and only state 0 can be seen."""
+    paths = [(torch.arange(9) + first) % 3 for first in range(3)]
+    sequences = [torch.stack([path == 0, path >= 0], 1).float() for path in paths]
+    model = fit_perceptron(sequences, paths, 3, epochs=30)
+    assert all(torch.equal(model.best_path(x), path) for x, path in zip(sequences, paths, strict=True))
+
+
+def test_the_perceptron_is_the_mean_of_its_steps():
+    """Ties go to state 0, so only the one sequence of state 1 moves it, and only the first time."""
+    sequences, paths = list(torch.eye(2)[:, None]), list(torch.arange(2)[:, None])
+    model = fit_perceptron(sequences, paths, 2, epochs=2)
+    assert model.weights[0].tolist() == [0, 0]
+    assert {
+        fit_perceptron(sequences, paths, 2, epochs=2, seed=seed).weights[1, 1].item() for seed in range(8)
+    } == {1, 0.75}
 
 
 def test_newton_finds_a_known_omega():

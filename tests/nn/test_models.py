@@ -82,7 +82,8 @@ def test_mixture_labels_sum_to_one_and_a_workout_decodes():
 
 @pytest.mark.parametrize(
     "head",
-    [nn.BagHead(3, 2, rule) for rule in ("softmax", "presence", "majority")] + [nn.AttentionBagHead(3, 2)],
+    [nn.BagHead(3, 2, rule) for rule in ("softmax", "presence", "majority")]
+    + [nn.AttentionBagHead(3, 2), nn.AttentionBagHead(3, 2, True, 2.0)],
 )
 def test_bag_labels_sum_to_one(head):
     x = torch.randn(2, 9, 3)
@@ -224,3 +225,11 @@ def test_frame_features_and_magnitudes():
         frames = front(raw)
         assert frames.shape == (1, 40 // stride, front.out_channels)
         torch.testing.assert_close(frames[..., :3], raw.view(1, -1, stride, 3).mean(2))
+
+
+def test_attention_can_be_exclusive_and_smooth():
+    features, chained = 3 * torch.randn(2, 30, 3), nn.BagHead(3, 2, exclusive=True)
+    head = nn.AttentionBagHead(3, 2, exclusive=True, switch_cost=2.0)
+    chained.linear.load_state_dict({name: value[:2] for name, value in head.linear.state_dict().items()})
+    assert (head.scores(features)[..., :2].sigmoid().sum(2) < 1).all()
+    assert_close(*(one.frame_probabilities(one.scores(features)) for one in (head, chained)))

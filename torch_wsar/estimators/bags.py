@@ -42,6 +42,13 @@ def training_bags(estimator: Any, bags: Any, labels: Any) -> tuple[Array, Array,
     return bags, present, indices
 
 
+def two_class_bags(estimator: Any, bags: Any, labels: Any) -> tuple[Array, Array, Array]:
+    found = training_bags(estimator, bags, labels)
+    if len(estimator.classes_) != 2:
+        raise ValueError(f"y must hold two classes, but holds {list(estimator.classes_)}.")
+    return found
+
+
 def query_bags(estimator: Any, bags: Any) -> tuple[Array, Array]:
     check_is_fitted(estimator)
     bags, present = as_padded(bags)

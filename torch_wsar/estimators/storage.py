@@ -18,6 +18,8 @@ _OURS = (
     "multi_instance.MIWrapper",
     "multi_instance.ConcatenatedBags",
     "mi_svm.MiSVM",
+    "mi_graph.MiGraph",
+    "dp_mil.DPMIL",
     "part.PART",
     "learners.ExtremeLearningMachine",
 )

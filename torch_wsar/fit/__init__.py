@@ -2,8 +2,10 @@
 
 from torch_wsar.fit.adaptation import AdaptedCycle, adapt_cycle
 from torch_wsar.fit.bag_em import fit_bags
+from torch_wsar.fit.bag_labels import fit_bag_labels
 from torch_wsar.fit.baum_welch import fit_hmm
 from torch_wsar.fit.gibbs import GibbsSampler
+from torch_wsar.fit.perceptron import Perceptron, fit_perceptron
 from torch_wsar.fit.periods import count_by_similarity
 from torch_wsar.fit.priors import CategoricalPrior, GaussianPrior, Partition
 from torch_wsar.fit.search import fit_gibbs
@@ -15,10 +17,13 @@ __all__ = [
     "GaussianPrior",
     "GibbsSampler",
     "Partition",
+    "Perceptron",
     "adapt_cycle",
     "count_by_similarity",
+    "fit_bag_labels",
     "fit_bags",
     "fit_gibbs",
     "fit_hmm",
+    "fit_perceptron",
     "self_similarity",
 ]

@@ -68,7 +68,7 @@ class BagEM:
     def log_prior(self, model: ARHMMMIL) -> Tensor:
         chain = model.initial().sum() + (0 if model.independent else model.transitions().sum())
         signs = (self.zeta - 1) * self._signs(model).sum()
-        return precise((self.beta - 1) * chain) + signs + precise(model.emissions.log_prior())
+        return precise((self.beta - 1) * chain) + signs + precise(model.emissions_log_prior())
 
     @torch.no_grad()
     def expect(self, model: ARHMMMIL, x: Tensor, labels: Tensor, lengths: Tensor) -> list[Tensor]:
@@ -113,7 +113,7 @@ class BagEM:
         if model.transition_logits is not None:
             assign(model.transition_logits, _update(precise(model.transitions()), pairs, self.beta))
         assign(model.instance_logits, _update(self._signs(model), signs, self.zeta).diff()[:, 0])
-        model.emissions.update(emitted)
+        model.update_emissions(emitted)
         # For long bags the curvature is replaced by its bound, a quarter for each bag: that never overshoots.
         model.omega.fill_(
             float(model.omega) + float(4 * slope / bags)
@@ -140,7 +140,7 @@ class BagEM:
             stretch = bag[None, start : start + size].to(device)
             everywhere = stretch.new_ones(1, stretch.shape[1], states)
             statistics.append(model.emissions.statistics(stretch, everywhere)[0])
-        model.emissions.update(torch.stack(statistics))
+        model.update_emissions(torch.stack(statistics))
         model.instance_logits.copy_(6.0 * signs - 3.0)
         for _ in range(_SEPARATE_PASSES if states > 1 else 0):
             parts = []
@@ -156,7 +156,7 @@ class BagEM:
                         x, torch.nn.functional.pad(chain.marginals(), (0, 0, model.order, 0))
                     )
                 )
-            model.emissions.update(torch.stack(parts).sum(0))
+            model.update_emissions(torch.stack(parts).sum(0))
 
     def run(
         self, model: ARHMMMIL, bags: Sequence[Tensor], labels: Tensor, iterations: int, progress: bool = False

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch_wsar.functional import Bag, Chain, bag_rule
 from torch_wsar.functional.devices import drawing_device
 from torch_wsar.functional.validate import check_lengths, readable
-from torch_wsar.nn.emissions import AutoregressiveEmissions
+from torch_wsar.nn.emissions import AutoregressiveEmissions, GaussianEmissions
 
 
 class BagSample(NamedTuple):
@@ -32,6 +32,11 @@ class ARHMMMIL(nn.Module):
     Args:
         independent: Draw each frame's state afresh, which is the paper's MARMIL.
         blur: See :class:`AutoregressiveEmissions`.
+        level: The weight of a second, normal density on each frame's own values. An autoregression
+            hardly sees where gravity points, which is all that tells one posture from another.
+            Above 0 the scores are no longer a normalised density, and :meth:`sample` ignores it.
+        evidence: What a frame's scores count for when bags or frames are classified. Neighbouring
+            frames are far from independent, so at 1 the states flicker and the model is too sure.
     """
 
     def __init__(
@@ -42,10 +47,13 @@ class ARHMMMIL(nn.Module):
         omega: float = 0.0,
         independent: bool = False,
         blur: float = 0.0,
+        level: float = 0.0,
+        evidence: float = 1.0,
     ) -> None:
         super().__init__()
-        self.order, self.independent = order, independent
+        self.order, self.independent, self.evidence = order, independent, evidence
         self.emissions = AutoregressiveEmissions(states, channels, order, blur=blur)
+        self.level, self.levels = level, GaussianEmissions(states, channels, "full", 1.0) if level else None
         self.initial_logits = nn.Parameter(torch.zeros(states))
         self.transition_logits = None if independent else nn.Parameter(4 * torch.eye(states))
         self.instance_logits = nn.Parameter(torch.randn(states))
@@ -67,13 +75,30 @@ class ARHMMMIL(nn.Module):
                 f"lengths holds {int(lengths.min())}, but a model of order {self.order} needs at "
                 f"least {self.order + 1} frames."
             )
-        return self.emissions(x, lengths)[:, self.order :], lengths - self.order
+        scores = self.emissions(x, lengths)
+        if self.levels is not None:
+            scores = scores + self.level * self.levels(x, lengths)
+        return scores[:, self.order :], lengths - self.order
+
+    def update_emissions(self, statistics: Tensor) -> None:
+        """From ``self.emissions.statistics``, which hold the levels' own as their first and last rows."""
+        self.emissions.update(statistics)
+        if self.levels is not None:
+            size = statistics.shape[1]
+            rows = [0, *range(size - self.emissions.channels, size)]
+            self.levels.update(statistics[:, rows][:, :, rows])
+
+    def emissions_log_prior(self) -> Tensor:
+        prior = self.emissions.log_prior()
+        return prior if self.levels is None else prior + self.level * self.levels.log_prior()
 
     def structure(
         self, x: Tensor, labels: Tensor | None = None, lengths: Tensor | None = None
     ) -> Chain | Bag:
         """The posterior over the counted frames, given the bags' labels if there are any."""
-        scores, lengths = self.scores(x, lengths)
+        return self._structure(*self.scores(x, lengths), labels)
+
+    def _structure(self, scores: Tensor, lengths: Tensor, labels: Tensor | None) -> Chain | Bag:
         if labels is None:
             return Chain(scores, self.transitions(), initial=self.initial(), lengths=lengths)
         return Bag(
@@ -93,17 +118,9 @@ class ARHMMMIL(nn.Module):
         """``[batch]`` log-odds that a bag is positive."""
         scores, lengths = self.scores(x, lengths)
         # The two log-partitions are large and close, so each frame's best score is taken out first.
-        scores = scores - scores.detach().amax(2, keepdim=True)
+        scores = self.evidence * (scores - scores.detach().amax(2, keepdim=True))
         positive, negative = (
-            Bag(
-                scores,
-                self.transitions(),
-                self.instance_logits,
-                self.omega,
-                torch.full_like(lengths, label),
-                initial=self.initial(),
-                lengths=lengths,
-            ).log_partition()
+            self._structure(scores, lengths, torch.full_like(lengths, label)).log_partition()
             for label in (1, 0)
         )
         return positive - negative
@@ -112,7 +129,8 @@ class ARHMMMIL(nn.Module):
         self, x: Tensor, labels: Tensor | None = None, lengths: Tensor | None = None
     ) -> Tensor:
         """``[batch, time]``; the first ``order`` frames take the value of the first that is counted."""
-        structure = self.structure(x, labels, lengths)
+        scores, lengths = self.scores(x, lengths)
+        structure = self._structure(self.evidence * scores, lengths, labels)
         positive = (
             structure.posterior().instances
             if isinstance(structure, Bag)

@@ -10,6 +10,25 @@ from torch_wsar.functional import Bag, Chain, Counts, Presence, Structure, major
 from torch_wsar.functional.logspace import NEVER, clear_padding, frame_mask, log_ratio, log_sum
 
 
+def _competing(scores: Tensor) -> Tensor:
+    """Each activity's log-odds under one softmax over the activities and background."""
+    own = torch.eye(scores.shape[-1], dtype=torch.bool, device=scores.device)
+    return scores - torch.where(own, 0.0, scores[..., None, :]).logsumexp(-1)
+
+
+def _off_on(scores: Tensor, switch_costs: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+    """The emissions, transitions and lengths of a two-state chain for each sequence and activity."""
+    batch, frames, activities = scores.shape
+    on = scores.transpose(1, 2).flatten(0, 1)
+    transitions = -switch_costs.repeat(batch)[:, None, None] * (1 - torch.eye(2, device=scores.device))
+    lengths = torch.full((batch,), frames, device=scores.device) if lengths is None else lengths
+    return torch.stack([torch.zeros_like(on), on], 2), transitions, lengths.repeat_interleave(activities)
+
+
+def _chances_on(structure: Structure, activities: int) -> Tensor:
+    return structure.marginals()[..., 1].unflatten(0, (-1, activities)).transpose(1, 2)
+
+
 class BagHead(nn.Module):
     """For each activity an off/on chain, trained through the likelihood of the bags' labels.
 
@@ -42,10 +61,7 @@ class BagHead(nn.Module):
     def scores(self, features: Tensor, lengths: Tensor | None = None) -> Tensor:
         """``[batch, time, activities]`` each frame's own log-odds, before the chain."""
         scores = self.linear(clear_padding(features, lengths)).to(self.switch_costs.dtype)
-        if not self.exclusive:
-            return scores
-        own = torch.eye(self.activities, dtype=torch.bool, device=scores.device)
-        return scores - torch.where(own, 0.0, scores[..., None, :]).logsumexp(-1)
+        return _competing(scores) if self.exclusive else scores
 
     def structure(
         self,
@@ -60,14 +76,8 @@ class BagHead(nn.Module):
         ``proportions`` (``[batch, activities]``) replaces the rule by the share of positive frames,
         and ``omega`` replaces the head's own.
         """
-        batch, frames, _ = scores.shape
-        on = scores.transpose(1, 2).flatten(0, 1)
-        emissions = torch.stack([torch.zeros_like(on), on], 2)
-        transitions = -self.switch_costs.repeat(batch)[:, None, None] * (
-            1 - torch.eye(2, device=scores.device)
-        )
-        lengths = torch.full((batch,), frames, device=scores.device) if lengths is None else lengths
-        lengths = lengths.repeat_interleave(self.activities)
+        frames = scores.shape[1]
+        emissions, transitions, lengths = _off_on(scores, self.switch_costs, lengths)
         if labels is None:
             return Chain(emissions, transitions, lengths=lengths)
         labels = labels.flatten()
@@ -109,8 +119,7 @@ class BagHead(nn.Module):
         proportions: Tensor | None = None,
     ) -> Tensor:
         """``[batch, time, activities]``, given the bags' labels if there are any."""
-        on = self.structure(scores, labels, lengths, proportions).marginals()[..., 1]
-        return on.unflatten(0, (-1, self.activities)).transpose(1, 2)
+        return _chances_on(self.structure(scores, labels, lengths, proportions), self.activities)
 
     def forward(
         self,
@@ -126,15 +135,26 @@ class AttentionBagHead(nn.Module):
     """The usual baseline: a bag's probability is an attention-weighted mean of its frames'.
 
     It has the methods of :class:`BagHead`, but cannot condition frames on a label.
+
+    Args:
+        exclusive: As in :class:`BagHead`.
+        switch_cost: Above 0, frame probabilities are smoothed by that head's chain, at this fixed cost.
     """
 
-    def __init__(self, in_features: int, activities: int = 1) -> None:
+    def __init__(
+        self, in_features: int, activities: int = 1, exclusive: bool = False, switch_cost: float = 0.0
+    ) -> None:
         super().__init__()
+        self.exclusive, self.switch_cost = exclusive, switch_cost
         self.activities, self.linear = activities, nn.Linear(in_features, 2 * activities)
 
     def scores(self, features: Tensor, lengths: Tensor | None = None) -> Tensor:
         """Each activity's log-odds, and then its attention."""
-        return self.linear(clear_padding(features, lengths)).to(self.linear.weight.dtype)
+        scores = self.linear(clear_padding(features, lengths)).to(self.linear.weight.dtype)
+        if not self.exclusive:
+            return scores
+        logits, attention = scores.chunk(2, 2)
+        return torch.cat([_competing(logits), attention], 2)
 
     def score_labels(
         self, scores: Tensor, labels: Tensor, lengths: Tensor | None = None, proportions: Tensor | None = None
@@ -153,7 +173,12 @@ class AttentionBagHead(nn.Module):
         lengths: Tensor | None = None,
         proportions: Tensor | None = None,
     ) -> Tensor:
-        return scores[..., : self.activities].sigmoid()
+        logits = scores[..., : self.activities]
+        if not self.switch_cost:
+            return logits.sigmoid()
+        costs = logits.new_full((self.activities,), self.switch_cost)
+        emissions, transitions, lengths = _off_on(logits, costs, lengths)
+        return _chances_on(Chain(emissions, transitions, lengths=lengths), self.activities)
 
     def forward(self, features: Tensor, labels: Tensor, lengths: Tensor | None = None) -> Tensor:
         return self.score_labels(self.scores(features, lengths), labels, lengths)

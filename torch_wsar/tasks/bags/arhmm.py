@@ -1,6 +1,7 @@
 """ARHMM-MIL and MARMIL as a task: one model for each activity, and one EM iteration an epoch."""
 
 from collections.abc import Sequence
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from torch import Tensor, nn
 
 from torch_wsar.data import Corpus, DataError, Label, Recording
 from torch_wsar.fit.bag_em import BagEM
+from torch_wsar.fit.bag_labels import fit_bag_labels
 from torch_wsar.fit.batches import padded_batches, summed
 from torch_wsar.kernels.jit import Array
 from torch_wsar.lightning.learner import Batch
@@ -32,6 +34,7 @@ class ARHMMTask(LearnsFromBags):
     Args:
         max_bags: Each activity learns from at most this many of its positive bags, and as many
             negative ones, chosen at random. None uses all.
+        discriminative_steps: Of :func:`fit_bag_labels` after EM, on all the bags.
     """
 
     whole_passes = True
@@ -48,6 +51,9 @@ class ARHMMTask(LearnsFromBags):
         beta: float = _DEFAULT["beta"],
         zeta: float = _DEFAULT["zeta"],
         max_bags: int | None = _DEFAULT["max_bags"],
+        level: float = _DEFAULT["level"],
+        evidence: float = _DEFAULT["evidence"],
+        discriminative_steps: int = _DEFAULT["discriminative_steps"],
         **base: Any,
     ) -> None:
         super().__init__(schema, **base)
@@ -55,10 +61,21 @@ class ARHMMTask(LearnsFromBags):
         self.iterations = iterations
         self.restarts = restarts
         self.max_bags = max_bags
+        self.discriminative_steps = discriminative_steps
+        #: Every usable bag that has been seen, by recording; once training begins, only the training ones.
+        self._all_bags: dict[str, list[Example]] = {}
         self.shortest = order + 1
         self.em, self._totals = BagEM(beta, zeta), dict[int, list[Tensor]]()
         self.models: Any = nn.ModuleList(
-            ARHMMMIL(len(schema.channels), states, order, independent=independent, blur=blur)
+            ARHMMMIL(
+                len(schema.channels),
+                states,
+                order,
+                independent=independent,
+                blur=blur,
+                level=level,
+                evidence=evidence,
+            )
             for _ in schema.labels
         )
 
@@ -72,6 +89,9 @@ class ARHMMTask(LearnsFromBags):
             for bag in super().examples(corpus)
             if np.isfinite(bag.recording.values[bag.first : bag.last]).all()
         ]
+        if self.discriminative_steps:
+            by_recording = groupby(bags, lambda bag: bag.recording.name)
+            self._all_bags |= {name: list(own) for name, own in by_recording}
         flags = np.array([self.flags(bag.target) for bag in bags]).reshape(len(bags), len(self.models))
         rng, targets = np.random.default_rng(self.optimisation.seed), np.full_like(flags, -1)
         for column in range(len(self.models)):
@@ -84,7 +104,11 @@ class ARHMMTask(LearnsFromBags):
         ]
 
     def begin(self, examples: Sequence[Example]) -> None:
-        rng = np.random.default_rng(self.optimisation.seed)
+        rng, training = (
+            np.random.default_rng(self.optimisation.seed),
+            {bag.recording.name for bag in examples},
+        )
+        self._all_bags = {name: own for name, own in self._all_bags.items() if name in training}
         for column, model in enumerate(self.models):
             flags = np.array([bag.target[column] for bag in examples])
             chosen = [examples[i] for i in sample_bags(flags, _RESTART_BAGS // 2, rng)]
@@ -97,6 +121,17 @@ class ARHMMTask(LearnsFromBags):
                 1,
                 self.optimisation.seed + column,
             )
+
+    def end(self) -> None:
+        bags, self._all_bags = [bag for own in self._all_bags.values() for bag in own], {}
+        if not bags:
+            return
+        rows, flags = (
+            [self._rows(*bag[:3]) for bag in bags],
+            np.stack([self.flags(bag.target) for bag in bags]),
+        )
+        for model, labels in zip(self.models, torch.from_numpy(flags).T, strict=True):
+            fit_bag_labels(model, rows, labels, steps=self.discriminative_steps, seed=self.optimisation.seed)
 
     def frames_in(self, example: Example) -> float:
         return super().frames_in(example) / 20  # Batches only bound the memory here, so they can be large.

@@ -37,6 +37,7 @@ class BagsTask(LearnsFromBags, NeuralTask, BagsModule):
     Under ``supervision=naive`` or ``full`` the same network is trained frame by frame.
 
     Args:
+        pooling: ``"smooth_attention"`` is attention with the chain's ``exclusive`` and ``switch_cost``.
         omega: By default, that at which a frame or two makes the usual bag as likely positive as not.
     """
 
@@ -52,12 +53,14 @@ class BagsTask(LearnsFromBags, NeuralTask, BagsModule):
         exclusive: bool = _DEFAULT["exclusive"],
         **neural: Any,
     ) -> None:
-        if pooling not in ("chain", "attention"):
-            raise ValueError(f"model.pooling must be chain or attention, not {pooling!r}.")
+        if pooling not in ("chain", "attention", "smooth_attention"):
+            raise ValueError(f"model.pooling must be chain, attention or smooth_attention, not {pooling!r}.")
 
         def make_head(features: int, frame_seconds: float) -> BagHead | AttentionBagHead:
             if pooling == "attention":
                 return AttentionBagHead(features, len(schema.labels))
+            if pooling == "smooth_attention":
+                return AttentionBagHead(features, len(schema.labels), exclusive, switch_cost)
             final = omega
             if final is None:
                 final = math.log(max(schema.settings["bag_seconds"] / frame_seconds / _TIPPING_FRAMES, 2))
@@ -74,6 +77,8 @@ class BagsTask(LearnsFromBags, NeuralTask, BagsModule):
             return dict.fromkeys(
                 (*of_the_loss, "rule", "switch_cost", "exclusive"), "under attention pooling"
             )
+        if options.get("pooling") == "smooth_attention":
+            return dict.fromkeys((*of_the_loss, "rule"), "under attention pooling")
         if supervision != "weak":
             return dict.fromkeys(("first_omega", "sparsity"), f"under supervision={supervision}")
         if options.get("rule", "softmax") != "softmax":

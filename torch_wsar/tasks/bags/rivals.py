@@ -1,6 +1,6 @@
-"""The mi-SVM baseline: one machine for each activity, on features of short windows."""
+"""The bag paper's rivals: one estimator for each activity, on features of short windows."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from tqdm import tqdm
 from torch_wsar.data import Corpus, DataError, Label, Recording
 from torch_wsar.data.signals.features import spectral_features
 from torch_wsar.data.signals.windows import take_windows
-from torch_wsar.estimators import MiSVM
+from torch_wsar.estimators import DPMIL, MiGraph, MiSVM
 from torch_wsar.kernels.jit import Array
 from torch_wsar.shipped import shipped_defaults
 from torch_wsar.tasks.bags.common import LearnsFromBags, sample_bags
@@ -19,25 +19,27 @@ from torch_wsar.tasks.core.neural import pieces
 from torch_wsar.tasks.core.predictions import Prediction
 from torch_wsar.tasks.core.roles import Example
 from torch_wsar.tasks.core.schema import Schema
+from torch_wsar.tasks.core.scoring import MetricUpdate
 
-_DEFAULT = shipped_defaults("model/mi_svm")
+_SVM, _DPMIL = shipped_defaults("model/mi_svm"), shipped_defaults("model/dpmil")
+# A ratio of densities can be hundreds of nats, and float32 would tie all such frames at 0 or 1.
+_DENSITY_SCALE = 20.0
 
 
-class MiSVMTask(LearnsFromBags, EstimatorTask):
+class _WindowTask(LearnsFromBags, EstimatorTask):
     """Windows are ``window`` seconds long and do not overlap. ``max_bags`` is as in :class:`ARHMMTask`."""
 
-    def __init__(
-        self,
-        schema: Schema,
-        window: float = _DEFAULT["window"],
-        C: float = _DEFAULT["C"],
-        gamma: float | str = _DEFAULT["gamma"],
-        max_bags: int | None = _DEFAULT["max_bags"],
-        **base: Any,
-    ) -> None:
+    def __init__(self, schema: Schema, window: float, max_bags: int | None, **base: Any) -> None:
         super().__init__(schema, **base)
         self.stride = self.shortest = max(2, round(window * schema.rate))
-        self.options, self.max_bags = (C, gamma), max_bags
+        self.max_bags = max_bags
+
+    def _make_estimator(self) -> Any:
+        raise NotImplementedError
+
+    def _chances(self, estimator: Any, instances: Array) -> Array:
+        """For consecutive windows, of which some are not missing."""
+        return np.asarray(expit(estimator.instance_decisions(instances[None])[0]))
 
     def _instances(self, recording: Recording, first: int, last: int) -> Array:
         """NaN for a window with anything missing."""
@@ -57,12 +59,12 @@ class MiSVMTask(LearnsFromBags, EstimatorTask):
         rng = np.random.default_rng(self.optimisation.seed)
         self.estimator = []
         bags = [self._instances(*bag[:3]) for bag in examples]
-        for name in tqdm(self.schema.labels, "mi-SVM", disable=not progress, leave=False):
+        for name in tqdm(self.schema.labels, "Activities", disable=not progress, leave=False):
             flags = np.array([name in bag.target.names for bag in examples])
             if flags.all() or not flags.any():
-                raise DataError(f"mi-SVM needs training bags both with and without {name!r}.")
+                raise DataError(f"This model needs training bags both with and without {name!r}.")
             chosen = sample_bags(flags, self.max_bags, rng)
-            self.estimator.append(MiSVM(*self.options).fit([bags[i] for i in chosen], flags[chosen]))
+            self.estimator.append(self._make_estimator().fit([bags[i] for i in chosen], flags[chosen]))
 
     def bag_logits(self, recording: Recording, bags: Sequence[Example]) -> Array:
         instances = [self._instances(*bag[:3]) for bag in bags]
@@ -73,11 +75,72 @@ class MiSVMTask(LearnsFromBags, EstimatorTask):
         chances = np.full((count, len(self.estimator)), np.nan, np.float32)
         for _, first, last, _ in pieces(count, 10_000, 0, f"Decoding {recording.name}"):
             instances = self._instances(recording, first * self.stride, last * self.stride)
-            if np.isfinite(instances).any():
-                decisions = np.stack(
-                    [machine.instance_decisions(instances[None])[0] for machine in self.estimator], 1
-                )
-                chances[first:last] = np.where(np.isfinite(decisions), expit(decisions), np.nan)
+            present = np.isfinite(instances[:, :1])
+            if present.any():
+                found = np.stack([self._chances(machine, instances) for machine in self.estimator], 1)
+                chances[first:last] = np.where(present, found, np.nan)
         return self.finish(
             recording, recording.times[:: self.stride][:count], self.stride / self.schema.rate, chances
         )
+
+
+class MiSVMTask(_WindowTask):
+    """A :class:`MiSVM` for each activity, on windows of ``window`` seconds."""
+
+    def __init__(
+        self,
+        schema: Schema,
+        window: float = _SVM["window"],
+        C: float = _SVM["C"],
+        gamma: float | str = _SVM["gamma"],
+        max_bags: int | None = _SVM["max_bags"],
+        **base: Any,
+    ) -> None:
+        super().__init__(schema, window, max_bags, **base)
+        self.options = C, gamma
+
+    def _make_estimator(self) -> Any:
+        return MiSVM(*self.options)
+
+
+class MiGraphTask(MiSVMTask):
+    """A :class:`MiGraph` for each activity. It judges stretches as long as the usual bag, and no frames."""
+
+    @classmethod
+    def measure(cls, corpus: Corpus, schema: Schema, options: Mapping[str, Any]) -> dict[str, Any]:
+        return {"bag_seconds": float(np.median([label.end - label.start for label in corpus.labels]))}
+
+    def _make_estimator(self) -> Any:
+        return MiGraph(*self.options)
+
+    def _chances(self, estimator: Any, instances: Array) -> Array:
+        size = max(1, round(self.schema.settings["bag_seconds"] * self.schema.rate / self.stride))
+        bags = np.split(instances, range(size, len(instances), size))
+        usable = [i for i, bag in enumerate(bags) if np.isfinite(bag).any()]
+        chances = np.zeros(len(bags))
+        chances[usable] = expit(estimator.decision_function([bags[i] for i in usable]))
+        return chances.repeat(size)[: len(instances)]
+
+    def evidence(self, corpus: Corpus, predictions: Sequence[Prediction]) -> Iterator[MetricUpdate]:
+        return super().evidence(corpus.without_truth(), predictions)
+
+
+class DPMILTask(_WindowTask):
+    """A :class:`DPMIL` for each activity, on windows of ``window`` seconds."""
+
+    def __init__(
+        self,
+        schema: Schema,
+        window: float = _DPMIL["window"],
+        components: int = _DPMIL["components"],
+        max_bags: int | None = _DPMIL["max_bags"],
+        **base: Any,
+    ) -> None:
+        super().__init__(schema, window, max_bags, **base)
+        self.components = components
+
+    def _make_estimator(self) -> Any:
+        return DPMIL(self.components, random_state=self.optimisation.seed)
+
+    def _chances(self, estimator: Any, instances: Array) -> Array:
+        return np.asarray(expit(estimator.instance_decisions(instances[None])[0] / _DENSITY_SCALE))

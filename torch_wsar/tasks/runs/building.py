@@ -16,6 +16,9 @@ from torch_wsar.tasks.core.task import Task
 Config = Mapping[str, Any]
 _LIBRARY = ("torch_wsar.nn", "torch_wsar.tasks")
 
+#: What a model was before it had some key, for the configs that were stored then.
+_BEFORE = {"torch_wsar.tasks.ARHMMTask": {"level": 0.0, "evidence": 1.0}}
+
 
 def resolve(target: Any, trust: bool) -> Any:
     """The class that a ``_target_`` names. Without ``trust``, only one of this library's modules."""
@@ -77,5 +80,6 @@ def build_task(config: Config, schema: Schema, trust: bool) -> Task:
         options |= {
             key: trainer[key] for key in ("encoder_learning_rate", "freeze_encoder") if key in trainer
         }
-    task: Task = _build(config["model"], trust, schema, **options)
+    model = _BEFORE.get(config["model"]["_target_"], {}) | dict(config["model"])
+    task: Task = _build(model, trust, schema, **options)
     return task

@@ -1,7 +1,7 @@
 """Score sets, one to a recording and joined into workouts."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 
 import numpy as np
@@ -84,6 +84,18 @@ def set_evidence(corpus: Corpus, predictions: Sequence[Prediction]) -> Iterator[
                 [prediction.labels.index(found.label)],
                 [prediction.labels.index(label.names[0])],
                 len(prediction.labels),
+            )
+
+
+def boundary_evidence(corpus: Corpus, told: Iterable[Prediction]) -> Iterator[MetricUpdate]:
+    """Of predictions that were told the exercise. The baseline calls the whole recording the set."""
+    for prediction in told if corpus.truth else ():
+        recording = prediction.recording
+        if truth := _true_set(corpus, recording.name):
+            found, true = next(iter(prediction.segments), _NOTHING), np.array(truth[:2])
+            yield MetricUpdate("segment_iou_given_label", SegmentIoU, (np.array(found[:2]), true))
+            yield MetricUpdate(
+                "segment_iou_baseline", SegmentIoU, (np.array([recording.times[0], recording.end]), true)
             )
 
 

@@ -1,0 +1,5 @@
+defaults:
+  - arhmm
+  - _self_
+
+discriminative_steps: 100

@@ -1,0 +1,2 @@
+_target_: torch_wsar.tasks.CommonestTask
+max_rate: 15
