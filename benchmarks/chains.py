@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from benchmarks import peers
-from benchmarks.harness import Row, peak_megabytes, timed, versus, with_gradient
+from benchmarks.harness import Row, agree, peak_megabytes, timed, versus, with_gradient
 from torch_wsar.functional import chain_log_partition, cyclic_log_partition, transcript_log_partition
 
 
@@ -73,11 +73,10 @@ def rows() -> Iterator[Row]:
 
     emissions, items = torch.randn(32, 1000, 16).log_softmax(2), torch.randint(1, 16, (32, 30))
     ours = with_gradient(lambda scores: transcript_log_partition(scores.log_softmax(2), items), emissions)
-    yield from versus(
-        "transcript 32×1000, 30 items of 16 classes",
-        ours,
-        {"ctc_loss": (peers.ctc_loss(emissions, items), 8)},
-    )
+    # In float32 ctc_loss's own gradient is off by 0.005 here, so the check is made against its float64.
+    agree("transcript", ours(), peers.ctc_loss(emissions.double(), items)())
+    own, other = timed(ours, peers.ctc_loss(emissions, items))
+    yield Row("transcript 32×1000, 30 items of 16 classes", own, other / own, "× ctc_loss", at_least=8)
 
     short = chain_scores(1, 8, 4)
     value, both, nothing = timed(

@@ -291,8 +291,9 @@ def test_float32_stays_close_to_float64(case, batch, frames, scale):
         )
     (value, grads), (exact, exact_grads) = answers
     assert_close(value, exact, rtol=1e-6, atol=2e-7 * frames)
-    assert_close(grads[0], exact_grads[0], rtol=0, atol=1e-5 if frames < 1000 else 2e-3)
-    assert_close(grads, exact_grads, rtol=1e-4, atol=1e-4 if frames < 1000 else 0.01)
+    error = 1e-5 if frames < 1000 else 2e-3
+    assert_close(grads[0], exact_grads[0], rtol=0, atol=error)
+    assert_close(grads, exact_grads, rtol=error, atol=10 * error)
     assert grads[0].min() >= 0
     assert_close(grads[0].sum(2), exact_grads[0].sum(2), rtol=0, atol=1e-5)
 

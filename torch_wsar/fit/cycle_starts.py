@@ -36,7 +36,7 @@ def start_cycle(
     """Leave in ``model`` the best of several short runs, each from one lap of one sequence."""
     rng, trials = np.random.default_rng(seed), []
     for _ in range(restarts):
-        trial, x = copy.deepcopy(model), sequences[rng.integers(len(sequences))]
+        trial, x = copy.deepcopy(model), sequences[int(rng.integers(len(sequences)))]
         _lay_out(trial, x, rng)
         fit_hmm(trial, [x], viterbi=viterbi, iterations=_TRIAL_ITERATIONS)
         trials.append((fit_hmm(trial, sequences, viterbi=viterbi, iterations=_TRIAL_ITERATIONS)[-1], trial))

@@ -11,6 +11,7 @@ from torch.nn.functional import logsigmoid
 from torch_wsar.functional import portable
 from torch_wsar.functional.logspace import NEVER, clear_padding, log_sum
 from torch_wsar.functional.program import Argument, Arrays, Backend, Inputs, Program
+from torch_wsar.functional.signs import with_signs
 from torch_wsar.functional.structure import Structure
 from torch_wsar.functional.validate import (
     check_emissions,
@@ -69,8 +70,7 @@ def signed_inputs(
         initial = check_scores("initial", initial, (states,), emissions)
         check_numbers("initial", initial)
         emissions = emissions + torch.nn.functional.pad(initial.reshape(-1, 1, states), (0, 0, 0, frames - 1))
-    # One sum broadcast over both signs would be shorter to write, but torch is slow along so short an axis.
-    signed = torch.stack([emissions + logsigmoid(-logits), emissions + logsigmoid(logits)], 2)
+    signed = with_signs(emissions, logsigmoid(torch.stack([-logits, logits], 2)))
     return signed, check_scores("transitions", transitions, (states, states), emissions), known
 
 

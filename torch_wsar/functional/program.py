@@ -23,6 +23,8 @@ from torch_wsar.kernels.precision import can_start_narrow, stayed_in_reach
 from torch_wsar.kernels.scan import weigh, weighted_sum
 from torch_wsar.kernels.threads import spread
 
+# A gradient of more numbers than this may be worth weighting on several threads.
+_LARGE = 1_000_000
 Backend = Literal["auto", "portable"]
 # A CUDA graph cannot capture work on the host. PyTorch has a way to say so from version 2.8.
 _OP_OPTIONS: dict[str, Any] = {}
@@ -214,7 +216,7 @@ class Program:
     ) -> list[Tensor | None]:
         """The hand-written backward pass: the kernel's gradients, weighted and summed."""
         # The caller wants to differentiate again, or has a whole batch of weights for one kernel's row.
-        if torch.is_grad_enabled() or (self.row is not None and _vectorised(upstream)):
+        if torch.is_grad_enabled() or (self.row is not None and vectorised(upstream)):
             pull = torch.func.vjp(lambda *scores: self.portable(inputs.with_scores(scores)), *inputs.scores)[
                 1
             ]
@@ -256,13 +258,12 @@ def _weighted(grad: Array, weights: Array, shared: bool, in_place: bool) -> Arra
     if shared:
         return weighted_sum(rows, weights).reshape(shape)
     rows = rows if in_place else rows.copy()
-    spread(
-        lambda first, last: weigh(first, last, rows, weights), len(rows), torch.get_num_threads(), rows.size
-    )
+    work = int(np.count_nonzero(weights != 1)) * rows.shape[1] if rows.size > _LARGE else 0
+    spread(lambda first, last: weigh(first, last, rows, weights), len(rows), torch.get_num_threads(), work)
     return rows.reshape(grad.shape)
 
 
-def _vectorised(upstream: Tensor) -> bool:
+def vectorised(upstream: Tensor) -> bool:
     """As under ``jacobian(vectorize=True)``, ``is_grads_batched`` or ``vmap``."""
     return torch._C._are_functorch_transforms_active() or torch._C._functorch.is_legacy_batchedtensor(
         upstream
@@ -278,7 +279,16 @@ def _uses_portable(backend: Backend) -> bool:
         raise ValueError(f"backend must be 'auto' or 'portable', not {backend!r}.")
     if backend == "portable":
         return True
+    return _transformed()
+
+
+def _transformed() -> bool:
     return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+
+
+def plainly_eager(tensor: Tensor) -> bool:
+    """Whether a hand-written autograd function can be given this tensor."""
+    return readable(tensor) and not _transformed()
 
 
 class _Value(torch.autograd.Function):
@@ -297,7 +307,7 @@ class _Value(torch.autograd.Function):
         last_use = not torch._C._autograd._get_current_graph_task_keep_graph()
         if last_use:
             ctx.grads = ()
-        if not grads or torch.is_grad_enabled() or _vectorised(upstream) or not readable(upstream):
+        if not grads or torch.is_grad_enabled() or vectorised(upstream) or not readable(upstream):
             saved = [_to_tensor(grad, scores[0]) for grad in grads]
             return None, None, *ctx.program.pull_back(Inputs(scores, *ctx.rest), saved, upstream, needed)
         weights = to_array(upstream)

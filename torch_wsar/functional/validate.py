@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_wsar.kernels.jit import Array
-from torch_wsar.kernels.scan import all_within, extent
+from torch_wsar.kernels.scan import all_within, extent, extent_of_batch
 
 _WORKING = (torch.float32, torch.float64)
 _NO_LENGTHS = np.empty(0, np.int64)
@@ -121,7 +121,7 @@ def to_arrays(tensors: Sequence[Tensor]) -> list[Array]:
     for tensor in tensors:
         # Forcing takes four calls into torch, which shows on a small batch.
         force = not tensor.is_cpu or tensor.is_neg() or (recording and tensor.requires_grad)
-        arrays.append(tensor.contiguous().numpy(force=force))
+        arrays.append(np.asarray(tensor.numpy(force=force), order="C"))
     return arrays
 
 
@@ -137,11 +137,10 @@ def require_within(name: str, values: Array, low: int, high: int) -> None:
 
 def require_numbers(name: str, values: Array, lengths: Array | None = None) -> tuple[float, float]:
     """Refuse NaN and ``+inf``, except in the padding if ``lengths`` is given. Returns their extent."""
-    flat = values.ravel()
     if lengths is None:
-        lowest, highest = extent(flat, _NO_LENGTHS, 1)
+        lowest, highest = extent(values.ravel(), _NO_LENGTHS, 1)
     else:
-        lowest, highest = extent(flat, lengths, values.shape[1])
+        lowest, highest = extent_of_batch(values, lengths, torch.get_num_threads())
     if highest < np.inf:
         return lowest, highest
     bad = ~(values < np.inf)

@@ -21,8 +21,8 @@ _NO_SEEDS, _NO_PATHS = np.empty((0, 0), np.int64), np.empty((0, 0, 0), np.int64)
 
 
 def make_graph(edges: Array, columns: Array) -> Graph:
-    starts, sources, order = sparse.sort_edges(edges, len(columns))
-    return Graph(starts, sources, order, columns)
+    starts, sources, order, slots = sparse.sort_edges(edges, len(columns))
+    return Graph(starts, sources, order, slots, columns)
 
 
 def allowed_edges(transitions: Array) -> Array:
@@ -60,12 +60,12 @@ def run_sparse(
 ) -> tuple[Results, Scores]:
     """Run the edge-list kernel; see :class:`Results` for what it can return."""
     batch, frames, _ = scores.emissions.shape
-    states, edges = len(graph.columns), len(graph.sources)
-    block, size = plan_tape(frames, LINE * max(edges, 1), 2 * LINE * states)
+    states, edges, slots = len(graph.columns), len(graph.sources), max(int(graph.slots[-1]), 1)
+    block, size = plan_tape(frames, LINE * slots, 2 * LINE * states)
     # A whole vector costs about twice what one lane does, and eight times the memory.
     lanes = lanes_of(scores.emissions) if batch > 2 * threads and size < 256 << 20 else 1
     if lanes == 1:
-        block, size = plan_tape(frames, 8 * max(edges, 1), 16 * states)
+        block, size = plan_tape(frames, 8 * slots, 16 * states)
     if gradients or seeds.size:
         what = f"A chain of {frames:,} frames, {states:,} states and {edges:,} edges"
         require(size * min(threads, batch), what, "Use shorter sequences")

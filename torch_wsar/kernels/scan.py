@@ -5,10 +5,13 @@ import numpy as np
 from torch_wsar.kernels.access import at, load_first, store
 from torch_wsar.kernels.jit import Array, kernel
 from torch_wsar.kernels.simd import fill, if_above, lane_max, maximum, minimum, width, zeros
+from torch_wsar.kernels.threads import spread
 
 # With transitions within R nats, a scaled sum must keep terms down to about 3R + 15 below 1. Float32 keeps
 # them to 83, and float64 to 346.
 _MIXED = {4: 22.0, 8: 120.0}
+# From this many scores on, reading them takes longer than waking a thread.
+_LARGE = 1_000_000
 
 
 @kernel("")
@@ -27,6 +30,19 @@ def extent(flat: Array, lengths: Array, frames: int) -> tuple[float, float]:
             high = maximum(minimum(values, infinity), high)
             low = minimum(if_above(values, -np.inf, values, zero), low)
     return -np.float64(lane_max(zero - low)), np.float64(lane_max(high))
+
+
+def extent_of_batch(values: Array, lengths: Array, threads: int) -> tuple[float, float]:
+    """The :func:`extent` of ``[batch, time, ...]`` scores."""
+    if values.size < _LARGE:
+        return extent(values.ravel(), lengths, values.shape[1])
+    parts = []
+
+    def run(first: int, last: int) -> None:
+        parts.append(extent(values[first:last].ravel(), lengths[first:last], values.shape[1]))
+
+    spread(run, len(values), threads, values.size)
+    return min(low for low, _ in parts), max(high for _, high in parts)
 
 
 @kernel("")

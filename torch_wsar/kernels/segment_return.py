@@ -28,6 +28,7 @@ from torch_wsar.kernels.segment_tape import (
 )
 from torch_wsar.kernels.simd import (
     Lanes,
+    any_positive,
     fill,
     fold_max,
     fold_sum,
@@ -89,6 +90,8 @@ def _unreport(
         for cell in range(low, at(lattice.starts, t + 1)):
             i, place = base + cell * shape.row + k, (cell * types + kind) * shape.pitch + k
             weight, below = load(work.flow, i, zero), at(lattice.below, cell * types + kind)
+            if not any_positive(weight):  # As in most cells, which are far from any likely matching.
+                continue
             missed = weight * load_first(tape.reported[0], place, shape.period, zero)
             store(work.flow, i, missed)
             misses = misses + missed
@@ -116,8 +119,6 @@ def _reopen(
     """Share the weight of the segments that close in one cell among their first frames."""
     zero, period = zeros(weight), shape.period
     reach = int(lane_max(span)) * period
-    if reach == 0:
-        return
     scale = fold_sum(weight * load_first(tape.spanned[0], place, period, zero), period)
     top = fold_max(load_first(tape.spanned[1], place, period, fill(NEVER, zero)), period)
     opened, duration = window_places(newest, k, shape, zero)
@@ -216,8 +217,9 @@ def _backward(
                 i, place, age = now + cell * row + k, cell * pitch + k, at(lattice.age, cell)
                 weight, newest = load(flow, i, zero), newest_opened(cell, k, lattice, shape, zero)
                 ends = ends + weight
-                span = if_above(weight, 0.0, minimum(longest, age + 1.0), 0.0)
-                _reopen(newest, k, place, weight, span, shape, tables, tape, work)
+                if any_positive(weight):
+                    span = if_above(weight, 0.0, minimum(longest, age + 1.0), 0.0)
+                    _reopen(newest, k, place, weight, span, shape, tables, tape, work)
                 if tables.has_tail and age > 0:
                     beyond = load(work.carried, i, zero) + weight * load_first(
                         tape.long_share, place, period, zero
@@ -243,7 +245,10 @@ def _backward(
                 _unreport(kind, t, lattice, shape, tape, places, work, grads.match)
         for cell in range(low, high):
             before, i = at(lattice.previous, cell), now + cell * row
-            if before >= 0:
+            weights = zero
+            for k in range(0, row, lanes):
+                weights = weights + load(flow, i + k, zero)
+            if before >= 0 and any_positive(weights):
                 for k in range(0, row, lanes):
                     scale = load_first(tape.entered[0], cell * pitch + k, period, zero)
                     store(flow, i + k, load(flow, i + k, zero) * scale)

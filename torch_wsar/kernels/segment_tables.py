@@ -95,7 +95,7 @@ def bundle(own: Array, shared: Array, labels: int, lanes: int) -> Bundles:
 
 @helper
 def _own(part: Array, b: int) -> Array:
-    return part[b % len(part)]  # type: ignore[no-any-return]
+    return part[b % len(part)]
 
 
 @helper
@@ -136,7 +136,7 @@ def _bundled(edges: Array, bundles: Bundles, like: Lanes) -> tuple[Array, Array]
     logs = filled(len(bundles.shared) * width(like), NEVER, like)
     for e in range(len(edges)):
         store(logs, at(bundles.slots, e), at(edges, e))
-    return from_logs(logs, like)  # type: ignore[no-any-return]
+    return from_logs(logs, like)
 
 
 @helper
@@ -144,7 +144,7 @@ def _in_rows(scores: Array, shape: Shape, like: Lanes) -> tuple[Array, Array]:
     logs = filled(len(scores) // shape.labels * shape.row, NEVER, like)
     for i in range(len(scores)):
         store(logs, i // shape.labels * shape.row + i % shape.labels, at(scores, i))
-    return from_logs(logs, like)  # type: ignore[no-any-return]
+    return from_logs(logs, like)
 
 
 @helper

@@ -10,7 +10,7 @@ In loops, ``k`` is the first label of a group.
 from typing import Any, NamedTuple
 
 from torch_wsar.kernels.access import at, load, load_first, store, store_first
-from torch_wsar.kernels.buffers import aligned, filled
+from torch_wsar.kernels.buffers import aligned, filled, padded
 from torch_wsar.kernels.jit import Array, helper, inline, loop
 from torch_wsar.kernels.lattice import Lattice
 from torch_wsar.kernels.segment_tables import Model, Scores, Shape, Tables
@@ -295,17 +295,21 @@ def _pair(count: int, like: Lanes) -> tuple[Array, Array]:
 @helper
 def forward(scores: Scores, model: Model, lattice: Lattice, shape: Shape, tables: Tables) -> Tape:
     zero, (cells, types), row = zeros(scores.emissions), lattice.below.shape, shape.row
-    size = cells * shape.pitch + row
-    tailed = size if tables.has_tail else 0
+    # One allocation, so that a long tape gets huge pages. Rows that are never written cost nothing.
+    size = padded(cells * shape.pitch + row, zero)
+    rows = aligned((12 + 2 * types) * size, zero).reshape(12 + 2 * types, size)
+    for i in range(size):
+        store(rows, i, 0.0)
+    reported = rows[9 : 9 + 2 * types].reshape(2, types * size)
     tape = Tape(
-        (filled(size, 0.0, zero), aligned(size, zero)),
-        _pair(size, zero),
-        _pair(size, zero),
-        _pair(size, zero),
-        aligned(tailed, zero),
-        _pair(tailed, zero),
-        _pair(types * size, zero),
-        aligned(len(scores.emissions) * shape.pitch + row, zero),
+        (rows[0], rows[1]),
+        (rows[2], rows[3]),
+        (rows[4], rows[5]),
+        (rows[6], rows[7]),
+        rows[-3],
+        (rows[-2], rows[-1]),
+        (reported[0], reported[1]),
+        rows[8],
     )
     frame = _Frame(
         (filled(row, 1.0, zero), filled(row, 0.0, zero)),

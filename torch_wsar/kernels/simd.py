@@ -158,6 +158,17 @@ def fill(builder: Any, value: Any, like: Any) -> Any:
     return value
 
 
+def _any_positive(typing: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        above, flags = (
+            builder.fcmp_ordered(">", args[0], constant(args[0].type, 0.0)),
+            ir.IntType(value.count),
+        )
+        return builder.icmp_unsigned("!=", builder.bitcast(above, flags), flags(0))
+
+    return types.boolean(value), generate
+
+
 def _zeros(typing: Any, like: Any) -> Any:
     kind = VectorType(element_of(like))
     return kind(like), lambda context, builder, signature, args: constant(context.get_value_type(kind), 0.0)
@@ -210,6 +221,7 @@ def _added(builder: Any, a: Any, b: Any) -> Any:
 
 #: ``zeros(like)`` is a vector of the same floats as an array, a vector or a float.
 zeros: Callable[..., Any] = intrinsic(_zeros)
+any_positive: Callable[..., Any] = intrinsic(_any_positive)
 width: Callable[..., Any] = intrinsic(_width)
 dtype_of: Callable[..., Any] = intrinsic(_dtype_of)
 lane_sum = _reduction(_added)

@@ -15,9 +15,20 @@ from torch_wsar.kernels.draws import choose, uniform
 from torch_wsar.kernels.interleaving import chunk_shape, read_frames, write_frames
 from torch_wsar.kernels.jit import Array, helper, inline, kernel, loop
 from torch_wsar.kernels.simd import Lanes, fill, maximum, width, zeros
-from torch_wsar.kernels.wide import NEVER, from_log, from_logs, normalise, reciprocal, scaled, split, to_log
+from torch_wsar.kernels.wide import (
+    NEVER,
+    from_log,
+    from_logs,
+    normalise,
+    pack_shares,
+    reciprocal,
+    scaled,
+    share_out,
+    split,
+    to_log,
+)
 
-# The edges by which the way back asks for the tape before it needs it.
+# The slots by which the way back asks for the tape before it needs it.
 _AHEAD = 48
 
 
@@ -27,6 +38,7 @@ class Graph(NamedTuple):
     starts: Array
     sources: Array
     order: Array  #: Where each edge stands in the caller's list.
+    slots: Array  #: [states + 1] like ``starts``, for the tape. A state with two edges takes one slot.
     columns: Array  #: The column of emissions that each state reads.
 
 
@@ -51,8 +63,8 @@ class Results(NamedTuple):
 
 
 @kernel("")
-def sort_edges(edges: Array, states: int) -> tuple[Array, Array, Array]:
-    """The first three fields of a :class:`Graph`."""
+def sort_edges(edges: Array, states: int) -> tuple[Array, Array, Array, Array]:
+    """The first four fields of a :class:`Graph`."""
     starts = np.zeros(states + 2, np.int64)
     for e in range(len(edges)):
         starts[edges[e, 1] + 2] += 1
@@ -63,7 +75,11 @@ def sort_edges(edges: Array, states: int) -> tuple[Array, Array, Array]:
         slot = starts[edges[e, 1] + 1]
         sources[slot], order[slot] = edges[e, 0], e
         starts[edges[e, 1] + 1] += 1
-    return starts[:-1], sources, order
+    slots = np.zeros(states + 1, np.int64)
+    for s in range(states):
+        degree = starts[s + 1] - starts[s]
+        slots[s + 1] = slots[s] + (1 if degree == 2 else degree)
+    return starts[:-1], sources, order, slots
 
 
 @inline
@@ -79,12 +95,12 @@ def _step(
     row: int,
 ) -> None:
     """Take the mass that begins at ``old`` through one frame, into the other half of ``mass``."""
-    starts, sources, _, columns = graph
+    starts, sources, _, slots, columns = graph
     (weights, powers), (likelihoods, first, size) = edges, frame
     lanes, half = width(like), len(mass) // 4
     new = 2 * half - old
     for s in range(len(columns)):
-        low, high = at(starts, s), at(starts, s + 1)
+        low, high, slot = at(starts, s), at(starts, s + 1), row + at(slots, s) * lanes
         if opening:
             total, top = load(mass, s * lanes, like), load(mass, half + s * lanes, like)
         elif high - low == 2:  # As round a cycle. Unrolled, the terms stay in registers.
@@ -95,9 +111,7 @@ def _step(
             a = scaled(load(mass, i, like) * load(weights, e, like), a - top)
             b = scaled(load(mass, j, like) * load(weights, e + lanes, like), b - top)
             total = a + b
-            scale = reciprocal(total)
-            store(tape, row + e, a * scale)
-            store(tape, row + e + lanes, b * scale)
+            store(tape, slot, pack_shares(a, b, reciprocal(total)))
         else:
             total, top = like, fill(NEVER, like)
             for e in range(low, high):
@@ -107,11 +121,11 @@ def _step(
                 i = old + at(sources, e) * lanes
                 gap = load(mass, half + i, like) + load(powers, e * lanes, like) - top
                 term = scaled(load(mass, i, like) * load(weights, e * lanes, like), gap)
-                store(tape, row + e * lanes, term)
+                store(tape, slot + (e - low) * lanes, term)
                 total = total + term
             scale = reciprocal(total)
-            for e in range(low, high):
-                store(tape, row + e * lanes, load(tape, row + e * lanes, like) * scale)
+            for e in range(high - low):
+                store(tape, slot + e * lanes, load(tape, slot + e * lanes, like) * scale)
         column = first + at(columns, s) * lanes
         mantissa, exponent = split(total * load(likelihoods, column, like))
         store(mass, new + s * lanes, mantissa)
@@ -157,6 +171,14 @@ def _advance(
                             history[first + lane, t, s] = results.ends[first + lane, s]
 
 
+@inline
+def _follow(edge: int, part: Lanes, sources: Array, flow: Array, before: int, usage: Array) -> None:
+    lanes = width(part)
+    i = before + at(sources, edge) * lanes
+    store(flow, i, load(flow, i, part) + part)
+    store(usage, edge * lanes, load(usage, edge * lanes, part) + part)
+
+
 @loop
 def _retreat(
     like: Lanes,
@@ -173,9 +195,9 @@ def _retreat(
 ) -> None:
     """Push posterior weight back through some frames; ``flow`` has a half for each parity of time."""
     flow, usage, frames, tape = work
-    starts, sources, _, columns = graph
+    starts, sources, _, slots, columns = graph
     lanes, count, states = width(like), out.shape[2], len(columns)
-    stride, chunk = len(sources) * lanes, chunk_shape(count, like)[0]
+    stride, chunk = at(slots, states) * lanes, chunk_shape(count, like)[0]
     for stop in range(end, begin, -chunk):
         start = max(begin, stop - chunk)
         for t in range(stop - 1, start - 1, -1):
@@ -192,12 +214,16 @@ def _retreat(
                 store(frames, column, load(frames, column, like) + weight)
                 if t > 0:
                     store(flow, now + s * lanes, like)
-                    for e in range(at(starts, s + 1) - 1, at(starts, s) - 1, -1):
-                        prefetch(tape, row + (e - _AHEAD) * lanes)
-                        part = weight * load(tape, row + e * lanes, like)
-                        i = before + at(sources, e) * lanes
-                        store(flow, i, load(flow, i, like) + part)
-                        store(usage, e * lanes, load(usage, e * lanes, like) + part)
+                    low, high, slot = at(starts, s), at(starts, s + 1), row + at(slots, s) * lanes
+                    prefetch(tape, slot - _AHEAD * lanes)
+                    if high - low == 2:
+                        a, b = share_out(weight, load(tape, slot, like))
+                        _follow(low + 1, b, sources, flow, before, usage)
+                        _follow(low, a, sources, flow, before, usage)
+                    else:
+                        for e in range(high - low - 1, -1, -1):
+                            part = weight * load(tape, slot + e * lanes, like)
+                            _follow(low + e, part, sources, flow, before, usage)
             if sums_to_one and t % RESCALE_EVERY == 1:
                 for c in range(count):
                     total = total + load(frames, frame + c * lanes, like)
@@ -221,7 +247,7 @@ def _trace(
     closing: Array,
     results: Results,
 ) -> None:
-    starts, sources, _, columns = graph
+    starts, sources, _, slots, columns = graph
     for n in range(len(results.paths)):
         for lane in range(len(lengths)):
             seed, path, length = results.seeds[n, first + lane], results.paths[n, first + lane], lengths[lane]
@@ -230,8 +256,12 @@ def _trace(
             for t in range(min(end, length) - 1, max(begin, 1) - 1, -1):
                 if path[t] >= 0:
                     low, high = starts[path[t]], starts[path[t] + 1]
-                    row = ((t - begin) * len(sources) + low) * lanes + lane
-                    path[t - 1] = sources[low + choose(tape, row, lanes, high - low, uniform(seed, t))]
+                    slot, u = ((t - begin) * slots[-1] + slots[path[t]]) * lanes + lane, uniform(seed, t)
+                    if high - low == 2:
+                        chosen = int(u >= share_out(1.0, load(tape, slot, 0.0))[0])
+                    else:
+                        chosen = choose(tape, slot, lanes, high - low, u)
+                    path[t - 1] = sources[low + chosen]
 
 
 @helper
@@ -250,7 +280,7 @@ def run_lanes(
     lanes, states, edges = width(like), len(graph.columns), len(graph.sources)
     emissions, out, size = scores.emissions, grads.emissions, 2 * states * lanes
     returning = out.size > 0 or results.paths.size > 0
-    stride = edges * lanes if returning else 0
+    stride = graph.slots[states] * lanes if returning else 0
     tape, mass = aligned(max(block * stride, edges * lanes), like), aligned(2 * size, like)
     frames = filled(2 * chunk_shape(emissions.shape[2], like)[1], 0.0, like)
     saved = aligned((emissions.shape[1] + block - 1) // block * size, like)

@@ -133,6 +133,22 @@ def reciprocal(builder: Any, total: Any) -> Any:
     return builder.fdiv(constant(total.type, 1.0), larger(builder, total, tiny))
 
 
+@lanewise()
+def pack_shares(builder: Any, a: Any, b: Any, scale: Any) -> Any:
+    """Two shares in one float: the smaller, which has all its digits, and negative if that is ``a``'s."""
+    return builder.fmul(builder.select(builder.fcmp_ordered("<", a, b), builder.fneg(a), b), scale)
+
+
+@lanewise(outputs=2)
+def share_out(builder: Any, weight: Any, packed: Any) -> Any:
+    """The two parts of a weight, by :func:`pack_shares`. The sign of a zero counts."""
+    bits = _bits(builder, packed)
+    first_is_smaller = builder.icmp_signed("<", bits, constant(bits.type, 0))
+    small = builder.fmul(weight, call(builder, "fabs", packed))
+    large = builder.fsub(weight, small)
+    return builder.select(first_is_smaller, small, large), builder.select(first_is_smaller, large, small)
+
+
 @inline
 def to_log(mantissa: float, exponent: float) -> float:
     return float(np.log(np.float64(mantissa)) + exponent * LN2)
