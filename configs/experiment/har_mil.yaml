@@ -1,7 +1,7 @@
 # @package _global_
 defaults:
   - override /data: dsads
-  - override /model: sensor_attention
+  - override /model: discriminant
   - override /learner: forest
 
 name: har_mil

@@ -1,12 +1,14 @@
 _target_: torch_wsar.tasks.ClusterTask
-max_rate: 5
-seconds: 20
-rectify: true
-states: 2
+max_rate: 10
+seconds: 120
+laps: 4
+rectify: false
+states: 4
 cyclic: true
-stiffness: 5000
+advance: 0.95
+stiffness: 500
 runs: 10
-rounds: 20
-sweeps: 10
-prior: {covariance: full, variance: 0.3, strength: 2.0, mean_strength: 0.3, weight: 0.06}
+rounds: 10
+sweeps: 5
+prior: {covariance: full, variance: 0.08, strength: 6.0, mean_strength: 0.3, weight: 0.2}
 partition: {clusters: null, concentration: 1.0, discount: 0.0}

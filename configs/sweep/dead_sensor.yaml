@@ -1,8 +1,8 @@
 # @package _global_
-# experiment=har_mil: one sensor missing or stuck at test time.
+# experiment=har_mil: one sensor missing, stuck, drifting, saturated or noisy at test time.
 refit: false
 hydra:
   mode: MULTIRUN
   sweeper:
     params:
-      model: sensor_attention,mi_wrapper,simple_mi,concatenate
+      model: discriminant,sensor_attention,mi_wrapper,simple_mi,concatenate

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from torch_wsar.data import DataError, datasets
+from torch_wsar.data.signals.windows import find_sensors
 
 
 def write(path, text):
@@ -67,6 +68,8 @@ def test_dsads(tmp_path):
         1,
         ["walking"],
     )
+    (whole,) = datasets.read_dsads(str(tmp_path), "all").recordings.values()
+    assert whole.select(find_sensors(whole.channels)["left_arm_gyro"]).values[0].tolist() == [21, 22, 23]
 
 
 def test_sar(tmp_path):

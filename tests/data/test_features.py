@@ -55,3 +55,17 @@ def test_sensors_are_found_by_name(pattern, name):
     assert find_sensors(["lux", *(pattern.format(axis) for axis in "zyx")]) == {
         name: [pattern.format(axis) for axis in "xyz"]
     }
+
+
+def test_context_describes_the_seconds_around_a_window():
+    times = np.arange(500) / 25
+    sway = np.where(times > 10, np.sin(2 * np.pi * times), 0)
+    values = np.stack([2 + sway, -sway, np.full(500, -3.0)], 1).astype(np.float32)
+    values[225:250] = np.nan
+    recording, sensors = Recording(times, values, ["x", "y", "z"]), {"acc": ["x", "y", "z"]}
+    found = bags_of_sensors(recording, sensors, context=4)
+    np.testing.assert_array_equal(found.bags[..., :112], bags_of_sensors(recording, sensors).bags)
+    before, after = found.bags[found.starts < 225, 0, 112:][-1], found.bags[-1, 0, 112:]
+    np.testing.assert_allclose([before[:3], after[:3]], [[2, 0, -3]] * 2, atol=1e-5)
+    assert np.exp([before[4], after[4]]) == pytest.approx([0, 0.5**0.5], abs=1e-4)
+    assert (after[20], after[26:32].argmax()) == (pytest.approx(-1), 1)

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from sklearn.base import BaseEstimator, ClassifierMixin, clone
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, StandardScaler
@@ -13,6 +14,7 @@ from torch_wsar.estimators import (
     MiGraph,
     MiSVM,
     MIWrapper,
+    SensorDiscriminant,
     SimpleMI,
     load_estimator,
     make_learner,
@@ -127,6 +129,19 @@ def test_mi_graphs_kernel_is_the_papers_sum(monkeypatch):
     expected = model.machine_.decision_function([[kernel(one, other) for other in scaled] for one in scaled])
     np.testing.assert_allclose(model.decision_function(bags), expected, atol=1e-9)
     assert model.score(bags, classes == classes[0]) == 1
+
+
+def test_the_discriminant_sums_out_a_sensor_that_is_absent_or_strange():
+    rng, labels = np.random.default_rng(0), np.arange(3000) % 3
+    bags = (rng.normal(size=(3000, 6)) @ rng.normal(size=(6, 6)) + rng.normal(size=(3, 6))[labels]).reshape(
+        -1, 3, 2
+    )
+    model, peer = SensorDiscriminant(0.0).fit(bags, labels), LinearDiscriminantAnalysis(solver="lsqr")
+    expected = peer.fit(bags[:, :2].reshape(-1, 4), labels).predict_proba(bags[:50, :2].reshape(-1, 4))
+    for third in (np.nan, [1e3, -1e3]):
+        query = bags[:50].copy()
+        query[:, 2] = third
+        np.testing.assert_allclose(model.predict_proba(query), expected, atol=0.01)
 
 
 def test_part_is_a_scikit_learn_classifier():

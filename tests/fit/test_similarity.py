@@ -12,6 +12,7 @@ from torch.testing import assert_close
 
 from torch_wsar.fit import count_by_similarity, self_similarity
 from torch_wsar.fit.filters import blur, moving_mean, peaks
+from torch_wsar.fit.periods import middle_laps
 from torch_wsar.nn.counter_evidence import LIKENESS, LOG_PERIOD
 
 RATE = 25
@@ -63,3 +64,12 @@ def test_similarity_ignores_padding_and_takes_any_length():
     assert_close(together[1, :101], self_similarity(x[1:2, :301], 3)[0])
     with pytest.raises(ValueError, match="lengths must be 3 numbers from 1 to 600"):
         self_similarity(x, 3, torch.tensor([601, 5, 5]))
+
+
+@pytest.mark.parametrize("period", [12, 31])
+def test_middle_laps_take_out_tempo_and_rest(period):
+    phase = 2 * np.pi * np.arange(-40, 12 * period).clip(0) / period
+    laps = middle_laps(np.stack([np.sin(phase), np.cos(phase)], 1), rate=10, laps=4, frames=6)
+    steps = np.diff(np.unwrap(np.arctan2(*laps.T)))
+    np.testing.assert_allclose(steps, np.full(23, np.pi / 3), atol=0.05)
+    assert middle_laps(np.ones((3, 2)), 10, 4, 6).shape == (24, 2)

@@ -9,9 +9,12 @@ import pytest
 import torch
 
 from tests import examples
-from torch_wsar.data import DataError, datasets, read_recording
+from torch_wsar.cli.program import read_config
+from torch_wsar.data import DataError, datasets, read_dataset, read_recording
+from torch_wsar.shipped import shipped_defaults
 from torch_wsar.tasks import load_task, predict
 from torch_wsar.tasks.reports.event_picking import pick_by_count, pick_by_matches
+from torch_wsar.tasks.runs.choosing import settle
 
 
 def test_sets_are_named_located_and_counted(trained, roots):
@@ -159,7 +162,9 @@ def test_weak_training_never_reads_the_truth(trained, roots, tmp_path):
     )
 
 
-@pytest.mark.parametrize("model", ["sensor_attention", "mi_wrapper", "simple_mi", "concatenate"])
+@pytest.mark.parametrize(
+    "model", ["discriminant", "sensor_attention", "mi_wrapper", "simple_mi", "concatenate"]
+)
 def test_bags_of_sensors(roots, tmp_path, model):
     options = [
         "experiment=har_mil",
@@ -172,12 +177,25 @@ def test_bags_of_sensors(roots, tmp_path, model):
         tmp_path, *options, "folds=2", "shuffled_folds=2", "trainer.batch_frames=32", "trainer.epochs=1"
     )
     assert min(metrics["accuracy_shuffled"], metrics["accuracy_by_subject"]) > 0.9
-    if model in ("sensor_attention", "mi_wrapper"):
+    if model == "discriminant":
+        assert min(metrics["accuracy_noisy_acc"], metrics["accuracy_saturated_gyro"]) > 0.9
+    if model in ("discriminant", "sensor_attention", "mi_wrapper"):
         assert min(metrics["accuracy_without_acc"], metrics["accuracy_stuck_gyro"]) > 0.9
     segments = predict(
         tmp_path, read_recording(roots["sets"] / "recordings" / "set01.csv").between(7, 13)
     ).segments
     assert segments["label"].to_list() == ["press"]
+
+
+def test_a_key_of_the_network_still_trains_the_network(roots):
+    config = read_config(
+        "train", ["experiment=har_mil", "data.root=x", "model.augment.gain=0.3", "model.window=2"]
+    )
+    model = settle(config, read_dataset(roots["sets"]))["model"]
+    assert model == shipped_defaults("model/sensor_attention") | {
+        "augment": {"rotation": 30, "gain": 0.3},
+        "window": 2,
+    }
 
 
 @pytest.mark.parametrize("model", ["mixture", "mixture_gibbs", "forest", "perceptron"])

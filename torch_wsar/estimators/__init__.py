@@ -1,5 +1,6 @@
 """scikit-learn estimators for bags of instances, and the base learners of HAR-MIL."""
 
+from torch_wsar.estimators.discriminant import SensorDiscriminant
 from torch_wsar.estimators.dp_mil import DPMIL
 from torch_wsar.estimators.learners import ExtremeLearningMachine, make_learner
 from torch_wsar.estimators.mi_graph import MiGraph
@@ -16,6 +17,7 @@ __all__ = [
     "MIWrapper",
     "MiGraph",
     "MiSVM",
+    "SensorDiscriminant",
     "SimpleMI",
     "load_estimator",
     "make_learner",

@@ -20,6 +20,7 @@ _OURS = (
     "mi_svm.MiSVM",
     "mi_graph.MiGraph",
     "dp_mil.DPMIL",
+    "discriminant.SensorDiscriminant",
     "part.PART",
     "learners.ExtremeLearningMachine",
 )

@@ -26,6 +26,10 @@ _CLIP = 6.0
 _DETAIL, _DETAIL_WEIGHT = 0.06, 1.5
 # The plain counter has no such channel, and takes out only tremor.
 _TREMOR = 0.02
+# The seconds that a repetition may last, where nothing else says.
+_SHORTEST, _LONGEST = 0.6, 6.0
+# A resampled frame is blurred by this share of its length, and by this many samples at least.
+_FRAME_BLUR, _LEAST_BLUR = 0.35, 0.3
 
 
 class Period(NamedTuple):
@@ -89,7 +93,25 @@ def scan_periods(x: Array, shortest: float, longest: float, detailed: bool = Tru
             yield _compare(x, float(length), detailed)
 
 
-def count_by_similarity(x: Tensor, rate: float, shortest: float = 0.6, longest: float = 6.0) -> int:
+def middle_laps(x: Array, rate: float, laps: int, frames: int) -> Array:
+    """``[laps * frames, channels]`` from the middle of what repeats best, with ``frames`` in each lap."""
+    signal = without_gaps(x)
+    best = max(
+        scan_periods(signal, _SHORTEST * rate, _LONGEST * rate), key=lambda one: one.score, default=None
+    )
+    lap, middle = len(x) / laps, len(x) / 2
+    if best is not None:
+        lap = float(np.median(best.lag[best.start : best.end]))
+        middle = (best.start + min(len(x), best.end + best.length)) / 2
+    step = lap / frames
+    places = middle + step * (np.arange(laps * frames) - laps * frames / 2)
+    smooth = blur(signal, max(_LEAST_BLUR, _FRAME_BLUR * step))
+    return np.stack([np.interp(places, np.arange(len(x)), channel) for channel in smooth.T], 1)
+
+
+def count_by_similarity(
+    x: Tensor, rate: float, shortest: float = _SHORTEST, longest: float = _LONGEST
+) -> int:
     """Count the repetitions of one set with no learning, as a baseline.
 
     It finds the period and the stretch in which the signal best resembles itself a period later,

@@ -15,6 +15,7 @@ from torch_wsar.tasks.reports.task import ReportsTask
 from torch_wsar.tasks.runs.checkpoint import load_task
 from torch_wsar.tasks.runs.inference import predict
 from torch_wsar.tasks.sensors.classic import SensorEstimatorTask
+from torch_wsar.tasks.sensors.discriminant import SensorDiscriminantTask
 from torch_wsar.tasks.sensors.network import SensorNetworkTask
 from torch_wsar.tasks.sets.classic import MixtureTask
 from torch_wsar.tasks.sets.clustering import ClusterTask
@@ -46,6 +47,7 @@ __all__ = [
     "Schema",
     "Segment",
     "SegmentingTask",
+    "SensorDiscriminantTask",
     "SensorEstimatorTask",
     "SensorNetworkTask",
     "SetsTask",

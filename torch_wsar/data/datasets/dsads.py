@@ -35,15 +35,20 @@ _NAMES = (
 
 
 def read_dsads(root: str, position: str = "torso", participant: int | None = None) -> Corpus:
-    """One recording for each activity and subject, joined from its 5 s pieces; a missing piece is a gap."""
-    first = choose("position", position, _POSITIONS) * len(_CHANNELS)
+    """One recording for each activity and subject, joined from its 5 s pieces; a missing piece is a gap.
+
+    With ``position="all"``, each channel's name begins with its position.
+    """
+    first, channels = choose("position", position, (*_POSITIONS, "all")) * len(_CHANNELS), _CHANNELS
+    if position == "all":
+        first, channels = 0, [f"{place}_{channel}" for place in _POSITIONS for channel in _CHANNELS]
     pieces = defaultdict(list)
     person = r"\d+" if participant is None else str(participant)
     for match, entry in matching(
         root, rf"a(0[1-9]|1\d)/p({person})/s(\d+)\.txt", f"data/a01/p{participant or 1}/s01.txt"
     ):
         pieces[match[1], match[2]].append(
-            (int(match[3]), read_matrix(entry, 45)[:, first : first + len(_CHANNELS)])
+            (int(match[3]), read_matrix(entry, 45)[:, first : first + len(channels)])
         )
     recordings, groups, labels = {}, {}, []
     for (activity, subject), own in pieces.items():
@@ -52,7 +57,7 @@ def read_dsads(root: str, position: str = "torso", participant: int | None = Non
             [5.0 * (number - 1) + np.arange(len(values)) / _RATE for number, values in own]
         )
         recordings[name] = Recording(
-            times, np.concatenate([values for _, values in own]).astype(np.float32), _CHANNELS, name
+            times, np.concatenate([values for _, values in own]).astype(np.float32), channels, name
         )
         groups[name] = subject
         labels.append(Label(name, (_NAMES[int(activity) - 1],)))

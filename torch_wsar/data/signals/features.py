@@ -26,6 +26,8 @@ SIGNALS = (
     "body vertical",
     "body horizontal",
 )
+_BAND_EDGES = (0, 0.5, 1.4, 2.5, 4, 7, 12.5)  # In Hz: from sway, through strides and steps, to impacts.
+CONTEXT_FEATURES = 4 * (5 + len(_BAND_EDGES) - 1) + 6
 _CUTOFF = 0.6
 _WINDOWS_AT_ONCE = 2048
 
@@ -96,17 +98,56 @@ def sensor_signals(xyz: Array, rate: float) -> Array:
     )
 
 
+def context_features(windows: Array, rate: float) -> Array:
+    """:data:`CONTEXT_FEATURES` of ``[windows, 3, time]``: the level, shape and spectrum of each axis and of
+    the magnitude, and their correlations. A second is too short to show a sway, or a whole stride.
+    """
+    x = np.concatenate([windows, np.linalg.norm(windows, axis=1, keepdims=True)], 1).astype(np.float64)
+    size, centred = x.shape[-1], x - x.mean(-1, keepdims=True)
+    deviation = centred.std(-1, keepdims=True)
+    scaled, steps = _ratio(centred, deviation), np.diff(centred)
+    steps = _ratio(steps, steps.std(-1, keepdims=True))
+    bands = np.digitize(fft.rfftfreq(size, 1 / rate), _BAND_EDGES, right=True)[:, None] == np.arange(
+        1, len(_BAND_EDGES)
+    )
+    power = np.abs(fft.rfft(centred * np.hanning(size))) ** 2 @ (bands / bands.sum(0).clip(1)) / size
+    square, (i, j) = scaled * scaled, np.triu_indices(4, 1)
+    parts = [
+        x.mean(-1),
+        np.log(deviation[..., 0] + 1e-6),
+        _mean_product(square, scaled),
+        np.log(_mean_product(square, square).clip(1)),
+        _mean_product(steps * steps, steps),
+        _mean_product(scaled[:, i], scaled[:, j]),
+        np.log(power + 1e-12).reshape(len(x), -1),
+    ]
+    return np.concatenate(parts, 1)
+
+
+def _surroundings(xyz: Array, middles: Array, size: int) -> Array:
+    """Windows of an unbroken signal about these rows, moved or shortened to fit it."""
+    size = min(size, len(xyz))
+    return take_windows(xyz, (middles - size // 2).clip(0, len(xyz) - size), size)
+
+
 class SensorBags(NamedTuple):
     starts: Array  #: [windows] each window's first row.
     size: int  #: Rows in a window.
-    bags: Array  #: [windows, sensors, 112]; NaN for a sensor that is missing from a window.
+    bags: Array  #: [windows, sensors, features]; NaN for a sensor that is missing from a window.
     stuck: Array  #: [windows, sensors] true where all three axes hold one value throughout.
 
 
 def bags_of_sensors(
-    recording: Recording, sensors: Mapping[str, Sequence[str]], seconds: float = 1.0, overlap: float = 0.5
+    recording: Recording,
+    sensors: Mapping[str, Sequence[str]],
+    seconds: float = 1.0,
+    overlap: float = 0.5,
+    context: float = 0.0,
 ) -> SensorBags:
-    """One bag for each window, and in it one instance for each sensor, named by its three channels."""
+    """One bag for each window, and in it one instance for each sensor, named by its three channels.
+
+    An instance has 112 features. With ``context``, 50 more describe that many seconds around the window.
+    """
     size = round(seconds * recording.rate)
     if size < 2 or not 0 <= overlap < 1:
         raise DataError(
@@ -114,7 +155,8 @@ def bags_of_sensors(
             f"({overlap}) must be in [0, 1)."
         )
     starts = window_starts(recording, size, max(1, int(size * (1 - overlap))))
-    bags = np.full((len(starts), len(sensors), len(SIGNALS) * len(STATISTICS)), np.nan, np.float32)
+    plain, around = len(SIGNALS) * len(STATISTICS), max(size, round(context * recording.rate))
+    bags = np.full((len(starts), len(sensors), plain + CONTEXT_FEATURES * (context > 0)), np.nan, np.float32)
     stuck, margin = np.zeros(bags.shape[:2], bool), int(20 * recording.rate)
     for s, (name, channels) in enumerate(sensors.items()):
         if len(channels) != 3:
@@ -128,7 +170,11 @@ def bags_of_sensors(
                 low, high = max(first, starts[own[0]] - margin), min(last, starts[own[-1]] + size + margin)
                 windows = take_windows(sensor_signals(xyz[low:high], recording.rate), starts[own] - low, size)
                 statistics = window_statistics(windows, recording.rate)
-                bags[own, s], stuck[own, s] = statistics.reshape(len(own), -1), ~statistics[:, :3, 1].any(1)
+                bags[own, s, :plain] = statistics.reshape(len(own), -1)
+                stuck[own, s] = ~statistics[:, :3, 1].any(1)
+                if context > 0:
+                    wider = _surroundings(xyz[first:last], starts[own] + size // 2 - first, around)
+                    bags[own, s, plain:] = context_features(wider, recording.rate)
     return SensorBags(starts, size, bags, stuck)
 
 

@@ -17,6 +17,8 @@ _EVENTS, _REPORTS = shipped_defaults("model/events"), shipped_defaults("model/re
 _FOR_THE_TIMELINE = "conv_wide", {"epochs": 12, "batch_frames": 1024, "steps_per_epoch": None}
 _FOR_BAGS = "conv_short", {"epochs": 24, "batch_frames": 1500, "steps_per_epoch": 50}
 _FOR_THE_COUNTER = "conv_large", {"epochs": 20}
+_DISCRIMINANT, _NETWORK = shipped_defaults("model/discriminant"), shipped_defaults("model/sensor_attention")
+_DISCRIMINANT_KEYS = ("_target_", "max_rate", "sensors", "window", "overlap", "context", "ignore_stuck")
 _FOR_SETS = "conv", {"epochs": 22}
 _FOR_EVENTS = "conv_dropout", {"epochs": 24}
 _OTHERWISE = "conv", shipped_defaults("trainer/default")
@@ -38,9 +40,25 @@ def _as_paper(model: Config, layout: str, name: str) -> dict[str, Any]:
     return paper | changed
 
 
+def _for_sensors(config: Config, earlier: str | None) -> Config:
+    """The discriminant, unless something is asked that only the network can do."""
+    model = config["model"]
+    networks_own = [key for key in _NETWORK if key not in _DISCRIMINANT_KEYS]
+    changed = _changes(model, _DISCRIMINANT)
+    asked = [key for key in networks_own if key in changed or key in config["tune"]["grid"]]
+    if not asked and earlier != _NETWORK["_target_"] and not config.get("start_from"):
+        return {key: value for key, value in model.items() if key not in networks_own}
+    log.info("That needs model=sensor_attention, which is trained in place of the discriminant.")
+    if changed.get("augment"):
+        changed["augment"] = _filled(changed["augment"], _NETWORK["augment"])
+    return _NETWORK | {key: value for key, value in changed.items() if key != "shrinkage"}
+
+
 def _choose_model(config: Config, corpus: Corpus, earlier: str | None) -> Config:
     """``experiment=bags`` and ``reports`` run the timeline, unless it cannot do what is asked."""
     model = config["model"]
+    if model["_target_"] == _DISCRIMINANT["_target_"]:
+        return _for_sensors(config, earlier)
     if model["_target_"] == _COUNTER["_target_"] and earlier == _VOTING["_target_"]:
         return _VOTING | _changes(model, _COUNTER)
     if model["_target_"] == _EVENTS["_target_"] and earlier == _REPORTS["_target_"]:

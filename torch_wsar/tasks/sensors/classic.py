@@ -18,6 +18,7 @@ from torch_wsar.tasks.core.predictions import Prediction
 from torch_wsar.tasks.core.schema import Schema
 from torch_wsar.tasks.core.scoring import MetricUpdate, confusion_of, mean_of
 from torch_wsar.tasks.core.task import Task
+from torch_wsar.tasks.sensors.faults import FAULTS, with_fault
 
 _DEFAULT = shipped_defaults("model/mi_wrapper")
 Sensors = Mapping[str, Sequence[str]]
@@ -38,10 +39,12 @@ def _sensors(channels: Sequence[str], chosen: Sensors | Sequence[str] | str | No
     return {name: found[name] for name in names}
 
 
-def _bags(recording: Recording, sensors: Sensors, seconds: float, overlap: float) -> SensorBags:
-    kept, key = _KEPT.setdefault(recording, {}), repr((sensors, seconds, overlap))
+def _bags(
+    recording: Recording, sensors: Sensors, seconds: float, overlap: float, context: float
+) -> SensorBags:
+    kept, key = _KEPT.setdefault(recording, {}), repr((sensors, seconds, overlap, context))
     if key not in kept:
-        kept[key] = bags_of_sensors(recording, sensors, seconds, overlap)
+        kept[key] = bags_of_sensors(recording, sensors, seconds, overlap, context)
     return kept[key]
 
 
@@ -53,11 +56,13 @@ class SensorTask(Task):
             names such as ``acc_x``, as a list or joined by ``+``. All that are found by default.
         window, overlap: In seconds, and as a share of that.
         ignore_stuck: Treat a sensor that holds one value through a window as missing.
+        context: The seconds around a window that further features describe; 0 for the paper's alone.
     """
 
     kinds = ("sets", "bags")
     independent_labels = True
     conditions = False
+    estimator: Any
 
     def __init__(
         self,
@@ -66,11 +71,12 @@ class SensorTask(Task):
         window: float = _DEFAULT["window"],
         overlap: float = _DEFAULT["overlap"],
         ignore_stuck: bool = _DEFAULT["ignore_stuck"],
+        context: float = _DEFAULT["context"],
         **base: Any,
     ) -> None:
         super().__init__(schema, **base)
         self.sensors = _sensors(schema.channels, sensors)
-        self.windowing = (window, overlap)
+        self.windowing = (window, overlap, context)
         self.ignore_stuck = ignore_stuck
 
     @classmethod
@@ -84,6 +90,7 @@ class SensorTask(Task):
                 _sensors(recording.channels, options.get("sensors")),
                 options.get("window", _DEFAULT["window"]),
                 options.get("overlap", _DEFAULT["overlap"]),
+                options.get("context", _DEFAULT["context"]),
             )
             first, last = (
                 (0, len(recording.times))
@@ -109,22 +116,30 @@ class SensorTask(Task):
         dead = found.stuck & ~(found.stuck | np.isnan(found.bags[..., 0])).all(1, keepdims=True)
         return np.where(dead[..., None], np.nan, found.bags) if self.ignore_stuck else found.bags
 
-    def labelled(self, corpus: Corpus, dead: tuple[str, bool] | None = None) -> tuple[Array, Array]:
-        """Every labelled window's bag and class; ``dead`` is a sensor to lose, and whether it sticks."""
+    def _bags_with_fault(self, recording: Recording, sensor: str, fault: str) -> SensorBags:
+        found, channels = _bags(recording, self.sensors, *self.windowing), self.sensors[sensor]
+        found = found._replace(bags=found.bags.copy(), stuck=found.stuck.copy())
+        s = list(self.sensors).index(sensor)
+        if fault == "without":
+            found.bags[:, s], found.stuck[:, s] = np.nan, False
+        else:
+            broken = bags_of_sensors(
+                with_fault(recording, channels, fault), {sensor: channels}, *self.windowing
+            )
+            found.bags[:, s], found.stuck[:, s] = broken.bags[:, 0], broken.stuck[:, 0]
+        return found
+
+    def labelled(self, corpus: Corpus, dead: tuple[str, str | bool] | None = None) -> tuple[Array, Array]:
+        """Every labelled window's bag and class. ``dead`` is a sensor, and its fault or whether it sticks."""
         bags, classes = [], []
         for name, labels in corpus.labels_of.items():
             recording = corpus.recordings[name]
             found = _bags(recording, self.sensors, *self.windowing)
             if dead:
-                s, channels = list(self.sensors).index(dead[0]), self.sensors[dead[0]]
-                found = found._replace(bags=found.bags.copy(), stuck=found.stuck.copy())
-                frozen = np.tile(np.nan_to_num(recording.select(channels).values[0]), (found.size, 1))
-                stuck = bags_of_sensors(
-                    Recording(np.arange(found.size) / recording.rate, frozen, list(channels)),
-                    {dead[0]: channels},
-                    *self.windowing,
-                )
-                found.bags[:, s], found.stuck[:, s] = stuck.bags[0, 0] if dead[1] else np.nan, dead[1]
+                sensor, fault = dead
+                if not isinstance(fault, str):
+                    fault = "stuck" if fault else "without"
+                found = self._bags_with_fault(recording, sensor, fault)
             bags.append(
                 self.instances(found)[
                     np.searchsorted(recording.times[found.starts], [label.start for label in labels])
@@ -134,8 +149,10 @@ class SensorTask(Task):
         return np.concatenate(bags), np.array(classes, int)
 
     def classify(self, bags: Array) -> Array:
-        """``[bags, labels]`` probabilities, for bags that are not empty."""
-        raise NotImplementedError
+        """``[bags, labels]`` probabilities, for bags that are not empty; by default, the estimator's."""
+        chances = np.zeros((len(bags), len(self.schema.labels)))
+        chances[:, self.estimator.classes_] = self.estimator.predict_proba(bags)
+        return chances
 
     def _chances(self, bags: Array) -> Array:
         chances = np.full((len(bags), len(self.schema.labels)), np.nan, np.float32)
@@ -166,9 +183,9 @@ class SensorTask(Task):
     def evidence(self, corpus: Corpus, predictions: Sequence[Prediction]) -> Iterator[MetricUpdate]:
         """The shuffled folds, which bring no predictions, are not scored with dead sensors."""
         failures = [
-            (sensor, sticks)
+            (sensor, fault)
             for sensor in self.sensors
-            for sticks in (False, True)
+            for fault in ("without", *FAULTS)
             if predictions and len(self.sensors) > 1
         ]
         if not corpus.labels:
@@ -177,7 +194,7 @@ class SensorTask(Task):
             bags, true = self.labelled(corpus, dead)
             found = np.nan_to_num(self._chances(bags)).argmax(1)
             yield mean_of(
-                f"accuracy_{'stuck' if dead[1] else 'without'}_{dead[0]}" if dead else "accuracy",
+                f"accuracy_{dead[1]}_{dead[0]}" if dead else "accuracy",
                 found == true,
             )
             if not dead:
@@ -215,8 +232,3 @@ class SensorEstimatorTask(SensorTask, EstimatorTask):
             "concatenate": ConcatenatedBags(learner),
         }
         self.estimator = methods[self.method].fit(bags, classes)
-
-    def classify(self, bags: Array) -> Array:
-        chances = np.zeros((len(bags), len(self.schema.labels)))
-        chances[:, self.estimator.classes_] = self.estimator.predict_proba(bags)
-        return chances

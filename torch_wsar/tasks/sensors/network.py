@@ -12,7 +12,7 @@ from sklearn.ensemble import ExtraTreesClassifier
 from torch import Tensor
 
 from torch_wsar.data import Corpus, Recording
-from torch_wsar.data.signals.features import SIGNALS, STATISTICS
+from torch_wsar.data.signals.features import CONTEXT_FEATURES, SIGNALS, STATISTICS
 from torch_wsar.estimators import MIWrapper
 from torch_wsar.kernels.jit import Array
 from torch_wsar.lightning.learner import Batch
@@ -55,7 +55,8 @@ class SensorNetworkTask(SensorTask, EstimatorTask):
         **options: Any,
     ) -> None:
         super().__init__(schema, **options)
-        features, self.copies, self.augment = len(SIGNALS) * len(STATISTICS), copies, Augment(**augment or {})
+        features = len(SIGNALS) * len(STATISTICS) + CONTEXT_FEATURES * (self.windowing[2] > 0)
+        self.copies, self.augment = copies, Augment(**augment or {})
         self.trees = trees
         self.network = SensorBagClassifier(
             len(self.sensors), features, len(schema.labels), width, pooling, sensor_dropout, dropout

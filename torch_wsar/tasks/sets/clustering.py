@@ -11,6 +11,7 @@ from torchmetrics import MinMetric
 
 from torch_wsar.data import Corpus, Label, Recording
 from torch_wsar.fit import GaussianPrior, Partition, fit_gibbs
+from torch_wsar.fit.periods import middle_laps
 from torch_wsar.nn import HMM, GaussianEmissions, cyclic_topology, flat_topology
 from torch_wsar.shipped import shipped_defaults
 from torch_wsar.tasks.core.hosting import on_host
@@ -28,9 +29,12 @@ class ClusterTask(Task):
 
     Args:
         seconds: Of each recording's middle that is used.
+        laps: So many repetitions of that are kept, resampled to one frame for each state, so that
+            neither tempo nor rest tells recordings apart. None keeps it as it is.
+        advance: The prior chance of moving on round the cycle. Near 1, every recording has to go round.
         rectify: Use each channel's size without its sign, which depends on the side the device is on.
         cyclic: Whether each cluster's HMM is a cycle, or flat.
-        stiffness: The Dirichlet weight of each transition. A weak one lets a recording stay in one
+        stiffness: The mean Dirichlet weight of a transition. A weak one lets a recording stay in one
             state throughout, so that one cluster's states can hold several exercises.
         runs: Independent chains. The most probable is kept, and ``ami`` is the mean over all.
         prior, partition: The fields of :class:`GaussianPrior` and :class:`Partition`. The prior's
@@ -54,6 +58,8 @@ class ClusterTask(Task):
         sweeps: int = _DEFAULT["sweeps"],
         prior: Any = None,
         partition: Any = None,
+        laps: int | None = _DEFAULT["laps"],
+        advance: float = _DEFAULT["advance"],
         **base: Any,
     ) -> None:
         super().__init__(schema, **base)
@@ -61,9 +67,11 @@ class ClusterTask(Task):
         self.runs = runs
         self.rounds = rounds
         self.sweeps = sweeps
-        self.topology = (
-            cyclic_topology(states, stiffness, stiffness) if cyclic else flat_topology(states, stiffness)
-        )
+        if not 0 < advance < 1:
+            raise ValueError(f"model.advance must be between 0 and 1, not {advance}.")
+        self.laps, self.topology = laps, flat_topology(states, stiffness)
+        if cyclic:
+            self.topology = cyclic_topology(states, 2 * stiffness * (1 - advance), 2 * stiffness * advance)
         self.rectify = rectify
         self.prior = GaussianPrior(len(schema.channels), **prior or _DEFAULT["prior"])
         self.partition = Partition(**partition or _DEFAULT["partition"])
@@ -75,9 +83,13 @@ class ClusterTask(Task):
 
     def _excerpt(self, recording: Recording) -> Tensor:
         x = complete_rows(recording, self.schema)
+        x = x[max(0, (len(x) - self.rows) // 2) :][: self.rows]
+        if self.laps:
+            laps = middle_laps(x.numpy(), self.schema.rate, self.laps, len(self.topology.initial))
+            x = torch.from_numpy(laps).float()
         if self.rectify:  # Then brought back to about zero mean and unit spread.
             x = 2 * ((x + torch.tensor(self.schema.mean) / torch.tensor(self.schema.std)).abs() - 0.8)
-        return x[max(0, (len(x) - self.rows) // 2) :][: self.rows]
+        return x
 
     def fit_directly(self, corpus: Corpus, progress: bool) -> None:
         sequences = [self._excerpt(recording) for recording in corpus.recordings.values()]
