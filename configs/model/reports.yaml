@@ -15,6 +15,9 @@ durations: free  # or quadratic
 longest: null
 cap: 3
 open_ends: true
+boundaries: false  # Also score the first and last frame of a stretch.
+l2: 0.0  # The precision of a normal prior on the heads' weights.
+decoding: marginal  # or joint
 frame_weight: null
 tolerance: null
 picking: count  # or matches

@@ -8,6 +8,9 @@ spurious: null
 durations: null
 longest: null
 cap: null
+boundaries: null
+l2: null
+decoding: null
 frame_weight: null
 tolerance: null
 picking: null

@@ -233,3 +233,13 @@ def test_attention_can_be_exclusive_and_smooth():
     chained.linear.load_state_dict({name: value[:2] for name, value in head.linear.state_dict().items()})
     assert (head.scores(features)[..., :2].sigmoid().sum(2) < 1).all()
     assert_close(*(one.frame_probabilities(one.scores(features)) for one in (head, chained)))
+
+
+def test_boundary_scores_count_once_for_each_stretch():
+    plain, head = (nn.SemiCRF(3, nn.FreeDurations(4), boundaries=on) for on in (False, True))
+    scores, frames = torch.randn(1, 7, 3), torch.tensor([[0, 1, 1, 1, 0, 1, 0]])
+    gains = [
+        one.score_frames(own, frames) - one.score_frames(own, 0 * frames)
+        for one, own in ((head, scores), (plain, scores[..., :1]))
+    ]
+    assert_close(gains[0] - gains[1], scores[:, [1, 5], 1].sum(1) + scores[:, [3, 5], 2].sum(1))

@@ -209,6 +209,22 @@ def test_segmented_classification_with_rest(roots, tmp_path, model):
     assert load_task(tmp_path).schema.labels == ["curl", "press", "rest"]
 
 
+def test_joint_decoding_and_the_papers_own_training(trained, roots):
+    folder, metrics = trained(
+        "reports", "model=reports", "model.decoding=joint", "model.boundaries=true", "model.l2=1"
+    )
+    assert min(metrics["event_f1"], metrics["frame_f1"], metrics["frame_f1_given_reports"]) > 0.8
+    assert set(predict(folder, roots["reports"]).frames.drop("recording", "time").to_numpy().ravel()) == {
+        0,
+        1,
+    }
+    task = load_task(folder)
+    weights = [head.linear.weight for head in task.heads]
+    for weight, pull in zip(weights, torch.autograd.grad(task.log_prior(), weights), strict=True):
+        assert (weight != 0).any(1).all()
+        torch.testing.assert_close(pull, -weight / len(weights) * 100 / task.crop)
+
+
 def test_the_commonest_class(roots, tmp_path, no_report):
     examples.run(tmp_path, "experiment=classify", f"data.root={roots['sets']}", "model=commonest", "folds=0")
     assert predict(tmp_path, roots["sets"]).segments["confidence"].to_list() == [0.5] * 12

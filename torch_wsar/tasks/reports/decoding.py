@@ -103,8 +103,13 @@ class Decoder:
             f"{self.recording.clock.show(culprit.start)}{where} with the other reports."
         )
 
-    def decode(self, labels: Sequence[Label], kinds: Collection[str], strict: bool) -> Decoded:
-        """Given these kinds of report. If ``strict``, they are corrected, and must be possible."""
+    def decode(
+        self, labels: Sequence[Label], kinds: Collection[str], strict: bool, joint: bool = False
+    ) -> Decoded:
+        """Given these kinds of report. If ``strict``, they are corrected, and must be possible.
+
+        If ``joint``, the chances are those of the best segmentation alone.
+        """
         count, kinds = len(self.scores), [kind for kind in self.head.reporters if kind in kinds]
         labels = [label for label in labels if label.names == (self.activity,) and label.kind in kinds]
         labels = sorted(labels, key=lambda label: label.start)
@@ -122,12 +127,17 @@ class Decoder:
                 if strict:
                     raise DataError(f"{self._culprit(low, high, reports)} Correct or remove it.")
                 log.warning("%s That stretch is decoded without reports.", self._culprit(low, high, reports))
-                posterior = self._structure(low, high, {}).posterior()
+                structure = self._structure(low, high, {})
+                posterior = structure.posterior()
             elif near and strict and self.exact is None:
                 kept = set(labels[slice(*np.searchsorted(frames, [first, last]))])
                 decoded.corrections.extend(
                     one for one in self._corrections(structure, low, reports) if one.report in kept
                 )
+            if joint:
+                labelled, starts, _ = structure.best_segmentation()
+                states = torch.nn.functional.one_hot(labelled, posterior.states.shape[2]).float()
+                posterior = posterior._replace(states=states, starts=states * starts[..., None])
             inner = slice(first - low, last - low)
             decoded.active[first:last] = self.head.activity(posterior.states)[0, inner]
             if isinstance(self.head, NestedSegments):

@@ -45,6 +45,7 @@ class HeadOptions:
     longest: float | None = _DEFAULT["longest"]
     cap: int = _DEFAULT["cap"]
     open_ends: bool = _DEFAULT["open_ends"]
+    boundaries: bool = _DEFAULT["boundaries"]
 
     def __post_init__(self) -> None:
         if self.durations not in ("free", "quadratic"):
@@ -82,5 +83,5 @@ class HeadOptions:
         return (
             NestedSegments(features, table, **reporters, cap=self.cap)
             if events
-            else SemiCRF(features, table, **reporters, open_ends=self.open_ends)
+            else SemiCRF(features, table, **reporters, open_ends=self.open_ends, boundaries=self.boundaries)
         )

@@ -60,6 +60,9 @@ class ReportsTask(ClockedTask, ReportsModule):
             within ``tolerance``.
         clock_offset, clock_drift: About how far a recording's labels may be off its clock, in seconds
             and in seconds an hour. An offset of None follows the labels, and 0 takes clocks as right.
+        l2: The precision of a normal prior about zero on the weights of each head's linear layer.
+        decoding: ``"marginal"`` gives each frame's probability. ``"joint"`` gives the one most
+            probable segmentation and matching, as the paper does, so probabilities are 0 or 1.
         **options: The fields of :class:`HeadOptions`, and those of :class:`NeuralTask`.
     """
 
@@ -78,8 +81,12 @@ class ReportsTask(ClockedTask, ReportsModule):
         frame_weight: float | None = _DEFAULT["frame_weight"],
         clock_offset: float | None = _DEFAULT["clock_offset"],
         clock_drift: float = _DEFAULT["clock_drift"],
+        l2: float = _DEFAULT["l2"],
+        decoding: str = _DEFAULT["decoding"],
         **options: Any,
     ) -> None:
+        if decoding not in ("marginal", "joint"):
+            raise ValueError(f"model.decoding must be marginal or joint, not {decoding!r}.")
         if picking not in ("count", "matches"):
             raise ValueError(f"model.picking must be count or matches, not {picking!r}.")
         head_keys = [field.name for field in fields(HeadOptions) if field.name in options]
@@ -93,6 +100,7 @@ class ReportsTask(ClockedTask, ReportsModule):
         }
         super().__init__(schema, make_head=make_heads, rate=schema.rate, frame_weight=frame_weight, **options)
         self.crop, self.picking, self.certain = crop, picking, not settings.miss
+        self.l2, self.joint = l2, decoding == "joint"
         self.grid = FrameGrid(self.stride, schema.rate)
         self.tolerances = {
             name: tolerance or TOLERANCE * measured["usual"] for name, measured in schema.settings.items()
@@ -122,6 +130,10 @@ class ReportsTask(ClockedTask, ReportsModule):
             ignored["tolerance"] = "unless model.picking=matches (score.tolerance is what scores events)"
         if len(with_events) == len(corpus.names):
             ignored["open_ends"] = "when every activity has events"
+        if len(with_events) == len(corpus.names) or options.get("frame_weight") is not None:
+            ignored["boundaries"] = "for events, and with model.frame_weight"
+        if options.get("decoding") == "joint":
+            ignored |= dict.fromkeys(("picking", "tolerance"), "under model.decoding=joint")
         if options.get("noise") not in ("normal", "student"):
             ignored["learn_bias"] = "under one-sided noise"
         if supervision != "weak":
@@ -232,7 +244,8 @@ class ReportsTask(ClockedTask, ReportsModule):
         return super()._log_likelihood(scores, batch) * _PER_FRAMES / self.crop
 
     def log_prior(self) -> Tensor | float:
-        return super().log_prior() * _PER_FRAMES / self.crop
+        penalty = self.l2 / 2 * torch.stack([head.linear.weight.square().sum() for head in self.heads]).mean()
+        return (super().log_prior() - penalty) * _PER_FRAMES / self.crop
 
     def _recording_scores(self, recording: Recording) -> Tensor:
         return self._scores_of_heads(recording, self.heads) * (self.frame_weight or 1.0)
@@ -261,7 +274,9 @@ class ReportsTask(ClockedTask, ReportsModule):
     def _add_events(self, prediction: Prediction, column: int, decoder: Decoder, chances: Array) -> None:
         """List the events, and a segment for each bout of them."""
         name = decoder.activity
-        if self.picking == "matches":
+        if self.joint:
+            frames = np.flatnonzero(chances)
+        elif self.picking == "matches":
             frames = pick_by_matches(chances, int(self.tolerances[name] / self.frame_seconds + 1e-6))
         else:
             width = _PEAK_WIDTH * self.schema.settings[name]["usual"] / self.frame_seconds
@@ -289,7 +304,7 @@ class ReportsTask(ClockedTask, ReportsModule):
             name = self.schema.labels[a]
             decoder = Decoder(recording, name, self.heads[a], part, self.grid, self.crop, self.reach, exact)
             given = {label.kind for label in labels if label.names == (name,)} if kinds is None else kinds
-            decoded = decoder.decode(labels, given, strict=kinds is None)
+            decoded = decoder.decode(labels, given, strict=kinds is None, joint=self.joint)
             chances[:, a] = decoded.active
             prediction.corrections += sorted(decoded.corrections, key=lambda correction: correction.time)
             if decoder.has_events:
