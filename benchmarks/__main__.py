@@ -59,7 +59,7 @@ def _plot(table: list[Row], path: Path) -> None:
     axes.bar_label(bars, [f"{row.figure:.0f} {row.unit}" for row in shown], padding=3)
     axes.set(
         xscale="log",
-        xlim=(1, 8 * max(row.figure for row in shown)),
+        xlim=(1, 20 * max(row.figure for row in shown)),
         xlabel="Times faster, on two CPU threads",
     )
     axes.invert_yaxis()

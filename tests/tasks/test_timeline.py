@@ -151,6 +151,7 @@ def test_a_run_that_an_earlier_release_began_is_resumed_with_its_own_model(
     config = OmegaConf.load(tmp_path / "config.yaml")
     if layout == "reports":
         del config.model.clock_offset, config.model.clock_drift
+        del config.model.boundaries, config.model.l2, config.model.decoding
     del (
         config.test_every,
         config.score,

@@ -46,6 +46,13 @@ _ADDED_KEYS = {
     "model.context": 0,
     "model.clock_offset": 0,
     "model.clock_drift": 0,
+    "model.boundaries": False,
+    "model.l2": 0.0,
+    "model.decoding": "marginal",
+    "model.level": 0.0,
+    "model.evidence": 1.0,
+    "model.discriminative_steps": 0,
+    "model.advance": 0.5,
 }
 _COUNTS = [f"trainer.{key}" for key in ("epochs", "steps_per_epoch", "batch_frames", "patience")]
 _SIZES = ("score.tolerance", "score.bout_gap", "trainer.encoder_learning_rate")
