@@ -14,7 +14,7 @@ from torch_wsar.tasks.sets.calibration import fit_slips
 
 @pytest.fixture(scope="module")
 def counter(trained):
-    return load_task(trained("sets")[0])
+    return load_task(trained("sets", "trainer.epochs=4")[0])
 
 
 def recording(seconds, spans, period=2.0):

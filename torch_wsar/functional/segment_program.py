@@ -31,6 +31,13 @@ class SegmentScores(NamedTuple):
     miss: Tensor
     match: Tensor
 
+    def changed(self, **parts: Tensor) -> "SegmentScores":
+        """Older versions of ``torch.compile`` cannot follow ``_replace``."""
+        return SegmentScores(*[parts.get(name, self[i]) for i, name in enumerate(_FIELDS)])
+
+
+_FIELDS = SegmentScores._fields
+
 
 class ReportType(NamedTuple):
     at_end: int

@@ -113,7 +113,7 @@ class Segments(Structure):
         if starts.shape != path.shape:
             raise ValueError(f"starts has shape {list(starts.shape)}, but path has {list(path.shape)}.")
         scores = SegmentScores(*self._inputs.scores)
-        scores = scores._replace(emissions=self._restrict(scores.emissions, path))
+        scores = scores.changed(emissions=self._restrict(scores.emissions, path))
         starts = starts.bool() | (torch.arange(path.shape[1], device=path.device) == 0)
         return self._log_prob(self._with_starts(self._inputs.with_scores(scores), starts))
 
@@ -122,7 +122,7 @@ class Segments(Structure):
         scores, (lengths, edges, first, counts) = SegmentScores(*inputs.scores), inputs.layout
         starts = starts & frame_mask(lengths, starts.shape[1])
         certain = scores.hit.new_zeros(1, scores.hit.shape[1])
-        scores = scores._replace(
+        scores = scores.changed(
             hit=torch.cat([scores.hit, certain]),
             miss=torch.cat([scores.miss, certain + NEVER]),
             match=torch.cat([scores.match, torch.where(starts, 0.0, NEVER)[..., None].to(certain.dtype)], 2),

@@ -62,7 +62,7 @@ class Timestamps(Segments):
                 int(report.anchor == "end"), self._bands[-1].scores.shape[2], report.times.shape[1]
             )
         prob, match = torch.stack(probs), torch.cat([band.scores for band in self._bands], 2)
-        scores = SegmentScores(*self._inputs.scores)._replace(
+        scores = SegmentScores(*self._inputs.scores).changed(
             hit=safe_log(prob), miss=safe_log(1 - prob), match=match.to(emissions.dtype)
         )
         first = torch.stack([band.first for band in self._bands], 1)

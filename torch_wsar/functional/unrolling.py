@@ -58,7 +58,7 @@ def unroll(inputs: Inputs) -> tuple[Inputs, Unrolled]:
     outer = torch.stack([sources.flatten(), targets.flatten()], 1)
     crossing = torch.where(grid <= limit, scores.transitions[..., None], NEVER).flatten(1)
     zeros, into_last = torch.zeros_like(emissions), torch.arange(2, device=edges.device)
-    unrolled = scores._replace(
+    unrolled = scores.changed(
         emissions=emissions,
         starts=zeros,
         ends=zeros,
