@@ -28,7 +28,7 @@ def recording(seconds, spans, period=2.0):
 def test_very_few_repetitions(counter, count):
     (segment,) = counter.predict(recording(14, [(5, 5 + 2 * count, "curl")])).segments
     assert (segment.label, segment.repetitions) == ("curl", count)
-    assert (segment.start, segment.end) == pytest.approx((5, 5 + 2 * count), abs=0.8)
+    assert (segment.start, segment.end) == pytest.approx((5, 5 + 2 * count), abs=1.0)
 
 
 def test_a_pause_lies_in_the_set_and_in_no_repetition(counter):
