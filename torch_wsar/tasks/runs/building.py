@@ -17,7 +17,7 @@ Config = Mapping[str, Any]
 _LIBRARY = ("torch_wsar.nn", "torch_wsar.tasks")
 
 #: What a model was before it had some key, for the configs that were stored then.
-_BEFORE = {
+_BEFORE: dict[str, dict[str, Any]] = {
     "torch_wsar.tasks.ARHMMTask": {"level": 0.0, "evidence": 1.0},
     "torch_wsar.tasks.ClusterTask": {"laps": None, "advance": 0.5},
 }

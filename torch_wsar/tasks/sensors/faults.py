@@ -30,5 +30,5 @@ def with_fault(recording: Recording, channels: Sequence[str], fault: str) -> Rec
     else:
         values = rng.normal(0, size / np.sqrt(3), xyz.shape)
     broken = np.array(recording.values)
-    broken[np.ix_(present, columns)] = values[present]
+    broken[np.flatnonzero(present)[:, None], columns] = values[present]
     return replace(recording, values=broken)
