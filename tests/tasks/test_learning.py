@@ -104,10 +104,9 @@ def test_a_bags_label_overrules_the_signal(trained, roots, tmp_path, options):
     assert given.filter(early)["press"].mean() > plain.filter(early)["press"].mean() + 0.05
 
 
-@pytest.mark.parametrize("supervision", ["weak", "naive", "full"])
-def test_reports_of_spans_and_events_at_once(trained, supervision):
-    # So short a training finds the spans beside events on some seeds only.
-    metrics = trained("reports", f"supervision={supervision}", "seed=2")[1]
+@pytest.mark.parametrize("option", ["supervision=weak", "seed=1", "supervision=naive", "supervision=full"])
+def test_reports_of_spans_and_events_at_once(trained, option):
+    metrics = trained("reports", option)[1]
     assert (
         min(
             metrics["event_f1"],
@@ -121,7 +120,7 @@ def test_reports_of_spans_and_events_at_once(trained, supervision):
 
 def test_reported_times_are_corrected(trained, roots):
     boundaries = predict(
-        trained("reports", "supervision=weak", "seed=2")[0], roots["reports"], roots["reports"] / "labels.csv"
+        trained("reports", "supervision=weak")[0], roots["reports"], roots["reports"] / "labels.csv"
     ).boundaries
     starts = boundaries.filter(kind="start").sort("recording", "time")
     true = pl.read_csv(roots["reports"] / "truth.csv").filter(label="press")["start"]
@@ -141,7 +140,7 @@ def test_unexplainable_reports_are_named(trained, roots, tmp_path):
     ):
         (root / "labels.csv").write_text("recording,time,label,kind\n" + rows)
         with pytest.raises(DataError, match=message):
-            predict(trained("reports", "supervision=weak", "seed=2")[0], root, root / "labels.csv")
+            predict(trained("reports", "supervision=weak")[0], root, root / "labels.csv")
 
 
 def test_impossible_examples_are_counted_and_skipped(roots, tmp_path, caplog):

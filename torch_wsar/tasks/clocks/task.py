@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 from torch.distributions import Distribution, Normal
 
@@ -24,7 +23,7 @@ from torch_wsar.tasks.clocks.labels import (
 from torch_wsar.tasks.clocks.likelihood import Clue, log_likelihoods, make_clue, stretches
 from torch_wsar.tasks.clocks.prior import HOUR, REACH, ClockPrior, Fit
 from torch_wsar.tasks.core.hosting import on_host
-from torch_wsar.tasks.core.neural import NeuralTask
+from torch_wsar.tasks.core.neural import NeuralTask, gaps_as_zero
 from torch_wsar.tasks.core.predictions import Offset, Prediction
 from torch_wsar.tasks.core.roles import Example
 
@@ -129,9 +128,9 @@ class ClockedTask(NeuralTask):
             if scores is None:
                 rows = slice(low * self.stride, high * self.stride)
                 piece = replace(recording, times=recording.times[rows], values=recording.values[rows])
-                seen = self._boundary_chances(self._recording_scores(piece).nan_to_num())
+                seen = self._boundary_chances(gaps_as_zero(self._recording_scores(piece)))
             else:
-                seen = self._boundary_chances(scores[low:high].nan_to_num())
+                seen = self._boundary_chances(gaps_as_zero(scores[low:high]))
             for (activity, kind, exact), own in moments.items():
                 inside = own[
                     (frames[activity, kind, exact] >= first) & (frames[activity, kind, exact] < last)
@@ -142,7 +141,6 @@ class ClockedTask(NeuralTask):
                 noise = exact_noise if exact else self._report_noise(activity, kind)
                 yield make_clue(inside, times[low:high] + before * step, chances, noise, step)
 
-    @torch.no_grad()
     @on_host
     def _fit_clock(self, recording: Recording, labels: Sequence[Label], scores: Tensor | None) -> Fit | None:
         if self.clock is None or len(all_times(moments_of(labels))) < self._fewest_moments:

@@ -60,7 +60,12 @@ def _probe(encoder: nn.Module, inputs: int) -> tuple[int, int]:
 
 
 def make_framing(
-    schema: Schema, encoder: Encoder, front_end: str, frame_rate: float, magnitudes: Magnitudes | None
+    schema: Schema,
+    encoder: Encoder,
+    front_end: str,
+    frame_rate: float,
+    magnitudes: Magnitudes | None,
+    encoder_inputs: Callable[[int], int] | None = None,
 ) -> Framing:
     if front_end not in ("frames", "samples"):
         raise ValueError(f"model.front_end must be frames or samples, not {front_end!r}.")
@@ -75,6 +80,8 @@ def make_framing(
         features = FrameFeatures(inputs, grouped)
         front.append(features)
         inputs = features.out_channels
+    if encoder_inputs is not None:
+        inputs = encoder_inputs(inputs)
     if not isinstance(encoder, nn.Module):
         encoder = encoder(inputs)
     outputs, thinned = _probe(encoder, inputs)

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 Model = TypeVar("Model", bound=nn.Module)
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
-_STAY = ("encoder", "front_end", "metrics", "losses")
+_STAY = ("encoder", "front_end", "filter", "metrics", "losses")
 
 
 def _hosted(tensor: Tensor) -> Tensor:
@@ -54,10 +54,11 @@ def host_copy(task: Model) -> Model:
 def on_host(
     method: Callable[Concatenate[Model, Arguments], Result],
 ) -> Callable[Concatenate[Model, Arguments], Result]:
-    """Run a method that changes nothing on :func:`host_copy`."""
+    """Run a method that changes nothing on :func:`host_copy`, without gradients."""
 
     @wraps(method)
     def hosted(task: Model, /, *arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
-        return method(host_copy(task), *arguments, **options)
+        with torch.no_grad():
+            return method(host_copy(task), *arguments, **options)
 
     return hosted

@@ -35,6 +35,11 @@ def pieces(frames: int, size: int, margin: int, name: str) -> Iterator[tuple[int
         yield max(0, first - margin), first, last, min(frames, last + margin)
 
 
+def gaps_as_zero(scores: Tensor) -> Tensor:
+    """A frame with no data scores nothing. What is ruled out stays so."""
+    return scores.masked_fill(scores.isnan(), 0.0)
+
+
 def with_defaults(options: Mapping[str, Any], config: Mapping[str, Any]) -> dict[str, Any]:
     """The options of :class:`NeuralTask`, with those that are not given taken from a model's config."""
     return {key: config[key] for key in _SHARED_OPTIONS} | dict(options)
@@ -54,6 +59,7 @@ class NeuralTask(Task, WeakModule):
         context: Frames on either side of a training example that the encoder also sees.
         augment: The fields of :class:`Augment`.
         magnitudes: Goes before the frame features.
+        encoder_inputs: From the front end's width to the encoder's, for a task that changes it between them.
     """
 
     supervisions = ("weak", "naive", "full")
@@ -69,9 +75,10 @@ class NeuralTask(Task, WeakModule):
         context: int,
         augment: Mapping[str, Any] | None,
         magnitudes: Magnitudes | None = None,
+        encoder_inputs: Callable[[int], int] | None = None,
         **base: Any,
     ) -> None:
-        framing = make_framing(schema, encoder, front_end, frame_rate, magnitudes)
+        framing = make_framing(schema, encoder, front_end, frame_rate, magnitudes, encoder_inputs)
         frame_seconds = framing.stride / schema.rate
         head = make_head(framing.features, frame_seconds)
         super().__init__(schema, encoder=framing.encoder, head=head, **base)
@@ -105,6 +112,12 @@ class NeuralTask(Task, WeakModule):
         length = renamed.pop("length")
         return {**super()._checked(renamed, labelled), "length": length}
 
+    def _features(self, inputs: Tensor, lengths: Tensor) -> Tensor:
+        """From the front end's frames."""
+        if self.training and self.augment.noise:
+            inputs = inputs + self.augment.noise * torch.randn_like(inputs)
+        return run_encoder(self.encoder, inputs, lengths)
+
     def _encode(self, batch: Batch) -> Frames:
         x, margin = batch["x"], 0
         frames = max(1, x.shape[1] // self.stride)
@@ -117,9 +130,7 @@ class NeuralTask(Task, WeakModule):
             samples = batch.get("lengths", torch.full((len(x),), x.shape[1], device=x.device))
             lengths = (samples // self.stride).clamp_min(1)
         inputs = self.front_end(torch.where(frame_mask(samples, x.shape[1])[..., None], x, torch.nan))
-        if self.training and self.augment.noise:
-            inputs = inputs + self.augment.noise * torch.randn_like(inputs)
-        features = run_encoder(self.encoder, inputs, (samples // self._grouped).clamp_min(1))
+        features = self._features(inputs, (samples // self._grouped).clamp_min(1))
         inner = slice(margin, frames - margin)
         observed = observed_frames(x, samples, frames, self.stride)[:, inner]
         observed = observed & frame_mask(lengths, observed.shape[1])

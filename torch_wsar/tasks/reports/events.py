@@ -5,12 +5,19 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import torch
 from scipy.ndimage import convolve1d
+from torch import Tensor
 
 from torch_wsar.data import Corpus
 from torch_wsar.data.signals.windows import RAW_RATE
 from torch_wsar.kernels.jit import Array
+from torch_wsar.lightning.batches import Key
+from torch_wsar.lightning.encoding import Frames
+from torch_wsar.lightning.learner import Batch
+from torch_wsar.lightning.losses import binary_frame_log_likelihood
 from torch_wsar.shipped import shipped_defaults
+from torch_wsar.tasks.core.marks import Marks
 from torch_wsar.tasks.core.roles import Example
 from torch_wsar.tasks.core.schema import Schema
 from torch_wsar.tasks.reports.decoding import Decoder
@@ -24,6 +31,8 @@ _AROUND = 2
 # The degrees that a sensor turns in training. The noise on the encoder's inputs hides faint movements too, so
 # beyond this many reports it falls with the root of their number.
 _ROTATION, _MOST_NOISE, _FEW_REPORTS = 25.0, 0.7, 1000
+# Beside the likelihood, which is given for 100 frames, the mean over a crop's frames counts this many times.
+_BETWEEN_WEIGHT = 10.0
 
 
 def _augment(given: Mapping[str, Any], schema: Schema) -> dict[str, Any]:
@@ -64,6 +73,34 @@ class EventsTask(ReportsTask):
         """Cuts that kept clear of reported events would fall on the unreported ones, and hide them."""
         marks = {key: rows for key, rows in example.target.items() if key[1] != "event"}
         return super()._shifted_rows(example._replace(target=marks), rng)
+
+    def _taught_stretches(self) -> list[int]:
+        """The activities that have both starts and ends, and no events, under weak supervision."""
+        if self.supervision != "weak":
+            return []
+        return [a for a, head in enumerate(self.heads) if set(head.reporters) == {"start", "end"}]
+
+    def _label_keys(self) -> dict[str, Key]:
+        meaning = "1 between a reported start and its end, and 0 elsewhere"
+        return super()._label_keys() | {"between": Key(("frames", self.activities), meaning)}
+
+    def _frame_labels(self, marks: Marks, middles: Array) -> dict[str, Array]:
+        if self._taught_stretches():
+            return {"between": self._at_their_word(marks, middles)}
+        return super()._frame_labels(marks, middles)
+
+    def _log_likelihood(self, scores: Frames, batch: Batch) -> Tensor:
+        """A crop is sized for events. Most hold no start or end, and their likelihood is as content with
+        a stretch that never ends as with none. So each frame also learns where it lies among the reports.
+        """
+        values = super()._log_likelihood(scores, batch)
+        if "between" not in batch:
+            return values
+        parts, taught = self._split(scores.values), torch.zeros_like(values)
+        for a in self._taught_stretches():
+            between = batch["between"][:, : scores.values.shape[1], a]
+            taught[:, a] = binary_frame_log_likelihood(parts[a][..., 0], between, scores.observed)
+        return values + _BETWEEN_WEIGHT * taught
 
     def _pick_by_count(self, chances: Array, reach: int) -> Array:
         """A peak is one event at most. On a clean signal the network is surer than it was in training,

@@ -26,7 +26,7 @@ from torch_wsar.tasks.clocks.task import ClockedTask, edges_of
 from torch_wsar.tasks.core.curves import duration_curves, noise_curves
 from torch_wsar.tasks.core.hosting import on_host
 from torch_wsar.tasks.core.marks import Marks, clear_cut, marks_of, measure_activity, pair_up, true_marks
-from torch_wsar.tasks.core.neural import with_defaults
+from torch_wsar.tasks.core.neural import gaps_as_zero, with_defaults
 from torch_wsar.tasks.core.predictions import Prediction, Segment
 from torch_wsar.tasks.core.report_scoring import report_updates
 from torch_wsar.tasks.core.roles import Curves, Example
@@ -211,11 +211,16 @@ class ReportsTask(ClockedTask, ReportsModule):
                 places = marks.get((name, kind), _NONE)
                 reports[kind] = (places[(places >= low) & (places < high)] - first) / speed / self.schema.rate
             drawn["reports"].append(reports)
-        if self.supervision != "weak":
-            middles = first + speed * self.stride * (np.arange(frames) + 0.5)
-            inside = np.stack([self._inside(marks, name, middles) for name in self.schema.labels], 1)
-            drawn["frames"] = np.where(self._inside(marks, "", middles)[:, None], -1, inside)
-        return drawn
+        return drawn | self._frame_labels(marks, first + speed * self.stride * (np.arange(frames) + 0.5))
+
+    def _at_their_word(self, marks: Marks, middles: Array) -> Array:
+        """``[frames, activities]`` 1 inside a marked stretch, 0 outside, and -1 where that is unknown."""
+        inside = np.stack([self._inside(marks, name, middles) for name in self.schema.labels], 1)
+        return np.where(self._inside(marks, "", middles)[:, None], -1, inside)
+
+    def _frame_labels(self, marks: Marks, middles: Array) -> dict[str, Array]:
+        """What a crop is told of the frames that have their middles at these rows."""
+        return {} if self.supervision == "weak" else {"frames": self._at_their_word(marks, middles)}
 
     def _module_batch(self, drawn: Batch) -> dict[str, Any]:
         """Also takes flat keys by head: ``"0 start"`` with ``"0 start count"``, or ``"0 frames"``."""
@@ -293,14 +298,14 @@ class ReportsTask(ClockedTask, ReportsModule):
     ) -> Prediction:
         """Given these ``kinds`` of report; by default, for each activity, those that ``labels`` has."""
         chances = np.empty((len(scores), self.activities), np.float32)
-        times, observed = self.frame_times(recording), scores[:, 0].isfinite().numpy()
+        times, observed = self.frame_times(recording), ~scores[:, 0].isnan().numpy()
         prediction = Prediction(
             recording, self.schema.labels, times, self.frame_seconds, chances, scores=scores
         )
         exact = None
         if self.supervision != "weak":
             exact = 1.0 if self.certain else _FORCED
-        for a, part in enumerate(self._split(scores.nan_to_num())):
+        for a, part in enumerate(self._split(gaps_as_zero(scores))):
             name = self.schema.labels[a]
             decoder = Decoder(recording, name, self.heads[a], part, self.grid, self.crop, self.reach, exact)
             given = {label.kind for label in labels if label.names == (name,)} if kinds is None else kinds

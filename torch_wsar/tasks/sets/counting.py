@@ -231,7 +231,6 @@ class CountingTask(NeuralTask, CountingModule):
         chances[logits[:, 0].isnan().numpy()] = np.nan
         return prediction
 
-    @torch.no_grad()
     @on_host
     def predict(self, recording: Recording, labels: Sequence[Label] = ()) -> Prediction:
         if labels:
