@@ -11,6 +11,7 @@ from torch_wsar.tasks.core.schema import Schema
 from torch_wsar.tasks.core.scoring import MetricUpdate
 from torch_wsar.tasks.core.task import Task
 from torch_wsar.tasks.reports.events import EventsTask
+from torch_wsar.tasks.reports.filtered import FilteredEventsTask
 from torch_wsar.tasks.reports.task import ReportsTask
 from torch_wsar.tasks.runs.checkpoint import load_task
 from torch_wsar.tasks.runs.inference import predict
@@ -35,6 +36,7 @@ __all__ = [
     "DPMILTask",
     "EventsTask",
     "Example",
+    "FilteredEventsTask",
     "ForestTask",
     "MetricUpdate",
     "MiGraphTask",

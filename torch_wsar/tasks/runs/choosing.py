@@ -11,6 +11,7 @@ from torch_wsar.tasks.runs.ignored import warn_of_ignored
 _TIMELINE = shipped_defaults("model/timeline")
 _COUNTER, _VOTING = shipped_defaults("model/counter"), shipped_defaults("model/sets")
 _EVENTS, _REPORTS = shipped_defaults("model/events"), shipped_defaults("model/reports")
+_FILTERED = shipped_defaults("model/filtered_events")
 # The encoder and the trainer's settings that stand in for null: for the timeline, whose steps_per_epoch
 # stays open since it follows the data; for other models of bags; for the counter; for other models of sets;
 # for events; and for the rest.
@@ -110,7 +111,7 @@ def settle(config: Config, corpus: Corpus, earlier: str | None = None) -> dict[s
         encoder, trainer = _FOR_THE_TIMELINE
     elif config["model"]["_target_"] == _COUNTER["_target_"]:
         encoder, trainer = _FOR_THE_COUNTER
-    elif config["model"]["_target_"] == _EVENTS["_target_"]:
+    elif config["model"]["_target_"] in (_EVENTS["_target_"], _FILTERED["_target_"]):
         encoder, trainer = _FOR_EVENTS
     settled = {**config, "trainer": _filled(config["trainer"], _OTHERWISE[1] | trainer)}
     usual_encoder = shipped_defaults(f"encoder/{encoder}")
