@@ -261,6 +261,28 @@ def test_unlabelled_recordings_are_clustered(roots, tmp_path):
     assert predict(tmp_path, roots["sets"]).segments["label"].to_list() == ["cluster 1", "cluster 2"] * 6
 
 
+def test_clusters_can_ignore_the_wrist(roots, tmp_path):
+    root = tmp_path / "both"
+    root.mkdir()
+    for path in sorted((roots["sets"] / "recordings").glob("*.csv")):
+        right = pl.read_csv(path).with_columns(pl.col("acc_x") + 5)
+        right.write_csv(root / f"{path.stem}_right.csv")
+        right.with_columns(-pl.col("acc_x", "gyro_y")).write_csv(root / f"{path.stem}_left.csv")
+    files, options = sorted(root.glob("*.csv")), ("data=files", f"data.root={root}", "model.runs=1")
+
+    def same_on_both_wrists(folder, mirror):
+        examples.run(folder, "experiment=cluster", *options, f"model.mirror={mirror}")
+        task = load_task(folder)
+        found = [task.predict(read_recording(path)).segments[0].label for path in files]
+        assert len(set(found)) > 1
+        return found[::2] == found[1::2]
+
+    assert same_on_both_wrists(tmp_path / "mirrored", "[acc_x,gyro_y]")
+    assert not same_on_both_wrists(tmp_path / "as_worn", "[]")
+    with pytest.raises(ValueError, match="must list some of"):
+        same_on_both_wrists(tmp_path / "refused", "[pulse]")
+
+
 @pytest.mark.parametrize(
     ("name", "ours", "theirs"),
     [

@@ -53,6 +53,7 @@ _ADDED_KEYS = {
     "model.evidence": 1.0,
     "model.discriminative_steps": 0,
     "model.advance": 0.5,
+    "model.mirror": [],
 }
 _COUNTS = [f"trainer.{key}" for key in ("epochs", "steps_per_epoch", "batch_frames", "patience")]
 _SIZES = ("score.tolerance", "score.bout_gap", "trainer.encoder_learning_rate")

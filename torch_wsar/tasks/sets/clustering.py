@@ -33,6 +33,8 @@ class ClusterTask(Task):
             neither tempo nor rest tells recordings apart. None keeps it as it is.
         advance: The prior chance of moving on round the cycle. Near 1, every recording has to go round.
         rectify: Use each channel's size without its sign, which depends on the side the device is on.
+        mirror: The channels that change sign on the other wrist. They are turned over in each
+            recording where the first one's mean is negative, so that both sides look alike.
         cyclic: Whether each cluster's HMM is a cycle, or flat.
         stiffness: The mean Dirichlet weight of a transition. A weak one lets a recording stay in one
             state throughout, so that one cluster's states can hold several exercises.
@@ -60,6 +62,7 @@ class ClusterTask(Task):
         partition: Any = None,
         laps: int | None = _DEFAULT["laps"],
         advance: float = _DEFAULT["advance"],
+        mirror: Sequence[str] = (),
         **base: Any,
     ) -> None:
         super().__init__(schema, **base)
@@ -72,7 +75,9 @@ class ClusterTask(Task):
         self.laps, self.topology = laps, flat_topology(states, stiffness)
         if cyclic:
             self.topology = cyclic_topology(states, 2 * stiffness * (1 - advance), 2 * stiffness * advance)
-        self.rectify = rectify
+        if isinstance(mirror, str) or not set(mirror) <= set(schema.channels):
+            raise ValueError(f"model.mirror is {mirror!r}, but must list some of {schema.channels}.")
+        self.rectify, self.mirrored = rectify, [schema.channels.index(channel) for channel in mirror]
         self.prior = GaussianPrior(len(schema.channels), **prior or _DEFAULT["prior"])
         self.partition = Partition(**partition or _DEFAULT["partition"])
         sizes = schema.settings.get("sizes", [])
@@ -87,8 +92,11 @@ class ClusterTask(Task):
         if self.laps:
             laps = middle_laps(x.numpy(), self.schema.rate, self.laps, len(self.topology.initial))
             x = torch.from_numpy(laps).float()
+        zero = -torch.tensor(self.schema.mean) / torch.tensor(self.schema.std)
+        if self.mirrored and (x - zero)[:, self.mirrored[0]].mean() < 0:
+            x[:, self.mirrored] = (2 * zero - x)[:, self.mirrored]
         if self.rectify:  # Then brought back to about zero mean and unit spread.
-            x = 2 * ((x + torch.tensor(self.schema.mean) / torch.tensor(self.schema.std)).abs() - 0.8)
+            x = 2 * ((x - zero).abs() - 0.8)
         return x
 
     def fit_directly(self, corpus: Corpus, progress: bool) -> None:
