@@ -15,6 +15,8 @@ QUICK = [
     "trainer.batch_frames=600",
     "trainer.progress=false",
 ]
+#: Spans and events at once take longer to learn.
+WEAK_REPORTS = ("trainer.epochs=4",)
 
 
 def signal(rng, seconds, spans, period=2.0):

@@ -118,7 +118,8 @@ def test_offsets_of_stretches_are_recovered(tmp_path, no_report, kind):
 
 def test_clocks_that_are_right_are_left_alone(trained):
     assert (
-        pl.read_csv(trained("reports", "supervision=weak")[0] / "offsets.csv")["offset"].to_list() == [0] * 3
+        pl.read_csv(trained("reports", *examples.WEAK_REPORTS)[0] / "offsets.csv")["offset"].to_list()
+        == [0] * 3
     )
 
 

@@ -19,7 +19,7 @@ def first_day(root):
 
 
 def test_most_frames_are_ruled_out_and_the_events_are_still_found(trained, roots):
-    folder, metrics = trained("reports", *FILTERED, "model.filter_recall=0.9")
+    folder, metrics = trained("reports", *FILTERED, *examples.WEAK_REPORTS, "model.filter_recall=0.9")
     assert min(metrics["event_f1"], metrics["frame_f1"]) > 0.8
     recording, labels, curls = first_day(roots["reports"])
     prediction = load_task(folder).predict(recording, labels)
@@ -30,7 +30,7 @@ def test_most_frames_are_ruled_out_and_the_events_are_still_found(trained, roots
 
 
 def test_the_encoder_sees_only_the_filters_verdict_on_its_channels(trained, roots):
-    task = load_task(trained("reports", *FILTERED, "model.filter_recall=0.9")[0])
+    task = load_task(trained("reports", *FILTERED, *examples.WEAK_REPORTS, "model.filter_recall=0.9")[0])
     x = torch.randn(1, 100, 6)
 
     def features(slow):

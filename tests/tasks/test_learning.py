@@ -9,6 +9,7 @@ import pytest
 import torch
 
 from tests import examples
+from tests.examples import WEAK_REPORTS
 from torch_wsar.cli.program import read_config
 from torch_wsar.data import DataError, datasets, read_dataset, read_recording
 from torch_wsar.shipped import shipped_defaults
@@ -104,9 +105,9 @@ def test_a_bags_label_overrules_the_signal(trained, roots, tmp_path, options):
     assert given.filter(early)["press"].mean() > plain.filter(early)["press"].mean() + 0.05
 
 
-@pytest.mark.parametrize("option", ["supervision=weak", "seed=1", "supervision=naive", "supervision=full"])
-def test_reports_of_spans_and_events_at_once(trained, option):
-    metrics = trained("reports", option)[1]
+@pytest.mark.parametrize("options", [WEAK_REPORTS, ["supervision=naive"], ["supervision=full"]], ids=" ".join)
+def test_reports_of_spans_and_events_at_once(trained, options):
+    metrics = trained("reports", *options)[1]
     assert (
         min(
             metrics["event_f1"],
@@ -118,9 +119,16 @@ def test_reports_of_spans_and_events_at_once(trained, option):
     )
 
 
+def test_a_bout_of_events_ends(trained):
+    """On the likelihood alone, this seed lists events all day long and takes them for unreported."""
+    metrics = trained("reports", *WEAK_REPORTS, "seed=5")[1]
+    assert metrics["event_count_error"] < 0.5
+    assert metrics["bout_accuracy"] > 0.9
+
+
 def test_reported_times_are_corrected(trained, roots):
     boundaries = predict(
-        trained("reports", "supervision=weak")[0], roots["reports"], roots["reports"] / "labels.csv"
+        trained("reports", *WEAK_REPORTS)[0], roots["reports"], roots["reports"] / "labels.csv"
     ).boundaries
     starts = boundaries.filter(kind="start").sort("recording", "time")
     true = pl.read_csv(roots["reports"] / "truth.csv").filter(label="press")["start"]
@@ -140,7 +148,7 @@ def test_unexplainable_reports_are_named(trained, roots, tmp_path):
     ):
         (root / "labels.csv").write_text("recording,time,label,kind\n" + rows)
         with pytest.raises(DataError, match=message):
-            predict(trained("reports", "supervision=weak")[0], root, root / "labels.csv")
+            predict(trained("reports", *WEAK_REPORTS)[0], root, root / "labels.csv")
 
 
 def test_impossible_examples_are_counted_and_skipped(roots, tmp_path, caplog):

@@ -16,6 +16,7 @@ from torch_wsar.lightning.batches import Key
 from torch_wsar.lightning.encoding import Frames
 from torch_wsar.lightning.learner import Batch
 from torch_wsar.lightning.losses import binary_frame_log_likelihood
+from torch_wsar.nn import NestedSegments
 from torch_wsar.shipped import shipped_defaults
 from torch_wsar.tasks.core.marks import Marks
 from torch_wsar.tasks.core.roles import Example
@@ -33,6 +34,8 @@ _AROUND = 2
 _ROTATION, _MOST_NOISE, _FEW_REPORTS = 25.0, 0.7, 1000
 # Beside the likelihood, which is given for 100 frames, the mean over a crop's frames counts this many times.
 _BETWEEN_WEIGHT = 10.0
+# A frame is outside any bout if no event is reported within this many of a bout's longest waits.
+_CLEAR_OF_EVENTS = 2
 
 
 def _augment(given: Mapping[str, Any], schema: Schema) -> dict[str, Any]:
@@ -74,33 +77,37 @@ class EventsTask(ReportsTask):
         marks = {key: rows for key, rows in example.target.items() if key[1] != "event"}
         return super()._shifted_rows(example._replace(target=marks), rng)
 
-    def _taught_stretches(self) -> list[int]:
-        """The activities that have both starts and ends, and no events, under weak supervision."""
-        if self.supervision != "weak":
-            return []
-        return [a for a, head in enumerate(self.heads) if set(head.reporters) == {"start", "end"}]
-
     def _label_keys(self) -> dict[str, Key]:
-        meaning = "1 between a reported start and its end, and 0 elsewhere"
+        meaning = "1 where the reports put a frame in a stretch, 0 outside one or a bout, and otherwise -1"
         return super()._label_keys() | {"between": Key(("frames", self.activities), meaning)}
 
     def _frame_labels(self, marks: Marks, middles: Array) -> dict[str, Array]:
-        if self._taught_stretches():
-            return {"between": self._at_their_word(marks, middles)}
-        return super()._frame_labels(marks, middles)
+        if self.supervision != "weak":
+            return super()._frame_labels(marks, middles)
+        between = self._at_their_word(marks, middles)
+        for a, (name, head) in enumerate(zip(self.schema.labels, self.heads, strict=True)):
+            if isinstance(head, NestedSegments):
+                events = marks.get((name, "event"), np.zeros(0))
+                reach = _CLEAR_OF_EVENTS * head.durations.longest * self.stride
+                near = np.searchsorted(events, middles + reach) - np.searchsorted(events, middles - reach)
+                between[:, a] = np.where(near > 0, -1, 0)
+            elif set(head.reporters) != {"start", "end"}:
+                between[:, a] = -1
+        return {"between": between}
 
     def _log_likelihood(self, scores: Frames, batch: Batch) -> Tensor:
-        """A crop is sized for events. Most hold no start or end, and their likelihood is as content with
-        a stretch that never ends as with none. So each frame also learns where it lies among the reports.
+        """Once a model is sure of a stretch or a bout that never ends, the likelihood has no slope that
+        would end it. So each frame also learns where it lies among the reports.
         """
         values = super()._log_likelihood(scores, batch)
         if "between" not in batch:
             return values
-        parts, taught = self._split(scores.values), torch.zeros_like(values)
-        for a in self._taught_stretches():
-            between = batch["between"][:, : scores.values.shape[1], a]
-            taught[:, a] = binary_frame_log_likelihood(parts[a][..., 0], between, scores.observed)
-        return values + _BETWEEN_WEIGHT * taught
+        taught = []
+        for a, (head, part) in enumerate(zip(self.heads, self._split(scores.values), strict=True)):
+            inside = part[..., 1 if isinstance(head, NestedSegments) else 0]
+            between = batch["between"][:, : inside.shape[1], a]
+            taught.append(binary_frame_log_likelihood(inside, between, scores.observed))
+        return values + _BETWEEN_WEIGHT * torch.stack(taught, 1)
 
     def _pick_by_count(self, chances: Array, reach: int) -> Array:
         """A peak is one event at most. On a clean signal the network is surer than it was in training,

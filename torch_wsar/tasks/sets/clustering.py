@@ -62,7 +62,7 @@ class ClusterTask(Task):
         partition: Any = None,
         laps: int | None = _DEFAULT["laps"],
         advance: float = _DEFAULT["advance"],
-        mirror: Sequence[str] = (),
+        mirror: Sequence[str] = _DEFAULT["mirror"],
         **base: Any,
     ) -> None:
         super().__init__(schema, **base)
