@@ -3,7 +3,7 @@ BIN := .venv/bin
 OLDEST := .venv-oldest
 INSTALL := $(BIN)/pip install --quiet -c constraints.txt
 
-.PHONY: setup run test test-oldest test-lanes bench suite wheel
+.PHONY: setup run test test-slow test-oldest test-lanes bench suite wheel
 
 setup: .venv/.installed
 
@@ -21,7 +21,10 @@ test: setup
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
+
+test-slow: setup
+	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
 
 $(OLDEST)/.installed: pyproject.toml tests/floors.py
 	$(PYTHON) -m venv --clear $(OLDEST)

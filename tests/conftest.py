@@ -1,3 +1,4 @@
+import atexit
 import functools
 import gc
 import os
@@ -8,6 +9,7 @@ import torch
 from hypothesis import HealthCheck, settings
 
 gc.set_threshold(50_000)  # As the commands do; it saves searching torch for garbage.
+atexit.register(gc.freeze)
 settings.register_profile(
     "quick",
     max_examples=25,

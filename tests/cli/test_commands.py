@@ -134,8 +134,8 @@ def test_a_mistake_ends_with_a_short_message(roots, tmp_path, monkeypatch, argum
     "engine",
     [
         ["hydra/launcher=joblib", "hydra.launcher.n_jobs=2"],
-        ["hydra/launcher=submitit_local"],
-        ["trainer=ddp"],
+        pytest.param(["hydra/launcher=submitit_local"], marks=pytest.mark.slow),
+        pytest.param(["trainer=ddp"], marks=pytest.mark.slow),
     ],
     ids=lambda engine: engine[0],
 )
@@ -209,5 +209,6 @@ def test_optuna_search(roots, tmp_path):
     assert summary["trainer.learning_rate"].n_unique() == summary["validation_loss"].n_unique() == 2
 
 
+@pytest.mark.slow
 def test_the_wheel_works_from_an_empty_folder(tmp_path):
     installed.check("wheel", tmp_path, borrow=True)

@@ -42,7 +42,7 @@ def test_the_encoder_sees_only_the_filters_verdict_on_its_channels(trained, root
     assert not torch.allclose(features(4.0)[..., :-1], features(-4.0)[..., :-1])
 
 
-def test_either_use_can_be_left_out(trained, roots):
+def test_either_use_can_be_left_out(trained, roots, no_report):
     options = "model.filter_recall=null", "model.filter_augmentation=false", "trainer.steps_per_epoch=2"
     task = load_task(trained("reports", *FILTERED, *options)[0])
     assert task.encoder.enter.in_features == task.front_end[-1].out_channels

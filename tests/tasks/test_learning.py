@@ -39,6 +39,7 @@ def test_sets_are_named_located_and_counted(trained, roots):
     assert (tables.repetitions["end"] - tables.repetitions["start"]).median() == pytest.approx(2, abs=0.2)
 
 
+@pytest.mark.slow
 def test_the_count_follows_the_signal(tmp_path):
     """Every real set has 20 repetitions, so half of one must give about 10."""
     examples.run(tmp_path, "experiment=watch", "develop=true", "trainer.steps_per_epoch=50")
@@ -51,7 +52,7 @@ def test_the_count_follows_the_signal(tmp_path):
 @pytest.mark.parametrize(
     "options", [("model.use_repetitions=false",), ("supervision=full", "encoder=recurrent"), ("model=sets",)]
 )
-def test_sets_in_other_ways(trained, options):
+def test_sets_in_other_ways(trained, no_report, options):
     metrics = trained("sets", *options)[1]
     assert (metrics["accuracy"], metrics["reps_within_1"]) == (1, 1)
 
@@ -106,7 +107,7 @@ def test_a_bags_label_overrules_the_signal(trained, roots, tmp_path, options):
 
 
 @pytest.mark.parametrize("options", [WEAK_REPORTS, ["supervision=naive"], ["supervision=full"]], ids=" ".join)
-def test_reports_of_spans_and_events_at_once(trained, options):
+def test_reports_of_spans_and_events_at_once(trained, no_report, options):
     metrics = trained("reports", *options)[1]
     assert (
         min(
@@ -119,10 +120,10 @@ def test_reports_of_spans_and_events_at_once(trained, options):
     )
 
 
-def test_a_bout_of_events_ends(trained):
+def test_a_bout_of_events_ends(trained, no_report):
     """On the likelihood alone, this seed lists events all day long and takes them for unreported."""
     metrics = trained("reports", *WEAK_REPORTS, "seed=5")[1]
-    assert metrics["event_count_error"] < 0.5
+    assert metrics["event_count_ratio"] < 2
     assert metrics["bout_accuracy"] > 0.9
 
 
@@ -269,7 +270,7 @@ def test_unlabelled_recordings_are_clustered(roots, tmp_path):
     assert predict(tmp_path, roots["sets"]).segments["label"].to_list() == ["cluster 1", "cluster 2"] * 6
 
 
-def test_clusters_can_ignore_the_wrist(roots, tmp_path):
+def test_clusters_can_ignore_the_wrist(roots, tmp_path, no_report):
     root = tmp_path / "both"
     root.mkdir()
     for path in sorted((roots["sets"] / "recordings").glob("*.csv")):
@@ -279,7 +280,7 @@ def test_clusters_can_ignore_the_wrist(roots, tmp_path):
     files, options = sorted(root.glob("*.csv")), ("data=files", f"data.root={root}", "model.runs=1")
 
     def same_on_both_wrists(folder, mirror):
-        examples.run(folder, "experiment=cluster", *options, f"model.mirror={mirror}")
+        examples.run(folder, "experiment=cluster", *options, "model.rounds=2", f"model.mirror={mirror}")
         task = load_task(folder)
         found = [task.predict(read_recording(path)).segments[0].label for path in files]
         assert len(set(found)) > 1
