@@ -1,5 +1,6 @@
 """What the commands share: where the configs are, how arguments are read, and how mistakes end."""
 
+import atexit
 import gc
 import logging
 import os
@@ -94,6 +95,7 @@ def short_errors() -> Iterator[None]:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)  # Python would search them all again on its way out, for two seconds.
     start_logging()
     try:
         yield
