@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import logsigmoid
+from torch.nn.functional import softplus
 
 from torch_wsar.functional import portable
 from torch_wsar.functional.logspace import NEVER, clear_padding, log_sum
@@ -23,6 +23,9 @@ from torch_wsar.functional.validate import (
 from torch_wsar.kernels.jit import Array
 from torch_wsar.kernels.layered import Layers, Scores
 from torch_wsar.kernels.layers import draw_layered, run_layers
+
+# Beyond this, softplus is its argument to the last digit of a float64.
+_LINEAR_FROM = 40.0
 
 
 class CountPosterior(NamedTuple):
@@ -70,7 +73,8 @@ def signed_inputs(
         initial = check_scores("initial", initial, (states,), emissions)
         check_numbers("initial", initial)
         emissions = emissions + torch.nn.functional.pad(initial.reshape(-1, 1, states), (0, 0, 0, frames - 1))
-    signed = with_signs(emissions, logsigmoid(torch.stack([-logits, logits], 2)))
+    # The same as logsigmoid, which wakes torch's threads however small its input.
+    signed = with_signs(emissions, -softplus(torch.stack([logits, -logits], 2), threshold=_LINEAR_FROM))
     return signed, check_scores("transitions", transitions, (states, states), emissions), known
 
 

@@ -72,6 +72,11 @@ def nodes(omega: float, precise: bool) -> tuple[Array, Array]:
     return _nodes(max(1, math.ceil(4 * abs(omega))), precise)
 
 
+def _exp(values: Tensor) -> Tensor:
+    """Torch's own wakes its threads for a few hundred numbers, and then waits on any core that is busy."""
+    return (values / math.log(2)).exp2()
+
+
 def bag_table(
     omega: Tensor, labels: Tensor, lengths: Tensor, rule: tuple[Array, Array]
 ) -> tuple[Tensor, Tensor]:
@@ -80,7 +85,7 @@ def bag_table(
     omega, positive = omega[:, None], labels[:, None] == 1
     # The nodes are held constant: the sum is 1/S wherever they stand, so their gradient is nil.
     highest = lengths[:, None].to(omega.dtype).log() + omega.detach().clamp_min(0)
-    negative_tilt, positive_tilt = -(log_rates - highest).exp(), -(log_rates - highest + omega).exp()
+    negative_tilt, positive_tilt = -_exp(log_rates - highest), -_exp(log_rates - highest + omega)
     never = torch.full_like(negative_tilt, NEVER)
     marks = (torch.where(positive, NEVER, negative_tilt), torch.where(positive, positive_tilt, NEVER))
     rows = ((negative_tilt,) * 2, (positive_tilt,) * 2, (never, marks[0]), (never, marks[1]))
