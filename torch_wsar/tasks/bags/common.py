@@ -19,6 +19,10 @@ def sample_bags(labels: Array, most: int | None, rng: np.random.Generator) -> Ar
     return np.concatenate([rng.permutation(np.flatnonzero(labels == side))[:most] for side in (0, 1)])
 
 
+def usual_bag_seconds(corpus: Corpus) -> float:
+    return float(np.median([label.end - label.start for label in corpus.labels]))
+
+
 class LearnsFromBags(Task):
     kinds = ("bags",)
     #: The fewest rows in a bag that the model can use.

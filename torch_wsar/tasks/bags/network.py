@@ -16,7 +16,7 @@ from torch_wsar.lightning.bags import UNSEEN, BagsModule, pool_for_counting
 from torch_wsar.lightning.learner import Batch
 from torch_wsar.nn import AttentionBagHead, BagHead
 from torch_wsar.shipped import shipped_defaults
-from torch_wsar.tasks.bags.common import LearnsFromBags
+from torch_wsar.tasks.bags.common import LearnsFromBags, usual_bag_seconds
 from torch_wsar.tasks.core.bag_scoring import bag_frames
 from torch_wsar.tasks.core.hosting import on_host
 from torch_wsar.tasks.core.neural import NeuralTask, pieces, with_defaults
@@ -87,7 +87,7 @@ class BagsTask(LearnsFromBags, NeuralTask, BagsModule):
 
     @classmethod
     def measure(cls, corpus: Corpus, schema: Schema, options: Mapping[str, Any]) -> dict[str, Any]:
-        return {"bag_seconds": float(np.median([label.end - label.start for label in corpus.labels]))}
+        return {"bag_seconds": usual_bag_seconds(corpus)}
 
     def examples(self, corpus: Corpus) -> list[Example]:
         self._truth = {**self._truth, **(corpus.truth or {})}

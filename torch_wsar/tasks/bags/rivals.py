@@ -13,7 +13,7 @@ from torch_wsar.data.signals.windows import take_windows
 from torch_wsar.estimators import DPMIL, MiGraph, MiSVM
 from torch_wsar.kernels.jit import Array
 from torch_wsar.shipped import shipped_defaults
-from torch_wsar.tasks.bags.common import LearnsFromBags, sample_bags
+from torch_wsar.tasks.bags.common import LearnsFromBags, sample_bags, usual_bag_seconds
 from torch_wsar.tasks.core.estimator_task import EstimatorTask
 from torch_wsar.tasks.core.neural import pieces
 from torch_wsar.tasks.core.predictions import Prediction
@@ -108,7 +108,7 @@ class MiGraphTask(MiSVMTask):
 
     @classmethod
     def measure(cls, corpus: Corpus, schema: Schema, options: Mapping[str, Any]) -> dict[str, Any]:
-        return {"bag_seconds": float(np.median([label.end - label.start for label in corpus.labels]))}
+        return {"bag_seconds": usual_bag_seconds(corpus)}
 
     def _make_estimator(self) -> Any:
         return MiGraph(*self.options)
