@@ -66,6 +66,7 @@ def test_sigterm_saves_the_step(bags, tmp_path, monkeypatch, capsys, model, stop
     assert_same_model(tmp_path / "whole", tmp_path / "stopped")
 
 
+@pytest.mark.slow
 def test_spawned_processes_in_a_one_task_job_train_together_and_stop_together(bags, tmp_path):
     options = [*bags, "model=bags", "trainer=ddp", "trainer.epochs=10000", f"output={tmp_path}"]
     environment = os.environ | LOCAL | BATCH_SCRIPT | {"SLURM_NTASKS": "1", "SLURM_STEP_ID": "0"}

@@ -152,6 +152,7 @@ def test_another_model_does_not_take_over_an_unfinished_folder(predicting, train
     assert "overwrite=true" in run("out", f"checkpoint={trained('bags')[0]}")
 
 
+@pytest.mark.slow
 def test_processes_predict_a_zip_as_one_does(predicting, tmp_path, caplog):
     source, _, run = predicting
     with zipfile.ZipFile(tmp_path / "in.zip", "w") as archive:

@@ -77,7 +77,7 @@ def test_workers_and_the_cache_change_nothing(bags, tmp_path, start):
     "model",
     [
         ("encoder.dropout=0", "trainer.learning_rate=0.002"),
-        ("model=arhmm", "model.states=3", "model.iterations=3"),
+        pytest.param(("model=arhmm", "model.states=3", "model.iterations=3"), marks=pytest.mark.slow),
     ],
     ids=["gradient", "em"],
 )
