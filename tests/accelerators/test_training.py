@@ -23,7 +23,8 @@ RUNS = [
     ("timeline", "data.labels=[taps.csv]", "trainer.epochs=2"),
     ("bags", "model=bags"),
     ("bags", "model=arhmm", "model.states=2", "model.iterations=1", "model.restarts=1"),
-    ("reports", "model=filtered_events", "model.filter_channels=[acc_x]"),  # And so model=events.
+    ("reports",),
+    ("reports", "model=filtered_events", "model.filter_channels=[acc_x]"),
     ("reports", "model=reports", "supervision=naive"),
     ("sets",),
     ("sets", "model=sets"),
