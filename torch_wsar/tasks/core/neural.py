@@ -1,6 +1,6 @@
 """What the tasks with an encoder share: drawn signals, and long recordings in pieces."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -159,10 +159,12 @@ class NeuralTask(Task, WeakModule):
             masks.append(observed[0, first - low : last - low].cpu())
         return torch.cat(scores), torch.cat(masks).numpy()
 
-    def _scores_of_heads(self, recording: Recording, heads: Iterable[Any]) -> Tensor:
-        """``[frames, scores]`` of these heads side by side; NaN where there is no data."""
-        scores, observed = self.score_recording(
-            recording, lambda features: torch.cat([head.scores(features) for head in heads], 2)
-        )
+    def _frame_scores(self, features: Tensor) -> Tensor:
+        """For a task with ``heads``: their scores side by side."""
+        return torch.cat([head.scores(features) for head in self.heads], 2)
+
+    def _scores_of_heads(self, recording: Recording) -> Tensor:
+        """``[frames, scores]``; NaN where there is no data."""
+        scores, observed = self.score_recording(recording, self._frame_scores)
         scores[~observed] = torch.nan
         return scores

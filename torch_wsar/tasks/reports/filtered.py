@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_wsar.data import Corpus, Problem, Recording
+from torch_wsar.data import Corpus, Problem
 from torch_wsar.functional.devices import like
 from torch_wsar.lightning.encoding import Frames
 from torch_wsar.nn import FilterAugmentation, FrameFeatures, NestedSegments
@@ -100,30 +100,28 @@ class FilteredEventsTask(EventsTask):
         self.filter.fit(torch.cat(inputs), torch.cat(reported), self.filter_recall or 1.0)
 
     def _features(self, inputs: Tensor, lengths: Tensor) -> Tensor:
-        """The encoder's, and then 1 where the filter allows an event."""
+        """The encoder's; and then, if the filter rules frames out, 1 where it allows an event."""
         features = super()._features(self.filter(inputs) if self.filter_augmentation else inputs, lengths)
+        if self.filter_recall is None:
+            return features
         allowed = self.filter.allowed(inputs).to(features.dtype)[:, None]
         if allowed.shape[2] != features.shape[1]:
             allowed = nn.functional.adaptive_max_pool1d(allowed, features.shape[1])
         return torch.cat([features, allowed.mT], 2)
 
-    def _filtered_scores(self, features: Tensor, observed: Tensor | None = None) -> Tensor:
-        parts = []
+    def _frame_scores(self, features: Tensor, observed: Tensor | None = None) -> Tensor:
+        if self.filter_recall is None:
+            return torch.cat([head.scores(features, None, observed) for head in self.heads], 2)
+        ruled_out, parts = features[..., -1] == 0, []
+        if observed is not None:
+            ruled_out = ruled_out & observed
         for head in self.heads:
             scores = head.scores(features[..., :-1], None, observed)
-            if self.filter_recall is not None and isinstance(head, NestedSegments):
-                ruled_out = features[..., -1] == 0
-                if observed is not None:
-                    ruled_out = ruled_out & observed
+            if isinstance(head, NestedSegments):
                 events, bouts = scores.unbind(2)
                 scores = torch.stack([events.masked_fill(ruled_out, -torch.inf), bouts], 2)
             parts.append(scores)
         return torch.cat(parts, 2)
 
     def _head_scores(self, features: Frames) -> Tensor:
-        return self._filtered_scores(features.values, features.observed)
-
-    def _recording_scores(self, recording: Recording) -> Tensor:
-        scores, observed = self.score_recording(recording, self._filtered_scores)
-        scores[~observed] = torch.nan
-        return scores
+        return self._frame_scores(features.values, features.observed)

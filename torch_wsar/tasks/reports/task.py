@@ -253,7 +253,7 @@ class ReportsTask(ClockedTask, ReportsModule):
         return (super().log_prior() - penalty) * _PER_FRAMES / self.crop
 
     def _recording_scores(self, recording: Recording) -> Tensor:
-        return self._scores_of_heads(recording, self.heads) * (self.frame_weight or 1.0)
+        return self._scores_of_heads(recording) * (self.frame_weight or 1.0)
 
     def _boundary_chances(self, scores: Tensor) -> dict[tuple[str, str], tuple[Array, float]]:
         found = {}

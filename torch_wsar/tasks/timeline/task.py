@@ -184,7 +184,7 @@ class TimelineTask(CropTraining):
         return problems
 
     def _recording_scores(self, recording: Recording) -> Tensor:
-        return self._scores_of_heads(recording, self.heads)
+        return self._scores_of_heads(recording)
 
     def _boundary_chances(self, scores: Tensor) -> dict[tuple[str, str], tuple[Array, float]]:
         found = dict[tuple[str, str], tuple[Array, float]]()
