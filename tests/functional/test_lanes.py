@@ -159,3 +159,13 @@ def test_a_kept_graph_gives_its_gradient_again():
         assert_close(grad, weights[:, None, None] * emissions.softmax(2))
     with pytest.raises(RuntimeError, match="second time"):
         value.sum().backward()
+
+
+def test_one_long_sequence_is_checked_up_to_its_length():
+    torch.set_num_threads(2)
+    emissions, transitions = torch.zeros(1, 80_000, 16), torch.zeros(16, 16)
+    emissions[0, 70_000, 3] = math.nan
+    value = F.chain_log_partition(emissions, transitions, lengths=torch.tensor([70_000]))
+    assert value.item() == pytest.approx(70_000 * math.log(16))
+    with pytest.raises(ValueError, match=r"emissions\[0, 70000, 3\] is nan"):
+        F.chain_log_partition(emissions, transitions, lengths=torch.tensor([70_001]))

@@ -78,8 +78,10 @@ def _supported(noise: Distribution, offsets: Tensor) -> tuple[Tensor, Tensor]:
 
 def noise_log_prob(noise: Distribution, offsets: Tensor, possible: Tensor) -> Tensor:
     """The log density where ``possible`` and in the support; elsewhere ``-inf``, with no gradient."""
-    supported, point = _supported(noise, torch.where(possible, offsets, 0.0).detach())
+    supported, point = _supported(noise, offsets.detach())
     possible = possible & supported
+    if readable(possible) and bool(possible.all()):  # Masking takes longer than the density.
+        return noise.log_prob(offsets)
     return torch.where(possible, noise.log_prob(torch.where(possible, offsets, point.detach())), NEVER)
 
 
@@ -113,7 +115,7 @@ def match_band(name: str, report: Reports, frame_times: Tensor, inside: Tensor) 
     if readable(times) and not bool((times.isfinite() | ~valid).all()):
         raise ValueError(f"{name}.times holds NaN or an infinity. Mark padding with {name}.counts.")
     times, order = torch.where(valid, times, math.inf).sort(dim=1, stable=True)
-    first, width = counts.new_zeros(batch, frames), most
+    first, width = counts.new_zeros(batch, 1), most
     if report.max_offset is not None and readable(times) and most and batch:
         # Searched a little wide, so that rounding cannot disagree with the exact test below.
         reach = report.max_offset + 1e-12 * (report.max_offset + frame_times.detach().abs())
@@ -127,6 +129,7 @@ def match_band(name: str, report: Reports, frame_times: Tensor, inside: Tensor) 
     )
     if report.max_offset is not None:
         possible = possible & (offsets.abs() <= report.max_offset)
+    first = first.expand(batch, frames)
     if home != device:
         offsets, possible = offsets.float().to(home), possible.to(home)
         first, counts, order = first.to(home), counts.to(home), order.to(home)

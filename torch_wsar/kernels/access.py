@@ -8,7 +8,7 @@ from numba import config, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from torch_wsar.kernels.simd import INDEX, VectorType, bits_of, broadcast, shuffle
+from torch_wsar.kernels.simd import INDEX, VectorType, bits_of, broadcast, has_avx512, register_lanes, shuffle
 
 
 def address(
@@ -87,6 +87,26 @@ def _load_first(typing: Any, array: Any, index: Any, used: Any, rest: Any) -> An
     return rest(array, types.int64, types.int64, rest), generate
 
 
+def _store_masked(builder: Any, pointer: Any, value: Any, mask: Any) -> None:
+    lanes = f"v{value.type.count}f{bits_of(value.type)}"
+    kind = ir.FunctionType(ir.VoidType(), [value.type, pointer.type, INDEX, mask.type])
+    masked = cgutils.get_or_insert_function(builder.module, kind, f"llvm.masked.store.{lanes}.p0{lanes}")
+    builder.call(masked, [value, pointer, INDEX(4), mask])
+
+
+def _store_in_halves(builder: Any, pointer: Any, value: Any, used: Any) -> None:
+    """Emit a store for each binary digit of ``used``. Before AVX-512, a masked store is slower."""
+    start = builder.bitcast(pointer, value.type.element.as_pointer())
+    while value.type.count > 1:
+        half = value.type.count // 2
+        low, high = (shuffle(builder, value, value, list(range(first, first + half))) for first in (0, half))
+        digit = builder.and_(used, used.type(half))
+        stored = builder.icmp_signed("!=", digit, used.type(0))
+        with builder.if_then(stored):
+            builder.store(low, builder.bitcast(start, low.type.as_pointer()), align=4)
+        start, value = builder.gep(start, [digit]), builder.select(stored, high, low)
+
+
 def _store_first(typing: Any, array: Any, index: Any, used: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         used, mask = _first_lanes(builder, args[2], value.count)
@@ -96,11 +116,10 @@ def _store_first(typing: Any, array: Any, index: Any, used: Any, value: Any) -> 
             with whole:
                 builder.store(out, pointer, align=4)
             with part:
-                lanes = f"v{value.count}f{array.dtype.bitwidth}"
-                kind = ir.FunctionType(ir.VoidType(), [out.type, pointer.type, INDEX, mask.type])
-                name = f"llvm.masked.store.{lanes}.p0{lanes}"
-                masked = cgutils.get_or_insert_function(builder.module, kind, name)
-                builder.call(masked, [out, pointer, INDEX(4), mask])
+                if has_avx512(context):
+                    _store_masked(builder, pointer, out, mask)
+                else:
+                    _store_in_halves(builder, pointer, out, used)
 
     return types.void(array, types.int64, types.int64, value), generate
 
@@ -126,20 +145,34 @@ def _prefetch(typing: Any, array: Any, index: Any) -> Any:
     return types.void(array, types.int64), generate
 
 
+def _turned(builder: Any, rows: list[Any]) -> list[Any]:
+    """Interleaving the two halves of the rows rotates the bits of each element's index by one."""
+    count, half = len(rows), len(rows) // 2
+    zips = [[start + i // 2 + i % 2 * count for i in range(count)] for start in (0, half)]
+    for _ in range(count.bit_length() - 1):
+        rows = [shuffle(builder, rows[i], rows[i + half], lanes) for i in range(half) for lanes in zips]
+    return rows
+
+
 def _transpose(typing: Any, array: Any, index: Any) -> Any:
-    count = VectorType(array.dtype).count
-    half = count // 2
+    kind = VectorType(array.dtype)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        places = [builder.add(args[1], args[1].type(row * count)) for row in range(count)]
-        pointers = [address(context, builder, array, args[0], place, count) for place in places]
-        rows = [builder.load(pointer, align=4) for pointer in pointers]
-        # Interleaving the two halves of the rows rotates the bits of each element's index by one.
-        zips = [[start + i // 2 + i % 2 * count for i in range(count)] for start in (0, half)]
-        for _ in range(count.bit_length() - 1):
-            rows = [shuffle(builder, rows[i], rows[i + half], lanes) for i in range(half) for lanes in zips]
-        for row, pointer in zip(rows, pointers, strict=True):
-            builder.store(row, pointer, align=4)
+        size = register_lanes(context, kind)
+
+        def block(row: int, column: int) -> list[Any]:
+            places = [
+                builder.add(args[1], args[1].type((row + i) * kind.count + column)) for i in range(size)
+            ]
+            return [address(context, builder, array, args[0], place, size) for place in places]
+
+        for row in range(0, kind.count, size):
+            for column in range(row, kind.count, size):
+                blocks = [block(row, column)] if row == column else [block(row, column), block(column, row)]
+                turned = [_turned(builder, [builder.load(one, align=4) for one in own]) for own in blocks]
+                for rows, pointers in zip(turned, reversed(blocks), strict=True):
+                    for value, pointer in zip(rows, pointers, strict=True):
+                        builder.store(value, pointer, align=4)
 
     return types.void(array, types.int64), generate
 

@@ -1,6 +1,6 @@
 """Forward-backward on a well-mixed dense chain: scaled probabilities, lanes across states."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -63,11 +63,19 @@ def _vector_product(
 
 @inline
 def _likelihoods(
-    emissions: Array, walk: Walk, first: int, last: int, initial: Array, final: Array, out: Array, base: int
+    emissions: Array,
+    walk: Walk,
+    first: int,
+    last: int,
+    initial: Array,
+    final: Array,
+    out: Array,
+    base: int,
+    stride: int,
 ) -> float:
     """Write ``exp(emissions - top)`` for a chunk of frames, and return the sum of the tops."""
     states, zero = emissions.shape[1], zeros(out)
-    stride, never, total = padded(states, zero), fill(NEVER, zero), 0.0
+    never, total = fill(NEVER, zero), 0.0
     for t in range(first, last):
         row, frame, tops = base + (t - first) * stride, (walk.origin + walk.step * t) * states, never
         for k in range(0, stride, width(zero)):
@@ -88,6 +96,28 @@ def _likelihoods(
     return total
 
 
+@inline
+def _advance(
+    first: int, last: int, base: int, previous: int, total: Lanes, arrays: Any, states: int, stride: int
+) -> tuple[Lanes, Lanes]:
+    """Go through a chunk that begins at ``base``. Returns its last scaled sum and the powers taken out."""
+    (ahead, alpha, weights), zero = arrays, zeros(total)
+    powers = zero
+    for t in range(first, last):
+        row, sums = base + (t - first) * stride, zero
+        # Scaling by the last frame's sum keeps this frame's off the critical path.
+        scale, powers = rescaler(total), powers + split(total)[1]
+        for k in range(0, stride, width(zero)):
+            value = load(weights, row + k, zero) * scale
+            store(weights, row + k, value)
+            if t > 0:
+                value = value * _vector_product(alpha, previous, ahead, k, stride, states)
+            store(alpha, row + k, value)
+            sums = sums + value if k else value
+        total, previous = fold_sum(sums, 1), row
+    return total, powers
+
+
 @loop
 def forward(
     emissions: Array,
@@ -104,27 +134,42 @@ def forward(
     ``weights`` ends up holding the factor that took each predicted mass to ``alpha``. Unless
     ``keep``, both arrays are rings of one chunk.
     """
-    states, zero = emissions.shape[1], zeros(alpha)
-    stride, total, shift, previous = padded(states, zero), fill(1.0, zero), 0.0, 0
+    states, zero, arrays = emissions.shape[1], zeros(alpha), (ahead, alpha, weights)
+    stride, lanes, total, shift, previous = padded(states, zero), width(zero), fill(1.0, zero), 0.0, 0
     for first in range(0, walk.length, CHUNK):
-        last, base, powers = min(walk.length, first + CHUNK), first * stride if keep else 0, zero
-        shift += _likelihoods(emissions, walk, first, last, initial, final, weights, base)
+        last, base = min(walk.length, first + CHUNK), first * stride if keep else 0
+        if stride == lanes:  # The same calls, but with a constant, for which the compiler drops their loops.
+            shift += _likelihoods(emissions, walk, first, last, initial, final, weights, base, lanes)
+            total, powers = _advance(first, last, base, previous, total, arrays, states, lanes)
+        else:
+            shift += _likelihoods(emissions, walk, first, last, initial, final, weights, base, stride)
+            total, powers = _advance(first, last, base, previous, total, arrays, states, stride)
         if shift == NEVER:
             break
-        for t in range(first, last):
-            row, sums = base + (t - first) * stride, zero
-            # Scaling by the last frame's sum keeps this frame's off the critical path.
-            scale, powers = rescaler(total), powers + split(total)[1]
-            for k in range(0, stride, width(zero)):
-                value = load(weights, row + k, zero) * scale
-                store(weights, row + k, value)
-                if t > 0:
-                    value = value * _vector_product(alpha, previous, ahead, k, stride, states)
-                store(alpha, row + k, value)
-                sums = sums + value if k else value
-            total, previous = fold_sum(sums, 1), row
         shift += LN2 * lane_max(powers)
+        previous = base + (last - first - 1) * stride
     return shift, np.float64(lane_max(total))
+
+
+@inline
+def _retreat(first: int, last: int, walk: Walk, arrays: Any, out: Array, stride: int) -> None:
+    (closing, back, alpha, weights), states = arrays, out.shape[1]
+    zero = zeros(alpha)
+    for t in range(last - 1, first - 1, -1):
+        row, frame, sums = t * stride, (walk.origin + walk.step * t) * states, zero
+        for k in range(0, stride, width(zero)):
+            if t == walk.length - 1:
+                message = load(closing, k, zero)
+            else:
+                message = _vector_product(weights, row + stride, back, k, stride, states)
+            store(weights, row + k, load(weights, row + k, zero) * message)
+            marginal = load(alpha, row + k, zero) * message
+            store_first(out, frame + k, states - k, minimum(marginal, 1.0))
+            sums = sums + marginal
+        if t % RESCALE_EVERY == 0:
+            scale = reciprocal(fold_sum(sums, 1))
+            for k in range(0, stride, width(zero)):
+                store(weights, row + k, load(weights, row + k, zero) * scale)
 
 
 @loop
@@ -146,21 +191,10 @@ def backward(
     for first in range((walk.length - 1) // CHUNK * CHUNK, -1, -CHUNK):
         last = min(walk.length, first + CHUNK)
         count, base = min(last, walk.length - 1) - first, first * stride
-        for t in range(last - 1, first - 1, -1):
-            row, frame, sums = t * stride, (walk.origin + walk.step * t) * states, zero
-            for k in range(0, stride, width(zero)):
-                if t == walk.length - 1:
-                    message = load(closing, k, zero)
-                else:
-                    message = _vector_product(weights, row + stride, back, k, stride, states)
-                store(weights, row + k, load(weights, row + k, zero) * message)
-                marginal = load(alpha, row + k, zero) * message
-                store_first(out, frame + k, states - k, minimum(marginal, 1.0))
-                sums = sums + marginal
-            if t % RESCALE_EVERY == 0:
-                scale = reciprocal(fold_sum(sums, 1))
-                for k in range(0, stride, width(zero)):
-                    store(weights, row + k, load(weights, row + k, zero) * scale)
+        if stride == width(zero):  # As in ``forward``.
+            _retreat(first, last, walk, (closing, back, alpha, weights), out, width(zero))
+        else:
+            _retreat(first, last, walk, (closing, back, alpha, weights), out, stride)
         multiply(
             (pairs, 0, stride),
             (alpha, base, 1, stride),

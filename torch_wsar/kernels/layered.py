@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torch_wsar.kernels.access import at, load, load_first, store
+from torch_wsar.kernels.access import at, load, load_first, prefetch, store
 from torch_wsar.kernels.buffers import DRAIN_EVERY, RESCALE_EVERY, aligned, copy, drain, filled, padded
 from torch_wsar.kernels.dense import scaled_matrices
 from torch_wsar.kernels.jit import Array, helper, inline, kernel, loop
@@ -171,7 +171,7 @@ def _retreat(
     states, _, shift, rows, stride, margin, size = shape
     message, moved, masses, pulled, pairs = work
     zero, pitch, column, tilt = zeros(tape), len(pulled) // rows, 0, 0.0
-    tilts = zero
+    tilts, most = zero, np.float32(1 if sums_to_one else np.inf)
     for t in range(end - 1, begin - 1, -1):
         slot, reach, frame = margin + (t - begin) * size, _reach(t, shape, zero), (t - begin) * 2 * states
         factors, scale = slot + rows * stride, 1.0
@@ -183,6 +183,7 @@ def _retreat(
                 f2 = load(tape, factors + 2 * stride + c, zero)
                 f3 = load(tape, factors + 3 * stride + c, zero)
                 i = j * stride + c
+                prefetch(tape, slot - size + i)
                 own, below = load(tape, slot + i, zero), load(tape, slot + i - shift, zero)
                 negative, positive = fma(own, f0, below * f2), fma(own, f1, below * f3)
                 store(masses, j * pitch + column + c, fma(minus, negative, plus * positive))
@@ -191,8 +192,8 @@ def _retreat(
                 positives, tilted = positives + positive, fma(positive, load(slope, c, zero), tilted)
                 store(message, i, beta * fma(minus, f0, plus * f1))
                 store(moved, i, beta * fma(minus, f2, plus * f3))
-            store(out, 2 * t * states + j, lane_sum(negatives) * minus)
-            store(out, (2 * t + 1) * states + j, lane_sum(positives) * plus)
+            store(out, 2 * t * states + j, min(lane_sum(negatives) * minus, most))
+            store(out, (2 * t + 1) * states + j, min(lane_sum(positives) * plus, most))
             tilts = fma(plus, tilted, tilts)
         if t % RESCALE_EVERY == 0:
             total, tilt, tilts = 0.0, tilt + lane_sum(tilts), zero
@@ -214,9 +215,6 @@ def _retreat(
                     (load(message, i, zero) + load(moved, i + shift, zero)) * scale,
                 )
         multiply((message, 0, stride), (ahead, 0, rows, 1), (pulled, column, pitch), rows, states, reach)
-    if sums_to_one:
-        for i in range(2 * begin * states, 2 * end * states):
-            store(out, i, min(at(out, i), np.float32(1)))
     return float(tilt + lane_sum(tilts))
 
 

@@ -9,9 +9,20 @@ from numba.extending import intrinsic
 
 from torch_wsar.kernels.access import address
 from torch_wsar.kernels.jit import Array, inline
-from torch_wsar.kernels.simd import VectorType, broadcast, call, constant, width, zeros
+from torch_wsar.kernels.simd import (
+    VectorType,
+    broadcast,
+    call,
+    constant,
+    has_avx512,
+    register_lanes,
+    width,
+    zeros,
+)
 
 ROWS = 4
+# Running sums take half of the registers.
+_MOST_SUMS, _MOST_SUMS_AVX512 = 8, 16
 
 
 def _tile(rows: int, vectors: int, *, accumulate: bool, lanewise: bool) -> Callable[..., Any]:
@@ -25,32 +36,43 @@ def _tile(rows: int, vectors: int, *, accumulate: bool, lanewise: bool) -> Calla
         kind = VectorType(out[0].dtype)
 
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            index = context.get_value_type(types.int64)
+            index, lanes = context.get_value_type(types.int64), register_lanes(context, kind)
             operands = [cgutils.unpack_tuple(builder, value) for value in args[:3]]
 
-            def pointer(which: int, i: Any, j: Any, count: int = kind.count) -> Any:
+            def pointer(which: int, i: Any, j: Any, lane: int, count: int = lanes) -> Any:
                 array, offset, first, second = operands[which]
                 flat = builder.add(offset, builder.add(builder.mul(i, first), builder.mul(j, second)))
+                flat = builder.add(flat, index(lane))
                 return address(context, builder, signature.args[which][0], array, flat, count)
 
-            sums = {}
-            for r in range(rows):
-                for v in range(vectors):
-                    start = constant(context.get_value_type(kind), 0.0)
-                    if accumulate:
-                        start = builder.load(pointer(0, index(r), index(v)), align=4)
-                    sums[r, v] = cgutils.alloca_once_value(builder, start)
-            with cgutils.for_range(builder, args[3]) as loop:
-                k = loop.index
-                row = [builder.load(pointer(2, k, index(v)), align=4) for v in range(vectors)]
-                for r in range(rows):
-                    a = builder.load(pointer(1, index(r), k, kind.count if lanewise else 1), align=4)
-                    a = a if lanewise else broadcast(builder, a, kind.count)
-                    for v in range(vectors):
-                        total = call(builder, "fmuladd", a, row[v], builder.load(sums[r, v]))
-                        builder.store(total, sums[r, v])
-            for (r, v), total in sums.items():
-                builder.store(builder.load(total), pointer(0, index(r), index(v)), align=4)
+            def emit(pieces: list[tuple[int, int]]) -> None:
+                """The sums of these vectors, each from one of its lanes on."""
+                places = {
+                    (r, v, lane): pointer(0, index(r), index(v), lane)
+                    for r in range(rows)
+                    for v, lane in pieces
+                }
+                sums = {}
+                for key, place in places.items():
+                    start = builder.load(place, align=4) if accumulate else constant(place.type.pointee, 0.0)
+                    sums[key] = cgutils.alloca_once_value(builder, start)
+                with cgutils.for_range(builder, args[3]) as loop:
+                    for (r, v, lane), total in sums.items():  # LLVM drops the repeated loads.
+                        if lanewise:
+                            a = builder.load(pointer(1, index(r), loop.index, lane), align=4)
+                        else:
+                            a = broadcast(
+                                builder, builder.load(pointer(1, index(r), loop.index, 0, 1)), lanes
+                            )
+                        b = builder.load(pointer(2, loop.index, index(v), lane), align=4)
+                        builder.store(call(builder, "fmuladd", a, b, builder.load(total)), total)
+                for key, place in places.items():
+                    builder.store(builder.load(sums[key]), place, align=4)
+
+            pieces = [(v, lane) for lane in range(0, kind.count, lanes) for v in range(vectors)]
+            at_once = (_MOST_SUMS_AVX512 if has_avx512(context) else _MOST_SUMS) // rows
+            for first in range(0, len(pieces), at_once):
+                emit(pieces[first : first + at_once])
 
         return types.void(out, left, right, types.int64), generate
 

@@ -2,16 +2,17 @@
 
 import numpy as np
 
-from torch_wsar.kernels.access import at, load_first, store
+from torch_wsar.kernels.access import at, load, load_first, store
 from torch_wsar.kernels.jit import Array, kernel
 from torch_wsar.kernels.simd import fill, if_above, lane_max, maximum, minimum, width, zeros
 from torch_wsar.kernels.threads import spread
 
 # With transitions within R nats, a scaled sum must keep terms down to about 3R + 15 below 1. Float32 keeps
-# them to 83, and float64 to 346.
+# them to 87, and float64 to 708.
 _MIXED = {4: 22.0, 8: 120.0}
 # From this many scores on, reading them takes longer than waking a thread.
 _LARGE = 1_000_000
+_WHOLE = np.empty(0, np.int64)
 
 
 @kernel("")
@@ -26,7 +27,7 @@ def extent(flat: Array, lengths: Array, frames: int) -> tuple[float, float]:
     for b in range(sequences):
         end = b * size + (size // frames * min(lengths[b], frames) if len(lengths) else size)
         for i in range(b * size, end, width(zero)):
-            values = load_first(flat, i, end - i, zero)
+            values = load(flat, i, zero) if i + width(zero) <= end else load_first(flat, i, end - i, zero)
             high = maximum(minimum(values, infinity), high)
             low = minimum(if_above(values, -np.inf, values, zero), low)
     return -np.float64(lane_max(zero - low)), np.float64(lane_max(high))
@@ -36,6 +37,8 @@ def extent_of_batch(values: Array, lengths: Array, threads: int) -> tuple[float,
     """The :func:`extent` of ``[batch, time, ...]`` scores."""
     if values.size < _LARGE:
         return extent(values.ravel(), lengths, values.shape[1])
+    if len(values) == 1:  # Its frames are shared out instead.
+        values, lengths = values[0, : lengths[0]], _WHOLE
     parts = []
 
     def run(first: int, last: int) -> None:

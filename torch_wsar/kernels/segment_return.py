@@ -23,7 +23,7 @@ from torch_wsar.kernels.segment_tape import (
     forward,
     most_cells,
     newest_opened,
-    window_places,
+    window_of,
     window_terms,
 )
 from torch_wsar.kernels.simd import (
@@ -118,16 +118,14 @@ def _reopen(
 ) -> None:
     """Share the weight of the segments that close in one cell among their first frames."""
     zero, period = zeros(weight), shape.period
-    reach = int(lane_max(span)) * period
+    window = window_of(newest, k, span, shape)
     scale = fold_sum(weight * load_first(tape.spanned[0], place, period, zero), period)
     top = fold_max(load_first(tape.spanned[1], place, period, fill(NEVER, zero)), period)
-    opened, duration = window_places(newest, k, shape, zero)
-    span, ages, step = fold_max(span, period), load(tables.ages, 0, zero), at(tables.ages, 0) + 1
-    for back in range(0, reach, width(zero)):
-        part = window_terms(tape, tables, opened - back, duration - back, ages, span, top) * scale
-        _add_to(work.opened, opened - back, part)
-        _add_to(work.usage, duration - back, part)
-        ages = ages + step
+    unit = if_above(window.floats, 0.0, top, np.inf)
+    for back in range(0, window.reach, width(zero)):
+        part = window_terms(tape, tables, window, back, unit) * scale
+        _add_to(work.opened, window.opened - back, part)
+        _add_to(work.usage, window.duration - back, part)
 
 
 @inline

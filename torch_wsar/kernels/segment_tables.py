@@ -68,7 +68,7 @@ class Tables(NamedTuple):
     miss: Any
     match: Any
     limits: Array  #: [row]
-    ages: Array  #: For the newest vector of a window, each lane's duration less one.
+    ages: Array  #: For the newest vector of a window, each lane's duration less one, times the period.
     has_tail: bool
 
 
@@ -159,7 +159,7 @@ def make_tables(scores: Scores, model: Model, shape: Shape, like: Lanes) -> Tabl
         limits[c], oldest[c] = model.limits[c], scores.durations[c, model.limits[c] - 1]
         has_tail |= scores.tail[c] > NEVER
     for lane in range(lanes):
-        ages[lane] = (lanes - 1 - lane) // shape.period
+        ages[lane] = (lanes - 1 - lane) // shape.period * shape.period
     return Tables(
         _bundled(scores.edges, model.into, like),
         _bundled(scores.edges, model.out_of, like),

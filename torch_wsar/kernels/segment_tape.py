@@ -9,6 +9,8 @@ In loops, ``k`` is the first label of a group.
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from torch_wsar.kernels.access import at, load, load_first, store, store_first
 from torch_wsar.kernels.buffers import aligned, filled, padded
 from torch_wsar.kernels.jit import Array, helper, inline, loop
@@ -45,6 +47,16 @@ class Tape(NamedTuple):
     window: Array  #: [time, labels] the longest segment that can end here without an impossible frame.
 
 
+class Window(NamedTuple):
+    """The segments that can close in one cell. Places go back from the newest vector, in floats."""
+
+    opened: int  #: Where the tape has that vector,
+    duration: int  #: and where the durations have.
+    reach: int  #: How far back any lane goes.
+    whole: int  #: How far back a vector needs no mask.
+    floats: Lanes  #: How far back each lane goes.
+
+
 class _Frame(NamedTuple):
     """A row for each, of what all cells of the present frame share."""
 
@@ -65,25 +77,35 @@ def newest_opened(cell: int, k: int, lattice: Lattice, shape: Shape, like: Lanes
 
 
 @inline
-def window_places(newest: int, k: int, shape: Shape, like: Lanes) -> tuple[int, int]:
-    """Where ``opened`` and the durations have the window's newest vector. Older ones lie before it."""
-    lanes = width(like)
-    return newest + shape.period - lanes, (k // lanes + 1) * shape.table - lanes
+def window_of(newest: int, k: int, span: Lanes, shape: Shape) -> Window:
+    """The segments of up to ``span`` frames. The caller must leave out the lanes that have none."""
+    lanes, longest = width(span), lane_max(span)
+    shortest = -lane_max(if_above(span, 0.0, zeros(span) - span, -longest))
+    return Window(
+        newest + shape.period - lanes,
+        (k // lanes + 1) * shape.table - lanes,
+        int(longest) * shape.period,
+        int(shortest) * shape.period - lanes,
+        fold_max(span, shape.period) * shape.period,
+    )
 
 
 @inline
-def window_powers(tape: Tape, tables: Tables, opened: int, duration: int, ages: Lanes, span: Lanes) -> Lanes:
-    powers = load(tape.opened[1], opened, ages) + load(tables.durations[1], duration, ages)
-    return if_above(span, ages, powers, NEVER)
+def window_powers(tape: Tape, tables: Tables, window: Window, back: int) -> Lanes:
+    like = window.floats
+    powers = load(tape.opened[1], window.opened - back, like)
+    powers = powers + load(tables.durations[1], window.duration - back, like)
+    if back <= window.whole:
+        return powers
+    return if_above(window.floats, load(tables.ages, 0, like) + back, powers, NEVER)
 
 
 @inline
-def window_terms(
-    tape: Tape, tables: Tables, opened: int, duration: int, ages: Lanes, span: Lanes, top: Lanes
-) -> Lanes:
+def window_terms(tape: Tape, tables: Tables, window: Window, back: int, top: Lanes) -> Lanes:
     """The weights of one vector of segments, relative to ``2 ** top``."""
-    weights = load(tape.opened[0], opened, ages) * load(tables.durations[0], duration, ages)
-    return scaled(weights, window_powers(tape, tables, opened, duration, ages, span) - top)
+    weights = load(tape.opened[0], window.opened - back, top)
+    weights = weights * load(tables.durations[0], window.duration - back, top)
+    return scaled(weights, window_powers(tape, tables, window, back) - top)
 
 
 @inline
@@ -180,17 +202,13 @@ def _close(
     newest: int, k: int, span: Lanes, top: Lanes, shape: Shape, tables: Tables, tape: Tape
 ) -> tuple[Lanes, Lanes]:
     """The sum over durations up to ``span``, and its exponent, which is at least ``top``."""
-    total = zeros(span)
-    lanes, reach = width(total), int(lane_max(span)) * shape.period
-    opened, duration = window_places(newest, k, shape, total)
-    span, ages, step = fold_max(span, shape.period), load(tables.ages, 0, total), at(tables.ages, 0) + 1
-    for back in range(0, reach, lanes):
-        top = maximum(window_powers(tape, tables, opened - back, duration - back, ages, span), top)
-        ages = ages + step
-    top, ages = fold_max(top, shape.period), load(tables.ages, 0, total)
-    for back in range(0, reach, lanes):
-        total = total + window_terms(tape, tables, opened - back, duration - back, ages, span, top)
-        ages = ages + step
+    window, total = window_of(newest, k, span, shape), zeros(span)
+    for back in range(0, window.reach, width(total)):
+        top = maximum(window_powers(tape, tables, window, back), top)
+    top = fold_max(top, shape.period)
+    unit = if_above(window.floats, 0.0, top, np.inf)
+    for back in range(0, window.reach, width(total)):
+        total = total + window_terms(tape, tables, window, back, unit)
     return fold_sum(total, shape.period), top
 
 

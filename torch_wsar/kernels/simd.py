@@ -33,6 +33,16 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, kind, ir.VectorType(manager[kind.dtype].get_value_type(), kind.count))
 
 
+def has_avx512(context: Any) -> bool:
+    """Whether a vector fits one register of the target, which then also has masks for lanes."""
+    return "+avx512f" in context.codegen().magic_tuple()[2]
+
+
+def register_lanes(context: Any, kind: VectorType) -> int:
+    """The lanes in a piece of a vector, for code that would run out of registers on whole ones."""
+    return int(kind.count if has_avx512(context) else kind.count // 2)
+
+
 def element_of(kind: Any) -> Any:
     """The Numba type of a float, or of the floats in a vector or an array."""
     return getattr(kind, "dtype", kind)
@@ -93,11 +103,7 @@ def lanewise(
                         if isinstance(kind, VectorType):
                             value = broadcast(builder, value, kind.count)
                     values.append(value)
-                if (
-                    avx512
-                    and isinstance(kind, VectorType)
-                    and "+avx512f" in context.codegen().magic_tuple()[2]
-                ):
+                if avx512 and isinstance(kind, VectorType) and has_avx512(context):
                     out = avx512(builder, *values)
                 else:
                     out = emit(builder, *values)

@@ -36,16 +36,14 @@ LN2 = math.log(2)
 class _Format(NamedTuple):
     fraction: int  #: Bits.
     bias: int
-    #: Terms this many powers of two below the largest of a sum may be dropped.
-    negligible: float
     tiny: float  #: Its reciprocal is finite, with room to spare.
     ln2: tuple[float, float]  #: In two parts. The first is short, so that its multiples are exact.
     degree: int  #: Of the polynomial that gives exp to the last digit.
 
 
 _FORMATS = {
-    32: _Format(23, 127, -120.0, 1e-30, (0.693359375, LN2 - 0.693359375), 6),
-    64: _Format(52, 1023, -500.0, 1e-300, (0.693147180369123816490, 1.90821492927058770002e-10), 11),
+    32: _Format(23, 127, 1e-30, (0.693359375, LN2 - 0.693359375), 6),
+    64: _Format(52, 1023, 1e-300, (0.693147180369123816490, 1.90821492927058770002e-10), 11),
 }
 
 
@@ -67,13 +65,13 @@ def _scale_at_once(builder: Any, value: Any, power: Any) -> Any:
 
 @lanewise(avx512=_scale_at_once)
 def scaled(builder: Any, value: Any, power: Any) -> Any:
-    """``value * 2 ** power`` for a whole power that does not overflow; zero if that is negligible or NaN."""
+    """``value * 2 ** power`` for a whole power that does not overflow; zero if it underflows or is NaN."""
     kind, form = power.type, _FORMATS[bits_of(power.type)]
+    power = larger(builder, power, constant(kind, -form.bias))  # The lowest exponent stands for zero.
     # Adding 2 ** fraction leaves a small whole number in the low bits of a float.
     bits = _bits(builder, builder.fadd(power, constant(kind, 2.0**form.fraction + form.bias)))
     factor = builder.bitcast(builder.shl(bits, constant(bits.type, form.fraction)), kind)
-    kept = builder.fcmp_ordered(">", power, constant(kind, form.negligible))
-    return builder.fmul(value, builder.select(kept, factor, constant(kind, 0.0)))
+    return builder.fmul(value, factor)
 
 
 @lanewise()
