@@ -12,3 +12,4 @@ beta: 0.9
 zeta: 0.9
 max_bags: 300
 discriminative_steps: 0
+members: 1

@@ -3,7 +3,7 @@ max_rate: 10
 seconds: 120
 laps: 4
 rectify: false
-mirror: []  # The channels that change sign on the other wrist, if both were used: [ax, wy, wz] for the watch.
+mirror: null  # The channels that change sign on the other wrist; [] if only one was used. null finds out.
 states: 4
 cyclic: true
 advance: 0.95

@@ -4,7 +4,7 @@ from scipy import signal, stats
 
 from torch_wsar.data import Recording, bags_of_sensors, window_statistics
 from torch_wsar.data.signals.features import sensor_signals
-from torch_wsar.data.signals.windows import find_sensors
+from torch_wsar.data.signals.windows import find_sensors, mirror_images
 
 
 def test_statistics_match_scipy():
@@ -69,3 +69,14 @@ def test_context_describes_the_seconds_around_a_window():
     np.testing.assert_allclose([before[:3], after[:3]], [[2, 0, -3]] * 2, atol=1e-5)
     assert np.exp([before[4], after[4]]) == pytest.approx([0, 0.5**0.5], abs=1e-4)
     assert (after[20], after[26:32].argmax()) == (pytest.approx(-1), 1)
+
+
+@pytest.mark.parametrize("gyroscope", ["gyro_", "w", "g", "left_g", "rotationRate", "angular velocity "])
+def test_a_mirror_turns_a_force_and_a_rotation_as_physics_does(gyroscope):
+    channels = [f"{sensor}{axis}" for sensor in ("leg_acc_", gyroscope) for axis in "xyz"]
+    arm, force = np.random.default_rng(0).normal(size=(2, 3))
+    for mirror, turned in zip(1 - 2 * np.eye(3), mirror_images([*channels, "pulse"]), strict=True):
+        seen = np.concatenate([force * mirror, np.cross(arm * mirror, force * mirror)])
+        signs = np.where(np.isin(channels, turned), -1, 1)
+        np.testing.assert_allclose(seen, signs * np.concatenate([force, np.cross(arm, force)]))
+    assert mirror_images(["pulse", "counts"]) == []

@@ -14,6 +14,8 @@ from sklearn.metrics import adjusted_mutual_info_score
 from torch_wsar import nn
 from torch_wsar.data import synthetic
 from torch_wsar.fit import CategoricalPrior, GaussianPrior, GibbsSampler, Partition, fit_gibbs
+from torch_wsar.fit.search import progress_bar
+from torch_wsar.fit.sides import SidedSampler
 
 
 def predictive(prior, seen, x):
@@ -138,3 +140,25 @@ def test_point_estimates_recover_the_model(covariance):
     torch.testing.assert_close(
         found, (true.emissions.means, true.emissions.covariances, true.transitions().exp()), rtol=0, atol=0.08
     )
+
+
+def test_mirror_images_join_their_cluster_and_are_scored_as_such():
+    rng, phase = np.random.default_rng(0), np.arange(12) * np.pi / 2
+    wave = np.stack([np.cos(phase), np.sin(phase)], 1)
+    shapes = [wave + np.array(level) for level in ([2, 0], [2, 5])]
+    sides, mirror = torch.tensor([i % 3 == 0 for i in range(12)]), torch.tensor([-1.0, 1.0])
+    upright = [torch.from_numpy(shapes[i % 2] + rng.normal(0, 0.1, wave.shape)) for i in range(12)]
+    sequences = [x * mirror if side else x for x, side in zip(upright, sides, strict=True)]
+    images = [x * mirror for x in sequences]
+    model = nn.cyclic_topology(4, 1.0, 20.0), GaussianPrior(2, "full", 0.05, mean_strength=0.01), Partition()
+    sampler = SidedSampler(sequences, images, *model, seed=0)
+    sampler.settle(5, 3, True, progress_bar(8, False))
+
+    assert sampler.clusters.tolist() == [0, 1] * 6
+    turned = sampler.mirrored
+    for cluster in (0, 1):  # Either side may stand for a whole cluster.
+        assert len((turned ^ sides)[cluster::2].unique()) == 1
+    used = (torch.arange(12) + 12 * turned).tolist()
+    chosen, paths = [[*sequences, *images][i] for i in used], [sampler.paths[i].tolist() for i in used]
+    of_sides = -math.log(13 * math.comb(12, int(turned.sum())))
+    assert sampler.log_joint() == pytest.approx(log_joint(chosen, [0, 1] * 6, paths, *model) + of_sides)

@@ -2,11 +2,13 @@
 
 import json
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
 import pytest
 import torch
+from scipy.special import expit
 
 from tests import examples
 from tests.examples import WEAK_REPORTS
@@ -73,6 +75,7 @@ def test_sets_in_other_ways(trained, no_report, options):
             "model.states=4",
             "model.iterations=1",
             "model.discriminative_steps=10",
+            "model.members=2",
         ),
         ("model=marmil", "model.iterations=4", "+tune.grid.states=[1,4]", "model.order=1"),
         ("model=mi_svm",),
@@ -87,6 +90,28 @@ def test_bags(trained, roots, options):
     assert predict(folder, roots["bags"]).frames["recording"].n_unique() == 3
     if "model=marmil" in options:
         assert torch.load(folder / "model.ckpt")["config"]["model"]["states"] == 4
+
+
+def test_members_differ_and_their_probabilities_are_averaged(roots, tmp_path, no_report):
+    options = "experiment=bags", f"data.root={roots['bags']}", "model=arhmm", "model.states=6"
+    examples.run(tmp_path / "run", *options, "model.iterations=1", "model.members=2", "folds=0")
+    task, corpus = load_task(tmp_path / "run"), read_dataset(roots["bags"])
+    recording = corpus.recordings["day0"]
+    bags = task.bags(recording, corpus.labels_of["day0"])
+
+    @torch.no_grad()
+    def answers():
+        return task.predict(recording).probabilities, expit(task.bag_logits(recording, bags))
+
+    together, models, alone = answers(), task.models, []
+    for own in (models[:2], models[2:]):
+        task.models, task.members = own, 1
+        alone.append(answers())
+    for mean, first, second in zip(together, *alone, strict=True):
+        assert not np.allclose(first, second)
+        np.testing.assert_allclose(mean, (first + second) / 2, atol=1e-6)
+    with pytest.raises(ValueError, match=r"model\.members is 0"):
+        examples.run(tmp_path / "refused", *options, "model.members=0")
 
 
 @pytest.mark.parametrize("options", [(), ("model=bags",)], ids=["timeline", "paper"])
@@ -196,6 +221,13 @@ def test_bags_of_sensors(roots, tmp_path, model):
     assert segments["label"].to_list() == ["press"]
 
 
+@pytest.mark.parametrize(("exercises", "epochs"), [(2, 20), (12, 24), (40, 30)])
+def test_the_counter_trains_longer_for_more_exercises(roots, exercises, epochs):
+    corpus, config = read_dataset(roots["sets"]), read_config("train", ["experiment=sets", "data.root=x"])
+    labels = [corpus.labels[0]._replace(names=(f"move {i}",)) for i in range(exercises)]
+    assert settle(config, replace(corpus, labels=labels))["trainer"]["epochs"] == epochs
+
+
 def test_a_key_of_the_network_still_trains_the_network(roots):
     config = read_config(
         "train", ["experiment=har_mil", "data.root=x", "model.augment.gain=0.3", "model.window=2"]
@@ -268,6 +300,7 @@ def test_unlabelled_recordings_are_clustered(roots, tmp_path):
         "model.runs=2",
     )
     assert predict(tmp_path, roots["sets"]).segments["label"].to_list() == ["cluster 1", "cluster 2"] * 6
+    assert load_task(tmp_path).schema.settings["mirror"] == []
 
 
 def test_clusters_can_ignore_the_wrist(roots, tmp_path, no_report):
@@ -276,7 +309,7 @@ def test_clusters_can_ignore_the_wrist(roots, tmp_path, no_report):
     for path in sorted((roots["sets"] / "recordings").glob("*.csv")):
         right = pl.read_csv(path).with_columns(pl.col("acc_x") + 5)
         right.write_csv(root / f"{path.stem}_right.csv")
-        right.with_columns(-pl.col("acc_x", "gyro_y")).write_csv(root / f"{path.stem}_left.csv")
+        right.with_columns(-pl.col("acc_x", "gyro_y", "gyro_z")).write_csv(root / f"{path.stem}_left.csv")
     files, options = sorted(root.glob("*.csv")), ("data=files", f"data.root={root}", "model.runs=1")
 
     def same_on_both_wrists(folder, mirror):
@@ -286,7 +319,9 @@ def test_clusters_can_ignore_the_wrist(roots, tmp_path, no_report):
         assert len(set(found)) > 1
         return found[::2] == found[1::2]
 
-    assert same_on_both_wrists(tmp_path / "mirrored", "[acc_x,gyro_y]")
+    assert same_on_both_wrists(tmp_path / "mirrored", "[acc_x,gyro_y,gyro_z]")
+    assert same_on_both_wrists(tmp_path / "found", "null")
+    assert load_task(tmp_path / "found").schema.settings["mirror"] == ["acc_x", "gyro_y", "gyro_z"]
     assert not same_on_both_wrists(tmp_path / "as_worn", "[]")
     with pytest.raises(ValueError, match="must list some of"):
         same_on_both_wrists(tmp_path / "refused", "[pulse]")

@@ -77,22 +77,21 @@ class GibbsSampler:
         The thesis proposes a cluster from the prior alone. An ``informed`` proposal weighs each by
         how well it fits, at the cost of a forward pass for each.
         """
-        count = len(self._state.clusters)
-        return (
-            self._run(
-                self._rng.permutation(count),
-                np.arange(len(self._state.sizes)),
-                gibbs.INFORMED if informed else gibbs.BLIND,
-            )
-            / count
-        )
+        order = self._rng.permutation(np.flatnonzero(self._state.clusters >= 0))
+        mode = gibbs.INFORMED if informed else gibbs.BLIND
+        return self._run(order, np.arange(len(self._state.sizes)), mode) / len(order)
 
     def _marginal(self, slot: int) -> float:
         return float(gibbs.cluster_marginal(slot, self._prior, self._state))
 
+    def _slots(self) -> Array:
+        """Each sequence's; -1 if it is unassigned."""
+        return self._state.clusters
+
     def _used(self) -> list[int]:
         """Occupied slots, in the order of their first members."""
-        return list(dict.fromkeys(self._state.clusters[self._state.clusters >= 0].tolist()))
+        slots = self._slots()
+        return list(dict.fromkeys(slots[slots >= 0].tolist()))
 
     def _copy_state(self) -> gibbs.State:
         return gibbs.State(*(part.copy() for part in self._state))
@@ -105,7 +104,7 @@ class GibbsSampler:
     def clusters(self) -> Tensor:
         """``[sequences]``, numbered in order of first appearance."""
         used = self._used()
-        return torch.tensor([used.index(slot) for slot in self._state.clusters])
+        return torch.tensor([used.index(slot) for slot in self._slots()])
 
     @property
     def paths(self) -> list[Tensor]:

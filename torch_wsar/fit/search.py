@@ -81,7 +81,7 @@ class SearchingSampler(GibbsSampler):
             for other in set(self._state.clusters[members].tolist()):
                 self._gather(self._members(other), [other])
 
-    def _attempt(self, move: Callable[[], None]) -> None:
+    def _attempt(self, move: Callable[[], object]) -> None:
         before, value = self._copy_state(), self.log_joint()
         move()
         if self.log_joint() < value:
@@ -89,7 +89,7 @@ class SearchingSampler(GibbsSampler):
 
     def scatter(self) -> None:
         """Start from too many clusters, since they are easier to merge than to split."""
-        self._split(self._used()[0], round(1.5 * len(self._state.clusters) ** 0.5))
+        self._split(self._used()[0], round(1.5 * len(self._slots()) ** 0.5))
 
     def search(self) -> None:
         """One round of moves on every cluster."""
@@ -105,6 +105,26 @@ class SearchingSampler(GibbsSampler):
                     self._attempt(partial(move, slot))
         if len(self._used()) > 1:
             self._attempt(lambda: self._gather(self._members(*self._used()), self._used()))
+
+    def settle(self, rounds: int, sweeps: int, informed: bool, bar: tqdm) -> None:
+        """Search and then sample, and end at the most probable sample met."""
+        best = self.log_joint(), self._copy_state()
+        if rounds:
+            self.scatter()
+        for step in range(rounds + sweeps):
+            if step < rounds:
+                self.search()
+            else:
+                self.sweep(informed)
+            if (value := self.log_joint()) > best[0]:
+                best = value, self._copy_state()
+            bar.set_postfix(clusters=len(self._used()), log_joint=round(value), refresh=False)
+            bar.update()
+        self._state = best[1]
+
+
+def progress_bar(steps: int, shown: bool) -> tqdm:
+    return tqdm(total=steps, desc="Gibbs sampling", disable=not shown, leave=False, mininterval=1)
 
 
 def fit_gibbs(
@@ -130,24 +150,9 @@ def fit_gibbs(
     if chains < 1:
         raise ValueError(f"chains must be at least 1, not {chains}.")
     finished = []
-    with tqdm(
-        total=chains * (rounds + sweeps),
-        desc="Gibbs sampling",
-        disable=not progress,
-        leave=False,
-        mininterval=1,
-    ) as bar:
+    with progress_bar(chains * (rounds + sweeps), progress) as bar:
         for own_seed in np.random.SeedSequence(seed).generate_state(chains).tolist():
             sampler = SearchingSampler(sequences, topology, emissions, partition, own_seed)
-            best = sampler.log_joint(), sampler._copy_state()
-            if rounds:
-                sampler.scatter()
-            for step in range(rounds + sweeps):
-                sampler.search() if step < rounds else sampler.sweep(informed)
-                if (value := sampler.log_joint()) > best[0]:
-                    best = value, sampler._copy_state()
-                bar.set_postfix(clusters=len(sampler._used()), log_joint=round(value), refresh=False)
-                bar.update()
-            sampler._state = best[1]
+            sampler.settle(rounds, sweeps, informed, bar)
             finished.append(sampler)
     return max(finished, key=GibbsSampler.log_joint)

@@ -31,6 +31,19 @@ def find_sensors(channels: Sequence[str]) -> dict[str, list[str]]:
     return {name: [axes[axis] for axis in "xyz"] for name, axes in found.items() if len(axes) == 3}
 
 
+def mirror_images(channels: Sequence[str]) -> list[list[str]]:
+    """For a mirror across each axis, the channels that change sign; nothing without three-axis sensors.
+
+    A mirror reverses that axis of a force, but the other two of a rotation. A gyroscope is told by its name.
+    """
+    mirrors: list[list[str]] = [[], [], []]
+    for sensor, axes in find_sensors(channels).items():
+        rotation = re.search(r"gyr|rot|angular|(^|_)[gw]$", sensor) is not None
+        for mirror, across in zip(mirrors, axes, strict=True):
+            mirror += [axis for axis in axes if axis != across] if rotation else [across]
+    return [mirror for mirror in mirrors if mirror]
+
+
 def unbroken(recording: Recording, valid: Any) -> list[tuple[int, int]]:
     """Ranges of rows that are all ``valid`` and have no gap in time."""
     breaks = np.flatnonzero(np.diff(recording.times) > GAP_STEPS / recording.rate) + 1

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import logsigmoid
 
 from torch_wsar.data import Corpus, DataError, Label, Recording
 from torch_wsar.fit.bag_em import BagEM
@@ -35,6 +36,8 @@ class ARHMMTask(LearnsFromBags):
         max_bags: Each activity learns from at most this many of its positive bags, and as many
             negative ones, chosen at random. None uses all.
         discriminative_steps: Of :func:`fit_bag_labels` after EM, on all the bags.
+        members: So many models are fitted for each activity, from their own starts and samples of
+            bags, and their probabilities are averaged.
     """
 
     whole_passes = True
@@ -54,10 +57,14 @@ class ARHMMTask(LearnsFromBags):
         level: float = _DEFAULT["level"],
         evidence: float = _DEFAULT["evidence"],
         discriminative_steps: int = _DEFAULT["discriminative_steps"],
+        members: int = _DEFAULT["members"],
         **base: Any,
     ) -> None:
         super().__init__(schema, **base)
+        if not (isinstance(members, int) and members >= 1):
+            raise ValueError(f"model.members is {members!r}, but must be a whole number above zero.")
         self.automatic_optimization = False
+        self.members = members
         self.iterations = iterations
         self.restarts = restarts
         self.max_bags = max_bags
@@ -66,6 +73,7 @@ class ARHMMTask(LearnsFromBags):
         self._all_bags: dict[str, list[Example]] = {}
         self.shortest = order + 1
         self.em, self._totals = BagEM(beta, zeta), dict[int, list[Tensor]]()
+        #: The first member's model of each activity, then the second's, and so on.
         self.models: Any = nn.ModuleList(
             ARHMMMIL(
                 len(schema.channels),
@@ -76,14 +84,21 @@ class ARHMMTask(LearnsFromBags):
                 level=level,
                 evidence=evidence,
             )
-            for _ in schema.labels
+            for _ in range(members * len(schema.labels))
         )
+
+    def _model_flags(self, label: Label) -> Array:
+        return np.tile(self.flags(label), self.members)
+
+    def _by_member(self, values: Sequence[Tensor]) -> Tensor:
+        """``[n, members, activities]`` from each model's ``[n]``."""
+        return torch.stack(list(values), 1).unflatten(1, (self.members, -1))
 
     def _rows(self, recording: Recording, first: int, last: int) -> Tensor:
         return torch.from_numpy(np.nan_to_num(self.schema.standardise(recording.values[first:last])))
 
     def examples(self, corpus: Corpus) -> list[Example]:
-        """A bag's target is its labels, with -1 for each activity that does not learn from it."""
+        """A bag's target is its labels, with -1 for each model that does not learn from it."""
         bags = [
             bag
             for bag in super().examples(corpus)
@@ -92,7 +107,7 @@ class ARHMMTask(LearnsFromBags):
         if self.discriminative_steps:
             by_recording = groupby(bags, lambda bag: bag.recording.name)
             self._all_bags |= {name: list(own) for name, own in by_recording}
-        flags = np.array([self.flags(bag.target) for bag in bags]).reshape(len(bags), len(self.models))
+        flags = np.array([self._model_flags(bag.target) for bag in bags]).reshape(len(bags), len(self.models))
         rng, targets = np.random.default_rng(self.optimisation.seed), np.full_like(flags, -1)
         for column in range(len(self.models)):
             chosen = sample_bags(flags[:, column], self.max_bags or None, rng)
@@ -126,12 +141,11 @@ class ARHMMTask(LearnsFromBags):
         bags, self._all_bags = [bag for own in self._all_bags.values() for bag in own], {}
         if not bags:
             return
-        rows, flags = (
-            [self._rows(*bag[:3]) for bag in bags],
-            np.stack([self.flags(bag.target) for bag in bags]),
-        )
-        for model, labels in zip(self.models, torch.from_numpy(flags).T, strict=True):
-            fit_bag_labels(model, rows, labels, steps=self.discriminative_steps, seed=self.optimisation.seed)
+        rows = [self._rows(*bag[:3]) for bag in bags]
+        flags = torch.from_numpy(np.stack([self._model_flags(bag.target) for bag in bags]))
+        for column, model in enumerate(self.models):
+            seed = self.optimisation.seed + column // len(self.schema.labels)
+            fit_bag_labels(model, rows, flags[:, column], steps=self.discriminative_steps, seed=seed)
 
     def frames_in(self, example: Example) -> float:
         return super().frames_in(example) / 20  # Batches only bound the memory here, so they can be large.
@@ -146,9 +160,7 @@ class ARHMMTask(LearnsFromBags):
     def log_likelihood(self, batch: Batch) -> Tensor:
         """Of the labels given the signal, which is what validation should judge."""
         logits = torch.stack([model.bag_logits(batch["x"], batch["length"]) for model in self.models], 1)
-        return torch.nn.functional.logsigmoid(torch.where(batch["labels"] == 1, logits, -logits)) * (
-            batch["labels"] >= 0
-        )
+        return logsigmoid(torch.where(batch["labels"] == 1, logits, -logits)) * (batch["labels"] >= 0)
 
     def training_step(self, batch: Batch, index: int) -> None:
         for column, model in enumerate(self.models):
@@ -175,29 +187,27 @@ class ARHMMTask(LearnsFromBags):
         return None
 
     def bag_logits(self, recording: Recording, bags: Sequence[Example]) -> Array:
-        logits = np.empty((len(bags), len(self.models)))
+        logits = np.empty((len(bags), len(self.schema.labels)))
         for own, x, lengths in padded_batches([self._rows(*bag[:3]) for bag in bags]):
-            logits[own] = torch.stack([model.bag_logits(x, lengths) for model in self.models], 1)
+            each = self._by_member([model.bag_logits(x, lengths) for model in self.models])
+            logits[own] = logsigmoid(each).logsumexp(1) - logsigmoid(-each).logsumexp(1)
         return logits
 
     @on_host
     def predict(self, recording: Recording, labels: Sequence[Label] = ()) -> Prediction:
         if len(recording.times) < self.shortest:
             raise DataError(f"{recording.name}: the model needs at least {self.shortest} rows.")
-        chances = np.empty((len(recording.times), len(self.models)), np.float32)
+        chances = np.empty((len(recording.times), len(self.schema.labels)), np.float32)
         for low, first, last, high in pieces(len(chances), 200_000, 1000, f"Decoding {recording.name}"):
             x = self._rows(recording, low, high)[None]
-            chances[first:last] = torch.stack(
-                [model.instance_probabilities(x)[0, first - low : last - low] for model in self.models], 1
-            )
+            each = [model.instance_probabilities(x)[0, first - low : last - low] for model in self.models]
+            chances[first:last] = self._by_member(each).mean(1)
         for bag in self.bags(recording, labels):
-            x, flags = self._rows(*bag[:3])[None], torch.from_numpy(self.flags(bag.target))
-            chances[bag.first : bag.last] = torch.stack(
-                [
-                    model.instance_probabilities(x, flag[None])[0]
-                    for model, flag in zip(self.models, flags, strict=True)
-                ],
-                1,
-            )
+            x, flags = self._rows(*bag[:3])[None], torch.from_numpy(self._model_flags(bag.target))
+            each = [
+                model.instance_probabilities(x, flag[None])[0]
+                for model, flag in zip(self.models, flags, strict=True)
+            ]
+            chances[bag.first : bag.last] = self._by_member(each).mean(1)
         chances[np.isnan(recording.values).all(1)] = np.nan
         return self.finish(recording, recording.times, 1 / self.schema.rate, chances)

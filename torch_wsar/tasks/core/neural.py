@@ -161,7 +161,8 @@ class NeuralTask(Task, WeakModule):
 
     def _frame_scores(self, features: Tensor) -> Tensor:
         """For a task with ``heads``: their scores side by side."""
-        return torch.cat([head.scores(features) for head in self.heads], 2)
+        heads: Any = self.heads
+        return torch.cat([head.scores(features) for head in heads], 2)
 
     def _scores_of_heads(self, recording: Recording) -> Tensor:
         """``[frames, scores]``; NaN where there is no data."""

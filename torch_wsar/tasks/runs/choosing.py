@@ -13,16 +13,22 @@ _COUNTER, _VOTING = shipped_defaults("model/counter"), shipped_defaults("model/s
 _EVENTS, _REPORTS = shipped_defaults("model/events"), shipped_defaults("model/reports")
 _FILTERED = shipped_defaults("model/filtered_events")
 # The encoder and the trainer's settings that stand in for null: for the timeline, whose steps_per_epoch
-# stays open since it follows the data; for other models of bags; for the counter; for other models of sets;
-# for events; and for the rest.
+# stays open since it follows the data; for other models of bags; for other models of sets than the
+# counter; for events; and for the rest.
 _FOR_THE_TIMELINE = "conv_wide", {"epochs": 12, "batch_frames": 1024, "steps_per_epoch": None}
 _FOR_BAGS = "conv_short", {"epochs": 24, "batch_frames": 1500, "steps_per_epoch": 50}
-_FOR_THE_COUNTER = "conv_large", {"epochs": 20}
 _DISCRIMINANT, _NETWORK = shipped_defaults("model/discriminant"), shipped_defaults("model/sensor_attention")
 _DISCRIMINANT_KEYS = ("_target_", "max_rate", "sensors", "window", "overlap", "context", "ignore_stuck")
 _FOR_SETS = "conv", {"epochs": 22}
 _FOR_EVENTS = "conv_dropout", {"epochs": 24}
 _OTHERWISE = "conv", shipped_defaults("trainer/default")
+# Counting is learned in the fewest epochs, but telling many exercises apart takes longer.
+_EPOCHS_PER_EXERCISE, _FEWEST_EPOCHS, _MOST_EPOCHS = 2, 20, 30
+
+
+def _for_the_counter(corpus: Corpus) -> tuple[str, dict[str, Any]]:
+    epochs = max(_EPOCHS_PER_EXERCISE * len(corpus.names), _FEWEST_EPOCHS)
+    return "conv_large", {"epochs": min(epochs, _MOST_EPOCHS)}
 
 
 def _changes(node: Config, shipped: Config) -> dict[str, Any]:
@@ -110,7 +116,7 @@ def settle(config: Config, corpus: Corpus, earlier: str | None = None) -> dict[s
     if config["model"]["_target_"] == _TIMELINE["_target_"]:
         encoder, trainer = _FOR_THE_TIMELINE
     elif config["model"]["_target_"] == _COUNTER["_target_"]:
-        encoder, trainer = _FOR_THE_COUNTER
+        encoder, trainer = _for_the_counter(corpus)
     elif config["model"]["_target_"] in (_EVENTS["_target_"], _FILTERED["_target_"]):
         encoder, trainer = _FOR_EVENTS
     settled = {**config, "trainer": _filled(config["trainer"], _OTHERWISE[1] | trainer)}

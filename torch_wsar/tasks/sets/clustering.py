@@ -10,8 +10,12 @@ from torch import Tensor, nn
 from torchmetrics import MinMetric
 
 from torch_wsar.data import Corpus, Label, Recording
-from torch_wsar.fit import GaussianPrior, Partition, fit_gibbs
+from torch_wsar.data.signals.windows import mirror_images
+from torch_wsar.fit import GaussianPrior, GibbsSampler, Partition, fit_gibbs
 from torch_wsar.fit.periods import middle_laps
+from torch_wsar.fit.search import progress_bar
+from torch_wsar.fit.sides import SidedSampler
+from torch_wsar.lightning.learner import log
 from torch_wsar.nn import HMM, GaussianEmissions, cyclic_topology, flat_topology
 from torch_wsar.shipped import shipped_defaults
 from torch_wsar.tasks.core.hosting import on_host
@@ -22,6 +26,8 @@ from torch_wsar.tasks.core.task import Task
 from torch_wsar.tasks.sets.classic import complete_rows, whole_recording
 
 _DEFAULT = shipped_defaults("model/cluster")
+# In nats for each recording. Any mirror gains a little, since some exercises resemble the images of others.
+_CLEAR_GAIN = 1.0
 
 
 class ClusterTask(Task):
@@ -33,8 +39,8 @@ class ClusterTask(Task):
             neither tempo nor rest tells recordings apart. None keeps it as it is.
         advance: The prior chance of moving on round the cycle. Near 1, every recording has to go round.
         rectify: Use each channel's size without its sign, which depends on the side the device is on.
-        mirror: The channels that change sign on the other wrist. They are turned over in each
-            recording where the first one's mean is negative, so that both sides look alike.
+        mirror: The channels that change sign on the other wrist. Each recording's side is then
+            inferred with its cluster. None tries a mirror across each axis, and keeps one that clearly helps.
         cyclic: Whether each cluster's HMM is a cycle, or flat.
         stiffness: The mean Dirichlet weight of a transition. A weak one lets a recording stay in one
             state throughout, so that one cluster's states can hold several exercises.
@@ -62,7 +68,7 @@ class ClusterTask(Task):
         partition: Any = None,
         laps: int | None = _DEFAULT["laps"],
         advance: float = _DEFAULT["advance"],
-        mirror: Sequence[str] = _DEFAULT["mirror"],
+        mirror: Sequence[str] | None = _DEFAULT["mirror"],
         **base: Any,
     ) -> None:
         super().__init__(schema, **base)
@@ -75,9 +81,9 @@ class ClusterTask(Task):
         self.laps, self.topology = laps, flat_topology(states, stiffness)
         if cyclic:
             self.topology = cyclic_topology(states, 2 * stiffness * (1 - advance), 2 * stiffness * advance)
-        if isinstance(mirror, str) or not set(mirror) <= set(schema.channels):
+        if isinstance(mirror, str) or not set(mirror or ()) <= set(schema.channels):
             raise ValueError(f"model.mirror is {mirror!r}, but must list some of {schema.channels}.")
-        self.rectify, self.mirrored = rectify, [schema.channels.index(channel) for channel in mirror]
+        self.rectify, self.mirror = rectify, mirror
         self.prior = GaussianPrior(len(schema.channels), **prior or _DEFAULT["prior"])
         self.partition = Partition(**partition or _DEFAULT["partition"])
         sizes = schema.settings.get("sizes", [])
@@ -92,43 +98,65 @@ class ClusterTask(Task):
         if self.laps:
             laps = middle_laps(x.numpy(), self.schema.rate, self.laps, len(self.topology.initial))
             x = torch.from_numpy(laps).float()
-        zero = -torch.tensor(self.schema.mean) / torch.tensor(self.schema.std)
-        if self.mirrored and (x - zero)[:, self.mirrored[0]].mean() < 0:
-            x[:, self.mirrored] = (2 * zero - x)[:, self.mirrored]
         if self.rectify:  # Then brought back to about zero mean and unit spread.
-            x = 2 * ((x - zero).abs() - 0.8)
+            x = 2 * ((x - self._zero()).abs() - 0.8)
         return x
+
+    def _zero(self) -> Tensor:
+        """Where each channel's zero lies once it is standardised."""
+        return -torch.tensor(self.schema.mean) / torch.tensor(self.schema.std)
+
+    def _image(self, x: Tensor, mirror: Sequence[str]) -> Tensor:
+        turned = torch.tensor([channel in mirror for channel in self.schema.channels])
+        return torch.where(turned, 2 * self._zero() - x, x)
+
+    def _sample(self, sequences: list[Tensor], mirror: Sequence[str], run: int, shown: bool) -> GibbsSampler:
+        model, seed = (self.topology, self.prior, self.partition), self.optimisation.seed * self.runs + run
+        if not mirror:
+            return fit_gibbs(
+                sequences, *model, rounds=self.rounds, sweeps=self.sweeps, seed=seed, progress=shown
+            )
+        sampler = SidedSampler(sequences, [self._image(x, mirror) for x in sequences], *model, seed)
+        with progress_bar(self.rounds + self.sweeps, shown) as bar:
+            sampler.settle(self.rounds, self.sweeps, True, bar)
+        return sampler
+
+    def _find_mirror(self, sequences: list[Tensor], shown: bool) -> list[str]:
+        if self.rectify:
+            return []
+        if self.mirror is not None:
+            return list(self.mirror)
+        mirrors = mirror_images(self.schema.channels)
+        if not mirrors:
+            return []
+        plain = self._sample(sequences, [], 0, shown).log_joint()
+        gains = [self._sample(sequences, mirror, 0, shown).log_joint() - plain for mirror in mirrors]
+        if max(gains) < _CLEAR_GAIN * len(sequences):
+            return []
+        mirror = mirrors[int(np.argmax(gains))]
+        log.info("Some recordings look like mirror images of others, with %s turned over.", ", ".join(mirror))
+        return mirror
 
     def fit_directly(self, corpus: Corpus, progress: bool) -> None:
         sequences = [self._excerpt(recording) for recording in corpus.recordings.values()]
-        seed = self.optimisation.seed * self.runs
-        samplers = [
-            fit_gibbs(
-                sequences,
-                self.topology,
-                self.prior,
-                self.partition,
-                rounds=self.rounds,
-                sweeps=self.sweeps,
-                seed=seed + run,
-                progress=progress,
-            )
-            for run in range(self.runs)
-        ]
+        mirror = self._find_mirror(sequences, progress)
+        samplers = [self._sample(sequences, mirror, run, progress) for run in range(self.runs)]
         best = max(samplers, key=lambda sampler: sampler.log_joint())
         self.models = nn.ModuleList(best.models())
         self.schema.labels = [f"cluster {i + 1}" for i in range(len(self.models))]
         self.schema.settings = {
             "sizes": best.clusters.bincount().tolist(),
             "runs": [sampler.clusters.tolist() for sampler in samplers],
+            "mirror": mirror,
         }
 
     @on_host
     def predict(self, recording: Recording, labels: Sequence[Label] = ()) -> Prediction:
-        x = self._excerpt(recording)[None]
-        fits = (
-            torch.cat([model(x) for model in self.models]) + torch.tensor(self.schema.settings["sizes"]).log()
-        )
+        settings, sides = self.schema.settings, [self._excerpt(recording)]
+        if mirror := settings.get("mirror", self.mirror):
+            sides.append(self._image(sides[0], mirror))
+        fits = torch.stack([model(torch.stack(sides)).logsumexp(0) for model in self.models])
+        fits += torch.tensor(settings["sizes"]).log()
         return whole_recording(recording, self.schema.labels, fits.softmax(0).numpy())
 
     @on_host
