@@ -3,3 +3,4 @@ defaults:
   - _self_
 
 discriminative_steps: 100
+members: 3

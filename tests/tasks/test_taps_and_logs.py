@@ -198,6 +198,15 @@ def test_an_overlong_bout_teaches_no_more_than_two_usual_ones():
     assert posterior[20:, 1].sum().item() == pytest.approx(8)
 
 
+def test_so_does_an_overlong_background_but_only_between_taps():
+    active = torch.zeros(100)
+    active[4:8] = active[12:16] = 1
+    tapped, reported = (torch.stack([1 - active, active], 1) for _ in range(2))
+    one_bout_each([tapped, reported], [tapped])
+    assert tapped.sum(0).tolist() == pytest.approx([4 + 4 + 8, 8])
+    assert reported.sum(0).tolist() == [92, 8]
+
+
 @given(*[st.text("abc", max_size=5)] * 2)
 def test_edits(found, wanted):
     @cache

@@ -69,18 +69,27 @@ def _noise_scales(head: TimelineHead) -> list[float]:
     return [reporter.noise.scale.item() for reporter in head.rules().reporters.values()]
 
 
-def one_bout_each(posteriors: Sequence[Tensor]) -> None:
+def _shorten(posteriors: Sequence[Tensor], c: int) -> None:
+    bouts = [(own, *run) for own in posteriors for run in runs(own[:, c].numpy(force=True) > 0.5).tolist()]
+    longest = _MOST_BOUTS * np.median([last - first for _, first, last in bouts] or [0])
+    for own, first, last in bouts:
+        own[first:last] *= min(1.0, longest / (last - first))
+
+
+def one_bout_each(posteriors: Sequence[Tensor], tapped: Sequence[Tensor] = ()) -> None:
     """Scale down, in place, the ``[frames, classes]`` targets of bouts that are far longer than usual.
 
-    Such a bout has often swallowed something that nobody labelled.
+    Such a bout has often swallowed something that nobody labelled. So has a long background in those of
+    them that are ``tapped`` on every bout, where nothing vouches for it but the lack of a tap.
     """
+    _shorten(tapped, 0)
     for c in range(1, posteriors[0].shape[1]) if posteriors else ():
-        bouts = [
-            (own, *run) for own in posteriors for run in runs(own[:, c].numpy(force=True) > 0.5).tolist()
-        ]
-        longest = _MOST_BOUTS * np.median([last - first for _, first, last in bouts] or [0])
-        for own, first, last in bouts:
-            own[first:last] *= min(1.0, longest / (last - first))
+        _shorten(posteriors, c)
+
+
+def _all_tapped(labels: TimelineLabels) -> bool:
+    times = labels.log_times
+    return labels.has_log(0) and times is not None and times.numel() > 0 and bool(times.isfinite().all())
 
 
 def from_posteriors(
@@ -104,5 +113,8 @@ def from_posteriors(
         taught = posterior if window.fixed is None else window.fixed
         taught = torch.zeros_like(window.scores[0]) if taught is None else taught * window.observed[:, None]
         targets.append(Targets(taught, taught))
-    one_bout_each([own.taught for own, window in zip(targets, windows, strict=True) if window.fixed is None])
+    weak = [
+        (own.taught, window) for own, window in zip(targets, windows, strict=True) if window.fixed is None
+    ]
+    one_bout_each([own for own, _ in weak], [own for own, window in weak if _all_tapped(window.labels)])
     return targets, sum(posterior is None for posterior in posteriors)
