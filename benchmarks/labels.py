@@ -90,6 +90,11 @@ def mixture(study: Study) -> Figures:
     yield "bags for all", study.f1(study.fit(bags))
 
 
+def anchored_log(study: Study) -> Figures:
+    log, taps = study.labels("log", study.train), study.of_a_fifth(study.train.labels)
+    yield "a log for all, and taps for a fifth of the subjects", study.f1(study.fit([*log, *taps]))
+
+
 def unlabelled(study: Study) -> Figures:
     taps = study.of_a_fifth(study.train.labels)
     yield "taps for a fifth, and the rest unlabelled", study.f1(study.fit(taps, unlabelled=True))
@@ -188,7 +193,18 @@ def alignment(study: Study) -> Figures:
 
 MEASUREMENTS: dict[str, Callable[[Study], Figures]] = {
     one.__name__: one
-    for one in (mixture, unlabelled, prompts, some_taps, late_taps, exact, questions, script, alignment)
+    for one in (
+        mixture,
+        anchored_log,
+        unlabelled,
+        prompts,
+        some_taps,
+        late_taps,
+        exact,
+        questions,
+        script,
+        alignment,
+    )
 }
 
 

@@ -20,5 +20,8 @@ def _spin(steps: int, factor: float) -> float:
 
 def multiply_adds_per_second() -> float:
     steps = 20_000_000
-    (seconds,) = timed(lambda: spread(lambda first, last: _spin(steps, 0.5), 2, 2, steps))
+    # The best of many, since a virtual machine's two cores are at times one.
+    (seconds,) = timed(
+        lambda: spread(lambda first, last: _spin(steps, 0.5), 2, 2, steps), budget=6, summary=min
+    )
     return 2 * steps * 6 * (LINE // 4) / seconds

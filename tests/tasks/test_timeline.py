@@ -231,6 +231,14 @@ def test_a_run_that_did_not_work_says_so(chances, bags, metrics, message):
     assert [message in warning for warning in warnings] == ([] if message is None else [True])
 
 
+def test_an_activity_lost_from_a_log_comes_with_advice():
+    labels = [Label("a", ("eat",)), Label("a", ("sit",))]
+    prediction = prediction_of([[1, 0], [0, 0]], given=labels)
+    (warning,) = diagnose(Corpus("log", {"a": prediction.recording}, {"a": "a"}, labels), [prediction], {})
+    assert warning.startswith("'sit' is never predicted")
+    assert warning.endswith("Add taps for a few recordings.")
+
+
 def test_the_suite_runs_a_row_once(roots, tmp_path, capsys, monkeypatch, no_report):
     study = shutil.copytree(roots["bags"], tmp_path / "data" / "swim")
     (study / "labels").mkdir()

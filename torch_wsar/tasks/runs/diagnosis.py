@@ -12,6 +12,7 @@ from torch_wsar.tasks.core.yardstick import event_activities
 # The share of frames or labels from which "nearly always" is taken as always.
 _ALWAYS = 0.95
 _NAMED = 5
+_IF_LOGGED = " Its neighbours in the logs may have taken its place. Add taps for a few recordings."
 
 
 def _in_the_labels(corpus: Corpus) -> Iterator[str]:
@@ -42,7 +43,8 @@ def _in_the_predictions(corpus: Corpus, predictions: Sequence[Prediction]) -> It
     events = event_activities(corpus)  # A walk can well be one long bout of steps.
     for a, name in enumerate(names):
         if name in expected and name not in listed:
-            yield f"{name!r} is never predicted, though the labels of these recordings name it."
+            advice = _IF_LOGGED if corpus.kind == "log" else ""
+            yield f"{name!r} is never predicted, though the labels of these recordings name it.{advice}"
         elif name not in events and together[a, a] >= _ALWAYS * frames > 0:
             yield f"{name!r} is predicted nearly everywhere."
     for a, b in permutations(range(len(names)), 2):
