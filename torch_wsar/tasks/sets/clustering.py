@@ -83,7 +83,7 @@ class ClusterTask(Task):
             self.topology = cyclic_topology(states, 2 * stiffness * (1 - advance), 2 * stiffness * advance)
         if isinstance(mirror, str) or not set(mirror or ()) <= set(schema.channels):
             raise ValueError(f"model.mirror is {mirror!r}, but must list some of {schema.channels}.")
-        self.rectify, self.mirror = rectify, mirror
+        self.rectify, self.mirror = rectify, [] if rectify else mirror
         self.prior = GaussianPrior(len(schema.channels), **prior or _DEFAULT["prior"])
         self.partition = Partition(**partition or _DEFAULT["partition"])
         sizes = schema.settings.get("sizes", [])
@@ -122,8 +122,6 @@ class ClusterTask(Task):
         return sampler
 
     def _find_mirror(self, sequences: list[Tensor], shown: bool) -> list[str]:
-        if self.rectify:
-            return []
         if self.mirror is not None:
             return list(self.mirror)
         mirrors = mirror_images(self.schema.channels)
