@@ -90,9 +90,9 @@ class ARHMMTask(LearnsFromBags):
     def _model_flags(self, label: Label) -> Array:
         return np.tile(self.flags(label), self.members)
 
-    def _by_member(self, values: Sequence[Tensor]) -> Tensor:
+    def _by_member(self, values: list[Tensor]) -> Tensor:
         """``[n, members, activities]`` from each model's ``[n]``."""
-        return torch.stack(list(values), 1).unflatten(1, (self.members, -1))
+        return torch.stack(values, 1).unflatten(1, (self.members, -1))
 
     def _rows(self, recording: Recording, first: int, last: int) -> Tensor:
         return torch.from_numpy(np.nan_to_num(self.schema.standardise(recording.values[first:last])))

@@ -121,24 +121,24 @@ class ClusterTask(Task):
             sampler.settle(self.rounds, self.sweeps, True, bar)
         return sampler
 
-    def _find_mirror(self, sequences: list[Tensor], shown: bool) -> list[str]:
+    def _first_run(self, sequences: list[Tensor], shown: bool) -> tuple[list[str], GibbsSampler]:
+        """The mirror to use, and the first run with it."""
         if self.mirror is not None:
-            return list(self.mirror)
-        mirrors = mirror_images(self.schema.channels)
+            return list(self.mirror), self._sample(sequences, self.mirror, 0, shown)
+        plain, mirrors = self._sample(sequences, [], 0, shown), mirror_images(self.schema.channels)
         if not mirrors:
-            return []
-        plain = self._sample(sequences, [], 0, shown).log_joint()
-        gains = [self._sample(sequences, mirror, 0, shown).log_joint() - plain for mirror in mirrors]
-        if max(gains) < _CLEAR_GAIN * len(sequences):
-            return []
-        mirror = mirrors[int(np.argmax(gains))]
+            return [], plain
+        trials = [(mirror, self._sample(sequences, mirror, 0, shown)) for mirror in mirrors]
+        mirror, best = max(trials, key=lambda trial: trial[1].log_joint())
+        if best.log_joint() - plain.log_joint() < _CLEAR_GAIN * len(sequences):
+            return [], plain
         log.info("Some recordings look like mirror images of others, with %s turned over.", ", ".join(mirror))
-        return mirror
+        return mirror, best
 
     def fit_directly(self, corpus: Corpus, progress: bool) -> None:
         sequences = [self._excerpt(recording) for recording in corpus.recordings.values()]
-        mirror = self._find_mirror(sequences, progress)
-        samplers = [self._sample(sequences, mirror, run, progress) for run in range(self.runs)]
+        mirror, first = self._first_run(sequences, progress)
+        samplers = [first, *(self._sample(sequences, mirror, run, progress) for run in range(1, self.runs))]
         best = max(samplers, key=lambda sampler: sampler.log_joint())
         self.models = nn.ModuleList(best.models())
         self.schema.labels = [f"cluster {i + 1}" for i in range(len(self.models))]
