@@ -92,7 +92,9 @@ def mixture(study: Study) -> Figures:
 
 def anchored_log(study: Study) -> Figures:
     log, taps = study.labels("log", study.train), study.of_a_fifth(study.train.labels)
-    yield "a log for all, and taps for a fifth of the subjects", study.f1(study.fit([*log, *taps]))
+    log = [label._replace(repetitions=None) for label in log]
+    yield "a log without its counts", study.f1(study.fit(log))
+    yield "that log for all, and taps for a fifth of the subjects", study.f1(study.fit([*log, *taps]))
 
 
 def unlabelled(study: Study) -> Figures:

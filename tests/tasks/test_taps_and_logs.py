@@ -171,12 +171,10 @@ def test_questions_go_to_doubtful_bouts_of_each_activity():
     assert [question.time // 80 for question in choose_questions([prediction], 3)] == [0, 3, 1]
 
 
-def test_a_log_gives_whole_bouts(tmp_path, no_report):
-    options = [
-        f"data.root={examples.workouts(tmp_path / 'study')}",
-        "trainer.epochs=12",
-        "trainer.steps_per_epoch=12",
-    ]
+def test_a_log_without_counts_gives_whole_bouts(tmp_path, no_report):
+    root = examples.workouts(tmp_path / "study")
+    pl.read_csv(root / "labels.csv").drop("repetitions").write_csv(root / "labels.csv")
+    options = [f"data.root={root}", "trainer.epochs=12", "trainer.steps_per_epoch=12"]
     metrics = examples.run(tmp_path / "run", "experiment=timeline", *options)
     assert metrics["frame_f1"] > 0.8
     assert metrics["log_accuracy"] > metrics["log_accuracy_baseline"]

@@ -28,6 +28,8 @@ _DETAIL, _DETAIL_WEIGHT = 0.06, 1.5
 _TREMOR = 0.02
 # The seconds that a repetition may last, where nothing else says.
 _SHORTEST, _LONGEST = 0.6, 6.0
+# The samples a second that are enough to find a period.
+_SEARCH_RATE = 12.5
 # A resampled frame is blurred by this share of its length, and by this many samples at least.
 _FRAME_BLUR, _LEAST_BLUR = 0.35, 0.3
 
@@ -53,6 +55,12 @@ def without_gaps(x: Array) -> Array:
         if len(known):
             filled[:, channel] = np.interp(np.arange(len(x)), known, values[known])
     return filled.clip(-_CLIP, _CLIP)
+
+
+def thinned(x: Array, rate: float) -> tuple[Array, int]:
+    """Without gaps and with just enough samples to show a repetition; and the samples that became one."""
+    thinning = max(1, int(rate // _SEARCH_RATE))
+    return moving_mean(without_gaps(x), thinning, "edge")[::thinning], thinning
 
 
 def _movement(x: Array, length: float, detailed: bool) -> Array:

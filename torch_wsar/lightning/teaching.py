@@ -68,11 +68,14 @@ def _source(labels: TimelineLabels, b: int, frames: int) -> int | None:
 
 @torch.no_grad()
 def hints(
-    head: TimelineHead, labels: TimelineLabels, like: Tensor, lengths: Tensor | None, step: float
+    head: TimelineHead, labels: TimelineLabels, scores: Tensor, lengths: Tensor | None, step: float
 ) -> Tensor:
-    """``[SOURCES, batch, time, classes]``: what each source of hints says of each frame; NaN if nothing."""
-    batch, frames, _ = like.shape
-    found = torch.full((SOURCES, *like.shape), torch.nan, dtype=like.dtype, device=like.device)
+    """``[SOURCES, batch, time, classes]``: what each source of hints says of each frame; NaN if nothing.
+
+    ``scores`` are what is known of the frames without the encoder, which is usually zero.
+    """
+    batch, frames, _ = scores.shape
+    found = scores.new_full((SOURCES, *scores.shape), torch.nan)
     if labels.named is not None:
         named = pad(torch.where(labels.named < 0, torch.nan, labels.named), (1, 0), value=1.0)
         found[BAGS] = named[:, None]
@@ -80,10 +83,10 @@ def hints(
     if any(source is not None for source in sources):
         timed = labels._replace(named=None, share=None)
         pool = pool_for(head, timed, frames, step)
-        blind = head.structure(torch.zeros_like(like), timed, lengths, step=step, pool=pool).marginals()
+        placed = head.structure(scores, timed, lengths, step=step, pool=pool).marginals()
         for b, source in enumerate(sources):
             if source is not None:
-                found[source, b] = blind[b]
+                found[source, b] = placed[b]
     return found
 
 

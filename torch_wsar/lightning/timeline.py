@@ -119,8 +119,8 @@ class TimelineModule(WeakModule):
         return torch.where(features.observed[..., None], scores, 0.0)
 
     def _hint_weights(self, track: Track, scores: Frames, labels: TimelineLabels) -> Tensor:
-        like, step = scores.values[..., track.classes], scores.stride / self.rate
-        found = teaching.hints(track.head, labels, like, scores.lengths, step)
+        blank, step = torch.zeros_like(scores.values[..., track.classes]), scores.stride / self.rate
+        found = teaching.hints(track.head, labels, blank, scores.lengths, step)
         seen = found[:, scores.observed]
         self.hint_sums[:, track.classes] += seen.nansum(1)
         self.hint_counts[:, track.classes] += seen.isfinite().sum(1)

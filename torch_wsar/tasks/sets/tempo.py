@@ -3,15 +3,14 @@
 import numpy as np
 
 from torch_wsar.data import Corpus, Recording
-from torch_wsar.fit.filters import moving_mean
-from torch_wsar.fit.periods import scan_periods, without_gaps
+from torch_wsar.fit.periods import scan_periods, thinned
 from torch_wsar.tasks.core.schema import Schema
 
 # A frame rate that suits a limb. It gives way so that the usual repetition has this many frames, and that
 # of the fastest exercise at least this many.
 _FRAME_RATE, _USUAL_FRAMES, _FEWEST_FRAMES = 8.0, (14, 24), 7
-# The seconds that a repetition is looked for in, and the samples a second that are enough for that.
-_PERIODS, _SEARCH_RATE = (0.4, 60.0), 12.5
+# The seconds that a repetition is looked for in.
+_PERIODS = (0.4, 60.0)
 # So many sets are looked at, and this many seconds from the middle of each.
 _SETS, _SECONDS = 60, 600.0
 
@@ -19,10 +18,10 @@ _SETS, _SECONDS = 60, 600.0
 def _period(recording: Recording, schema: Schema) -> float | None:
     """In seconds, or None if nothing repeats."""
     spare = max(0, len(recording.times) - round(_SECONDS * schema.rate)) // 2
-    x = without_gaps(schema.standardise(recording.values[spare : len(recording.times) - spare]))
-    thinning = max(1, int(schema.rate // _SEARCH_RATE))
+    middle = recording.values[spare : len(recording.times) - spare]
+    signal, thinning = thinned(schema.standardise(middle), schema.rate)
     rate = schema.rate / thinning
-    periods = scan_periods(moving_mean(x, thinning, "edge")[::thinning], *np.multiply(_PERIODS, rate))
+    periods = scan_periods(signal, *np.multiply(_PERIODS, rate))
     best = max(periods, key=lambda period: period.score, default=None)
     return None if best is None or best.score <= 0 else best.length / rate
 

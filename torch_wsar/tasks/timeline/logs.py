@@ -19,6 +19,9 @@ from torch_wsar.nn import TimelineHead
 SHARPNESS = 0.5
 # The encoder's evidence counts for this share at first, and in full from this share of training on.
 _FIRST_TRUST, _TRUSTED = 0.15, 2 / 3
+#: What the signal's rhythm counts for beside the encoder. Without it, a set that the encoder first takes
+#: for background would stay so.
+RHYTHM = 0.3
 
 
 def is_untimed(labels: Mapping[str, Any]) -> bool:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_wsar.data.corpus import runs
 from torch_wsar.fit.timeline_em import TimelineEM
@@ -28,6 +29,7 @@ class Seen(NamedTuple):
     labels: TimelineLabels
     fixed: Tensor | None  #: [frames, classes] the targets of a baseline.
     untimed: bool  #: Whether its label is a log with no times.
+    rhythm: Tensor | float  #: Like ``scores``, from the repetitions of such a log; zero without any.
 
 
 class Targets(NamedTuple):
@@ -35,6 +37,12 @@ class Targets(NamedTuple):
 
     taught: Tensor
     believed: Tensor
+
+
+def hints_of(head: TimelineHead, window: Seen, step: float) -> Tensor:
+    """They owe nothing to the encoder."""
+    neutral = pad(head.thresholds, (1, 0)) * window.observed[None, :, None]
+    return teaching.hints(head, window.labels, (neutral + window.rhythm).to(window.scores), None, step)
 
 
 def from_hints(windows: Sequence[Seen], found: Sequence[Tensor]) -> list[Targets]:
@@ -55,7 +63,7 @@ def from_hints(windows: Sequence[Seen], found: Sequence[Tensor]) -> list[Targets
 def _em_step(head: TimelineHead, windows: Sequence[Seen], step: float) -> list[Tensor | None]:
     """Each window's posterior before the step, or None where its labels are impossible."""
     em, posteriors = TimelineEM(head, step), []
-    for scores, observed, labels, fixed, _ in windows:
+    for scores, observed, labels, fixed, *_ in windows:
         if fixed is not None:
             barred = (fixed == 0) & fixed.any(1, keepdim=True)
             labels = TimelineLabels(frames=teaching.RULED_OUT * barred[None])
@@ -92,6 +100,12 @@ def _all_tapped(labels: TimelineLabels) -> bool:
     return labels.has_log(0) and times is not None and times.numel() > 0 and bool(times.isfinite().all())
 
 
+def _with_care(head: TimelineHead, window: Seen, trusted: float) -> Seen:
+    if not window.untimed:
+        return window
+    return window._replace(scores=logs.tempered(head, window.scores, trusted) + logs.RHYTHM * window.rhythm)
+
+
 def from_posteriors(
     head: TimelineHead, windows: Sequence[Seen], step: float, progress: float
 ) -> tuple[list[Targets], int]:
@@ -99,10 +113,7 @@ def from_posteriors(
     beliefs = torch.cat([window.scores[0, window.observed, 1:] for window in windows]).sigmoid()
     trusted, untimed = logs.trust(progress), float(np.mean([window.untimed for window in windows]))
     head.set_thresholds(beliefs.sum(0), beliefs.square().sum(0), untimed * logs.thresholds(beliefs, trusted))
-    windows = [
-        window._replace(scores=logs.tempered(head, window.scores, trusted)) if window.untimed else window
-        for window in windows
-    ]
+    windows = [_with_care(head, window, trusted) for window in windows]
     for _ in range(_MOST_EM_STEPS):
         before = _noise_scales(head)
         posteriors = _em_step(head, windows, step)

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from pytorch_lightning.utilities import move_data_to_device
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_wsar.lightning import teaching
 from torch_wsar.lightning.batches import collate, fit_for
@@ -21,7 +22,8 @@ from torch_wsar.tasks.core.schema import Schema
 from torch_wsar.tasks.timeline import logs
 from torch_wsar.tasks.timeline.given import frame_middles, no_labels
 from torch_wsar.tasks.timeline.lessons import Lessons
-from torch_wsar.tasks.timeline.refreshing import Seen, from_hints, from_posteriors
+from torch_wsar.tasks.timeline.refreshing import Seen, from_hints, from_posteriors, hints_of
+from torch_wsar.tasks.timeline.rhythm import rhythm_scores
 from torch_wsar.tasks.timeline.windows import flags_at_face_value, frames_of
 
 # An epoch has this many steps for the root of the number of frames, within these bounds.
@@ -45,6 +47,7 @@ class CropTraining(ClockedTask, TimelineModule):
         self._lessons: Lessons | None = None
         self._hinted = True
         self._hints: dict[tuple[int, int], Tensor] = {}
+        self._rhythms: dict[str, Tensor] = {}
 
     def frames_in(self, example: Example) -> float:
         return min(super().frames_in(example), self.crop)
@@ -55,11 +58,11 @@ class CropTraining(ClockedTask, TimelineModule):
 
     def begin(self, examples: Sequence[Example]) -> None:
         super().begin(examples)
-        self._windows, self._lessons, self._hints = examples, None, {}
+        self._windows, self._lessons, self._hints, self._rhythms = examples, None, {}, {}
 
     def end(self) -> None:
         super().end()
-        self._windows, self._lessons, self._hints = (), None, {}
+        self._windows, self._lessons, self._hints, self._rhythms = (), None, {}, {}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Within an epoch, the parameters that its targets came from are gone."""
@@ -161,8 +164,19 @@ class CropTraining(ClockedTask, TimelineModule):
         """They do not depend on the encoder, so they are kept while they are in use."""
         key = id(head), id(window)
         if key not in self._hints:
-            self._hints[key] = teaching.hints(head, seen.labels, seen.scores, None, self.frame_seconds)
+            self._hints[key] = hints_of(head, seen, self.frame_seconds)
         return self._hints[key]
+
+    def _rhythm_of(self, window: Example, track: Track, scores: Frames) -> Tensor | float:
+        counted, name = window.target.counted, window.recording.name
+        if counted is None or not self._is_untimed(window):
+            return 0.0
+        if name not in self._rhythms:
+            frames = scores.values.shape[1]
+            found = rhythm_scores(window.recording, counted.longest, self.schema, self.stride, frames)
+            self._rhythms[name] = torch.from_numpy(found)
+        odds = torch.outer(self._rhythms[name], torch.from_numpy(counted.activities[track.activities]))
+        return pad(odds, (1, 0)).to(scores.values) * scores.observed[..., None]
 
     def _see(self, window: Example) -> list[Seen]:
         """One for each head."""
@@ -175,6 +189,6 @@ class CropTraining(ClockedTask, TimelineModule):
                 labels = self._labels(track, scores, batch)
             else:
                 fixed = self._at_their_word(track, scores, batch)[0]
-            values = scores.values[..., track.classes]
-            seen.append(Seen(values, scores.observed[0], labels, fixed, self._is_untimed(window)))
+            values, rhythm = scores.values[..., track.classes], self._rhythm_of(window, track, scores)
+            seen.append(Seen(values, scores.observed[0], labels, fixed, self._is_untimed(window), rhythm))
         return seen

@@ -13,6 +13,7 @@ from torch_wsar.tasks.core.bag_scoring import bags_with_data
 from torch_wsar.tasks.core.marks import clear_cut
 from torch_wsar.tasks.core.roles import Example
 from torch_wsar.tasks.timeline.given import Given
+from torch_wsar.tasks.timeline.rhythm import Counted, counted_in
 
 #: The frames in a window, unless a bag or a log sets it. Longer ones have more types of report in play,
 #: and are slower.
@@ -25,6 +26,7 @@ class Window(NamedTuple):
 
     labels: dict[str, Any]  #: The weak labels, as one example of a :class:`TimelineModule`'s batch.
     spans: Sequence[Span] | None  #: What a baseline takes as true, unless that is the bag's own label.
+    counted: Counted | None  #: What a log with repetitions says of the signal.
 
 
 def frames_of(rows: Rows, stride: int) -> int:
@@ -68,10 +70,10 @@ def find_windows(
     given: Given, reach: Mapping[str, float], spans: Sequence[Span], true: bool
 ) -> list[Example]:
     """``spans`` are what a baseline takes as true. If not ``true``, they yield to a bag."""
-    windows = []
+    windows, counted = [], counted_in(given.recording, given.log or [], given.names)
     for (first, last), labels in _labelled_rows(given, reach):
         if np.isfinite(given.recording.values[first:last]).any():
-            window = Window(labels, spans if true or "labels" not in labels else None)
+            window = Window(labels, spans if true or "labels" not in labels else None, counted)
             windows.append(Example(given.recording, first, last, window))
     return windows
 
