@@ -130,7 +130,7 @@ def test_rules_on_the_count():
 
 
 def test_an_hour_is_linear_and_a_quadratic_hour_is_refused():
-    scores = torch.randn(1, 180_000, 4), torch.randn(4, 4), torch.randn(4)
+    scores = torch.randn(1, 180_000, 8), torch.randn(8, 8), torch.randn(8)
     assert_close(F.Bag(*scores, 2.0, torch.ones(1)).marginals().sum(2), torch.ones(1, 180_000))
     with pytest.raises(MemoryError, match=r"would need \d+\.\d GB"):
         F.count_log_partition(*scores)

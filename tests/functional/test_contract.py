@@ -113,6 +113,16 @@ def test_long_batches_match_portable_path(case, scale, forbidden, checkpointed, 
     assert_close(gradients(ours, scores), gradients(theirs, scores), rtol=1e-8, atol=1e-8)
 
 
+def test_a_long_impossible_sequence_has_no_gradient_in_float32(case):
+    frames = 12 if "Spurious" in repr(case) else 40
+    scores = {name: score.float() for name, score in case.scores(2, frames, 1, 0).items()}
+    scores["emissions"][0, 5] = -math.inf
+    scores = tracked(scores)
+    value = case.build(**scores).log_partition()
+    assert value[0] == -math.inf
+    assert not any(grad.any() for grad in gradients(value, scores, torch.tensor([1.0, 0.0])))
+
+
 def test_samples_follow_the_posterior(case):
     scores = case.scores(3, 4, forbidden=0.05)
     structure = case.build(**scores, lengths=LENGTHS)

@@ -1,15 +1,18 @@
 """What the contract's small cases cannot reach: several vectors, the limits of float32, and two threads."""
 
 import math
+from functools import partial
 
 import pytest
 import torch
 from torch.distributions import Normal
 from torch.testing import assert_close
 
+from tests.functional.cases import CASES, Cycle
+from tests.functional.test_contract import check_against_enumeration, tracked
 from torch_wsar import functional as F
 from torch_wsar.functional.sparse import SPARSE
-from torch_wsar.kernels import chains
+from torch_wsar.kernels import chains, memory, rings
 
 DTYPES = pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 
@@ -42,10 +45,76 @@ def test_chains_and_counts_of_any_width(states, dtype):
 
 
 @DTYPES
+@pytest.mark.parametrize("states", [2, 5])
+@pytest.mark.parametrize(("scale", "in_blocks"), [(1, False), (1, True), (30, False)])
+def test_a_count_from_both_ends(states, scale, in_blocks, dtype, monkeypatch):
+    """Odd and even lengths, frames that are sure of their sign, and a sequence with no possible labelling."""
+    if in_blocks:
+        monkeypatch.setattr(memory, "_WHOLE_TAPE", 0)
+        monkeypatch.setattr(memory, "_BLOCK", 0)
+    lengths, logits = torch.tensor([65, 64, 2, 1, 3, 50]), scale * torch.randn(6, 65, states)
+    logits[0, ::7], logits[1, 40:] = math.inf, -math.inf
+    emissions, rule = scale * torch.randn(6, 65, states), holed(6, 66, share=0.3)
+    emissions[5, 45], rule[:, 1] = -math.inf, 0.0
+
+    def total(emissions, transitions, rule, **options):
+        own = logits.to(emissions)
+        return F.Counts(emissions, transitions, own, rule, lengths=lengths, **options).log_partition()
+
+    check_against_portable(total, [emissions, torch.randn(6, states, states), rule], dtype)
+
+
+@DTYPES
+@pytest.mark.parametrize("states", [1, 2, 8, 16, 17, 32])
+def test_a_cycle_closes_wherever_its_last_state_lies(states, dtype, monkeypatch):
+    monkeypatch.setattr(rings, "_MARGIN", -math.inf)
+    monkeypatch.setattr(chains, "run_sparse", None)
+    lengths, moves = torch.tensor([50, 17, 1]), [holed(3, states), torch.randn(states)]
+    scores = [3 * torch.randn(3, 50, states), *moves, torch.randn(states), torch.randn(3, states)]
+
+    def total(emissions, stay, advance, initial, final, **options):
+        ends = {"initial": initial, "final": final}
+        return F.cyclic_log_partition(emissions, stay, advance, lengths=lengths, **ends, **options)
+
+    check_against_portable(total, scores, dtype)
+
+
+@pytest.mark.parametrize("scale", [0.1, 30, 1e4])
+@pytest.mark.parametrize("in_blocks", [False, True])
+def test_a_ring_with_its_states_in_the_lanes_matches_enumeration(scale, in_blocks, monkeypatch):
+    monkeypatch.setattr(rings, "_MARGIN", -math.inf)
+    if in_blocks:
+        monkeypatch.setattr(memory, "_WHOLE_TAPE", 0)
+        monkeypatch.setattr(memory, "_BLOCK", 0)
+    case = next(case for case in CASES if isinstance(case, Cycle))
+    check_against_enumeration(case, tracked(case.scores(3, 4, scale, 0.15)), [4, 3, 1])
+
+
+@pytest.mark.parametrize("changed", [None, (0, 5), (9, 9), (9, 0)])
+def test_a_ring_is_known_in_any_order_and_nothing_else_is_taken_for_one(changed):
+    edges = F.cycle_edges(12)
+    if changed:
+        edges[0] = torch.tensor(changed)
+    edges = edges[torch.randperm(24)]
+    scores = [torch.randn(2, 30, 12), torch.randn(24)]
+    for columns in (None, torch.arange(12).flip(0)):
+        total = partial(lambda e, t, **o: F.sparse_log_partition(e, edges, t, **o), columns=columns)
+        check_against_portable(total, scores, torch.float64)
+    matrix = torch.full((12, 12), -math.inf).index_put(tuple(edges.T), scores[1])
+    check_against_portable(F.chain_log_partition, [scores[0], matrix], torch.float64)
+
+
+@DTYPES
 def test_cycles_and_transcripts_wider_than_a_vector(dtype):
     lengths = torch.randint(40, 60, (19,))
     cycle = [holed(19, 60, 70, share=0.02), *torch.randn(2, 70)]
     check_against_portable(lambda *s, **o: F.cyclic_log_partition(*s, lengths=lengths, **o), cycle, dtype)
+    backwards = F.cycle_edges(70).flip(1)  # It is not taken for a ring.
+    check_against_portable(
+        lambda scores, moves, **o: F.sparse_log_partition(scores, backwards, moves, lengths=lengths, **o),
+        [cycle[0], torch.cat(cycle[1:])],
+        dtype,
+    )
     items = torch.randint(1, 21, (19, 25))
     check_against_portable(
         lambda scores, **o: F.transcript_log_partition(scores, items, lengths=lengths, **o),

@@ -9,7 +9,7 @@ import pytest
 import torch
 from torch.utils.data import DataLoader
 
-from torch_wsar.functional import Chain, Cycle
+from torch_wsar.functional import Chain, Cycle, SparseChain, cycle_edges
 from torch_wsar.kernels import jit, threads
 from torch_wsar.kernels.wide import from_logs
 
@@ -144,7 +144,12 @@ def test_a_damaged_kernel_is_compiled_again(new_process, tmp_path, caplog, damag
 
 
 @pytest.mark.parametrize(
-    "build", [lambda e: Chain(e, torch.zeros(50, 50)), lambda e: Cycle(e, torch.zeros(50), torch.zeros(50))]
+    "build",
+    [
+        lambda e: Chain(e, torch.zeros(50, 50)),
+        lambda e: Cycle(e, torch.zeros(50), torch.zeros(50)),
+        lambda e: SparseChain(e, cycle_edges(50).flip(1), torch.zeros(100)),
+    ],
 )
 def test_memory_is_linear_in_the_states(build):
     emissions = torch.randn(1, 100_000, 50)

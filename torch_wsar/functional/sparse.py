@@ -33,10 +33,9 @@ def graph_of(arrays: Arrays) -> Graph:
 
 
 def _run(arrays: Arrays, gradients: bool, upstream: Array | None) -> tuple[Array, Sequence[Array]]:
-    results, grads = chains.run_sparse(
-        Scores(*arrays.scores), graph_of(arrays), arrays.layout[0], arrays.threads, gradients=gradients
+    return chains.run_edges(
+        Scores(*arrays.scores), graph_of(arrays), arrays.layout[0], arrays.threads, gradients
     )
-    return results.values, grads
 
 
 def _run_ends(arrays: Arrays, gradients: bool, upstream: Array | None) -> tuple[Array, Sequence[Array]]:

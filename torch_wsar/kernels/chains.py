@@ -9,6 +9,7 @@ from torch_wsar.kernels.draws import FIRST, ZERO_TEMPERATURE
 from torch_wsar.kernels.halves import run_halves
 from torch_wsar.kernels.jit import Array
 from torch_wsar.kernels.memory import plan_tape, require
+from torch_wsar.kernels.rings import ring_worth_running, run_ring
 from torch_wsar.kernels.scan import well_mixed
 from torch_wsar.kernels.simd import LINE
 from torch_wsar.kernels.sparse import Graph, Results, Scores
@@ -91,6 +92,17 @@ def run_sparse(
     return results, grads
 
 
+def run_edges(
+    scores: Scores, graph: Graph, lengths: Array, threads: int, gradients: bool
+) -> tuple[Array, Scores]:
+    """Log-partitions and gradients of a chain over a list of edges."""
+    ring = ring_worth_running(graph, scores.emissions, threads)
+    if ring is not None:
+        return run_ring(scores, ring, lengths, threads, gradients)
+    results, grads = run_sparse(scores, graph, lengths, threads, gradients=gradients)
+    return results.values, grads
+
+
 def scaled_emissions(emissions: Array, transitions: Array) -> Array | None:
     """The emissions in the narrowest floats that a scale for each frame can use; None if none can."""
     if well_mixed(transitions, emissions.itemsize):
@@ -120,10 +132,10 @@ def run_dense(scores: Scores, lengths: Array, threads: int, gradients: bool) -> 
     if emissions is not None:
         return _run_scaled(Scores(emissions, *scores[1:]), lengths, threads, gradients)
     listed, graph, edges = as_edges(scores)
-    results, grads = run_sparse(listed, graph, lengths, threads, gradients=gradients)
+    values, grads = run_edges(listed, graph, lengths, threads, gradients)
     square = np.zeros((len(grads.edges), states, states))
     square[:, edges[:, 0], edges[:, 1]] = grads.edges
-    return results.values, grads._replace(edges=square)
+    return values, grads._replace(edges=square)
 
 
 def draw_paths(scores: Scores, graph: Graph, lengths: Array, threads: int, seeds: Array | None) -> Array:

@@ -1,15 +1,17 @@
-"""A left-to-right chain, in wide numbers, with neighbouring states in the lanes.
+"""A left-to-right chain or a ring, in wide numbers, with neighbouring states in the lanes.
 
 A state is reached from itself or from one of the two before it. Each frame allows one band of
 states, which only moves on, and nothing outside it is worked out. As in the sparse kernel, the
 forward pass records each move's share of a state's mass, and going back needs only those.
+
+A ring has no skips, its first state is reached from its last, and each state reads its own column.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from torch_wsar.kernels.access import at, load, store, store_first
+from torch_wsar.kernels.access import at, load, load_first, store, store_first
 from torch_wsar.kernels.buffers import (
     DRAIN_EVERY,
     RESCALE_EVERY,
@@ -23,10 +25,32 @@ from torch_wsar.kernels.buffers import (
 from torch_wsar.kernels.draws import choose, uniform
 from torch_wsar.kernels.jit import Array, helper, inline, kernel, loop
 from torch_wsar.kernels.memory import plan_tape, require
-from torch_wsar.kernels.simd import Lanes, fold_sum, maximum, minimum, width, zeros
+from torch_wsar.kernels.simd import (
+    Lanes,
+    fill,
+    fold_sum,
+    maximum,
+    minimum,
+    one_after,
+    one_before,
+    two_after,
+    two_before,
+    width,
+    zeros,
+)
 from torch_wsar.kernels.sparse import Scores
 from torch_wsar.kernels.threads import spread
-from torch_wsar.kernels.wide import NEVER, from_log, normalise, reciprocal, scaled, split, to_log
+from torch_wsar.kernels.wide import (
+    NEVER,
+    from_log,
+    normalise,
+    pack_shares,
+    reciprocal,
+    scaled,
+    share_out,
+    split,
+    to_log,
+)
 
 #: Into a state: from itself, from the one before, and from the one before that.
 MOVES = 3
@@ -38,7 +62,7 @@ class Ladder(NamedTuple):
     """A batch's layout, or without the batch axis one sequence's."""
 
     lengths: Array
-    columns: Array  #: [batch, states] the column of emissions that each state reads.
+    columns: Array  #: [batch, states] the column of emissions that each state reads; none for a ring.
     low: Array  #: [batch, time] the first state that a frame allows,
     high: Array  #: and the one after the last. Neither ever falls.
 
@@ -48,6 +72,33 @@ def _band(ladder: Ladder, t: int, like: Lanes) -> tuple[int, int]:
     """The frame's band in whole vectors; at least one, so that an empty band clears what was there."""
     start = at(ladder.low, t) // width(like) * width(like)
     return start, padded(max(at(ladder.high, t), start + 1), like)
+
+
+@inline
+def _is_ring(ladder: Ladder) -> bool:
+    return ladder.columns.size == 0
+
+
+@inline
+def _read_frame(t: int, ladder: Ladder, emissions: Array, frame: Array, size: int) -> None:
+    """The likelihoods' mantissas, and ``size`` further on their exponents; zero outside the band."""
+    zero, count = zeros(frame), emissions.shape[1]
+    (start, stop), lanes, never = _band(ladder, t, zero), width(zero), fill(NEVER, zero)
+    if not _is_ring(ladder):
+        for s in range(start, stop, lanes):
+            store(frame, s, never)
+        for s in range(at(ladder.low, t), at(ladder.high, t)):
+            store(frame, s, load(emissions, t * count + at(ladder.columns, s), 0.0))
+    for s in range(start, stop, lanes):
+        if not _is_ring(ladder):
+            scores = load(frame, s, zero)
+        elif s + lanes <= count:
+            scores = load(emissions, t * count + s, zero)
+        else:
+            scores = load_first(emissions, t * count + s, count - s, never)
+        mantissas, exponents = from_log(scores)
+        store(frame, s, mantissas)
+        store(frame, size + s, exponents)
 
 
 @loop
@@ -64,40 +115,75 @@ def _advance(
 ) -> None:
     """Take ``mass`` through some frames.
 
-    It has mantissas and exponents for each parity of time, each row behind a vector of empty states.
-    ``moves`` has a row of mantissas and a row of exponents for each move.
+    It has a row of mantissas and one of exponents, each behind a vector of empty states. ``moves`` has
+    such a pair of rows for each move.
     """
-    zero, size, count = zeros(mass), moves.shape[1], emissions.shape[1]
-    row, lanes = mass.shape[1], width(zero)
+    zero, size, count, ring = zeros(mass), moves.shape[1], emissions.shape[1], _is_ring(ladder)
+    row, lanes, never = mass.shape[1], width(zero), fill(NEVER, zero)
     for t in range(begin, end):
         start, stop = _band(ladder, t, zero)
+        place = (t - begin) * stride
+        _read_frame(t, ladder, emissions, frame, size)
+        if ring:
+            last = lanes + count - 1
+            below, below_power = fill(at(mass, last), zero), fill(at(mass, row + last), zero)
+        else:
+            below, below_power = load(mass, start, zero), load(mass, row + start, zero)
+            store(mass, row + start, never)
         for s in range(start, stop, lanes):
-            store(frame, s, zero + NEVER)
-        for s in range(at(ladder.low, t), at(ladder.high, t)):
-            store(frame, s, load(emissions, t * count + at(ladder.columns, s), 0.0))
-        old, new = (t % 2) * 2 * row + lanes, (1 - t % 2) * 2 * row + lanes
-        for s in range(start, stop, lanes):
-            i = old + s
-            total, top = load(mass, i, zero), load(mass, row + i, zero)
+            own, own_power = load(mass, lanes + s, zero), load(mass, row + lanes + s, zero)
+            total, top = own, own_power
             if t > 0:
-                a = top + load(moves, size + s, zero)
-                b = load(mass, row + i - 1, zero) + load(moves, 3 * size + s, zero)
-                c = load(mass, row + i - 2, zero) + load(moves, 5 * size + s, zero)
-                top = maximum(maximum(a, b), c)
-                a = scaled(total * load(moves, s, zero), a - top)
-                b = scaled(load(mass, i - 1, zero) * load(moves, 2 * size + s, zero), b - top)
-                c = scaled(load(mass, i - 2, zero) * load(moves, 4 * size + s, zero), c - top)
+                a = own_power + load(moves, size + s, zero)
+                b = one_before(below_power, own_power) + load(moves, 3 * size + s, zero)
+                top = maximum(a, b)
+                c = zero
+                if not ring:
+                    c = two_before(below_power, own_power) + load(moves, 5 * size + s, zero)
+                    top = maximum(top, c)
+                    c = scaled(two_before(below, own) * load(moves, 4 * size + s, zero), c - top)
+                a = scaled(own * load(moves, s, zero), a - top)
+                b = scaled(one_before(below, own) * load(moves, 2 * size + s, zero), b - top)
                 total = a + b + c
                 if stride > 0:
-                    scale, place = reciprocal(total), (t - begin) * stride + MOVES * (s - start)
-                    store(tape, place, a * scale)
-                    store(tape, place + lanes, b * scale)
-                    store(tape, place + 2 * lanes, c * scale)
-            weight, power = from_log(load(frame, s, zero))
-            mantissa, exponent = split(total * weight)
-            store(mass, new + s, mantissa)
-            store(mass, new + row + s, exponent + top + power)
-        store(mass, new + row + start - lanes, zero + NEVER)
+                    scale = reciprocal(total)
+                    if ring:
+                        store(tape, place, pack_shares(a, b, scale))
+                        place += lanes
+                    else:
+                        store(tape, place, a * scale)
+                        store(tape, place + lanes, b * scale)
+                        store(tape, place + 2 * lanes, c * scale)
+                        place += MOVES * lanes
+            mantissa, exponent = split(total * load(frame, s, zero))
+            store(mass, lanes + s, mantissa)
+            store(mass, row + lanes + s, exponent + top + load(frame, size + s, zero))
+            below, below_power = own, own_power
+
+
+@inline
+def _write_marginals(t: int, ladder: Ladder, flow: Array, frame: Array, out: Array) -> Lanes:
+    """Returns their sums in each lane."""
+    total = zero = zeros(flow)
+    lanes, count, classes = width(zero), out.shape[1], padded(out.shape[1], zero)
+    if _is_ring(ladder):
+        for c in range(0, classes, lanes):
+            marginals = load(flow, lanes + c, zero)
+            store_first(out, t * count + c, count - c, minimum(marginals, 1.0))
+            total = total + marginals
+        return total
+    for c in range(0, _TALLIES * classes, lanes):
+        store(frame, c, zero)
+    for s in range(at(ladder.low, t), at(ladder.high, t)):
+        column = s % _TALLIES * classes + at(ladder.columns, s)
+        store(frame, column, at(frame, column) + at(flow, lanes + s))
+    for c in range(0, classes, lanes):
+        marginals = zero
+        for tally in range(_TALLIES):
+            marginals = marginals + load(frame, tally * classes + c, zero)
+        store_first(out, t * count + c, count - c, minimum(marginals, 1.0))
+        total = total + marginals
+    return total
 
 
 @loop
@@ -113,43 +199,37 @@ def _retreat(
     frame: Array,
     out: Array,
 ) -> None:
-    """Push posterior weight back through some frames.
-
-    ``flow`` has a row for the states' weights, then one for each move that leaves its state. Each
-    has an empty vector at either end.
-    """
-    zero, size, row, count = zeros(flow), usage.shape[1], flow.shape[1], out.shape[1]
-    lanes, classes = width(zero), padded(count, zero)
+    """Push posterior weight back through some frames. ``flow`` has it, behind a spare vector."""
+    zero, size, ring = zeros(flow), usage.shape[1], _is_ring(ladder)
+    lanes = width(zero)
     for t in range(end - 1, begin - 1, -1):
-        for c in range(0, _TALLIES * classes, lanes):
-            store(frame, c, zero)
-        for s in range(at(ladder.low, t), at(ladder.high, t)):
-            column = s % _TALLIES * classes + at(ladder.columns, s)
-            store(frame, column, at(frame, column) + at(flow, lanes + s))
-        total = zero
-        for c in range(0, classes, lanes):
-            marginals = zero
-            for tally in range(_TALLIES):
-                marginals = marginals + load(frame, tally * classes + c, zero)
-            store_first(out, t * count + c, count - c, minimum(marginals, 1.0))
-            total = total + marginals
+        total = _write_marginals(t, ladder, flow, frame, out)
         if t % DRAIN_EVERY == 0:
             drain(usage, used, 1.0)
         if t == 0:
             break
-        start, stop = _band(ladder, t, zero)
+        (start, stop), place = _band(ladder, t, zero), (t - begin) * stride
         scale = reciprocal(fold_sum(total, 1)) if t % RESCALE_EVERY == 0 else zero + 1.0
+        stayed = stepped = skipped = zero  # The parts of the vector before, which is finished one turn late.
         for s in range(start, stop, lanes):
-            weight, place = load(flow, lanes + s, zero) * scale, (t - begin) * stride + MOVES * (s - start)
-            for move in range(MOVES):
-                part = weight * load(tape, place + move * lanes, zero)
-                store(flow, move * row + lanes + s, part)
-                store(usage, move * size + s, load(usage, move * size + s, zero) + part)
-        for move in range(1, MOVES):
-            store(flow, move * row + lanes + stop, zero)
-        for i in range(start, stop + lanes, lanes):
-            arrived = load(flow, row + i + 1, zero) + load(flow, 2 * row + i + 2, zero)
-            store(flow, i, load(flow, i, zero) + arrived)
+            weight = load(flow, lanes + s, zero) * scale
+            if ring:
+                a, b = share_out(weight, load(tape, place, zero))
+                place += lanes
+            else:
+                a, b = weight * load(tape, place, zero), weight * load(tape, place + lanes, zero)
+                c = weight * load(tape, place + 2 * lanes, zero)
+                store(usage, 2 * size + s, load(usage, 2 * size + s, zero) + c)
+                stayed, skipped = stayed + two_after(skipped, c), c
+                place += MOVES * lanes
+            store(usage, s, load(usage, s, zero) + a)
+            store(usage, size + s, load(usage, size + s, zero) + b)
+            store(flow, s, stayed + one_after(stepped, b))
+            stayed, stepped = a, b
+        store(flow, stop, stayed + two_after(skipped, zero) + one_after(stepped, zero))
+        if ring:
+            last = lanes + out.shape[1] - 1
+            store(flow, last, at(flow, last) + at(flow, lanes - 1))
 
 
 @loop
@@ -167,35 +247,37 @@ def _sequence(
     b: int, block: int, stride: int, batch: Ladder, scores: Scores, seeds: Array, paths: Array, grads: Scores
 ) -> float:
     ladder = Ladder(batch.lengths, batch.columns[b], batch.low[b], batch.high[b])
-    length, emissions, states = batch.lengths[b], scores.emissions[b], len(ladder.columns)
+    length, emissions, states = batch.lengths[b], scores.emissions[b], scores.initial.shape[1]
     zero = zeros(emissions)
     size, lanes = padded(states, zero), width(zero)
     moves = filled(2 * MOVES * size, 0.0, zero).reshape(2 * MOVES, size)
-    mass = filled(4 * (lanes + size), 0.0, zero).reshape(4, lanes + size)
+    mass, kinds = filled(2 * (lanes + size), 0.0, zero).reshape(2, lanes + size), scores.edges.shape[1]
     for s in range(lanes + size):
-        mass[1, s], mass[3, s] = NEVER, NEVER
-    for s in range(states):
+        mass[1, s] = NEVER
+    for s in range(ladder.low[0], ladder.high[0]):
         mass[0, lanes + s], mass[1, lanes + s] = from_log(scores.initial[b, s])
-        for move in range(MOVES):
+    for move in range(kinds):
+        for s in range(states):
             moves[2 * move, s], moves[2 * move + 1, s] = from_log(scores.edges[b, move, s])
-    # Initial mass beyond the first band would be met again two frames on.
-    for s in range(ladder.high[0], states):
-        mass[1, lanes + s] = NEVER
-    frame = aligned(max(size, _TALLIES * padded(emissions.shape[1], zero)), zero)
+    frame = aligned(max(2 * size, _TALLIES * padded(emissions.shape[1], zero)), zero)
     tape, saved = aligned(block * stride, zero), aligned((length + block - 1) // block * mass.size, zero)
     for begin in range(0, length, block):
         copy(saved, begin // block * mass.size, mass, 0, mass.size)
         _advance(begin, min(begin + block, length), ladder, emissions, moves, mass, frame, tape, stride)
-    closing, last = np.full(states, NEVER), 2 * (length % 2)
+    closing = np.full(states, NEVER)
     for s in range(ladder.low[length - 1], ladder.high[length - 1]):
-        closing[s] = to_log(mass[last, lanes + s], mass[last + 1, lanes + s]) + scores.final[b, s]
+        closing[s] = to_log(mass[0, lanes + s], mass[1, lanes + s]) + scores.final[b, s]
     value: float = normalise(closing)
+    if grads.emissions.size > 0:
+        out = grads.emissions[b]
+        for i in range(0 if value == NEVER else length * out.shape[1], out.size):
+            store(out, i, 0.0)
     if stride == 0 or value == NEVER:
         return value
-    flow = filled(MOVES * (size + 2 * lanes), 0.0, zero).reshape(MOVES, size + 2 * lanes)
+    flow = filled(lanes + size, 0.0, zero)
     usage, used = filled(MOVES * size, 0.0, zero).reshape(MOVES, size), np.zeros((MOVES, size))
     for s in range(states):
-        flow[0, lanes + s] = closing[s]
+        flow[lanes + s] = closing[s]
     for n in range(len(seeds)):
         paths[n, b, length - 1] = choose(closing, 0, 1, states, uniform(seeds[n, b], 0))
     for begin in range((length - 1) // block * block, -1, -block):
@@ -209,13 +291,13 @@ def _sequence(
             _retreat(begin, end, ladder, tape, stride, flow, usage, used, frame, grads.emissions[b])
     if len(seeds) == 0:
         for s in range(states):
-            grads.initial[b, s], grads.final[b, s] = flow[0, lanes + s], closing[s]
-            for move in range(MOVES):
+            grads.initial[b, s], grads.final[b, s] = flow[lanes + s], closing[s]
+            for move in range(kinds):
                 grads.edges[b, move, s] = used[move, s]
     return value
 
 
-@kernel("transcript")
+@kernel("transcript and cycle")
 def _sequences(
     first: int,
     last: int,
@@ -237,22 +319,26 @@ def run_ladder(
 ) -> tuple[Array, Scores, Array]:
     """Values, gradients if wanted, and a path for each of any ``[samples, batch]`` seeds.
 
-    Every score has the batch axis, and ``scores.edges`` is ``[batch, MOVES, states]``.
+    Every score has the batch axis, and ``scores.edges`` is ``[batch, MOVES, states]``. A ring has no
+    row for skips, and takes no seeds.
     """
     batch, frames, _ = scores.emissions.shape
-    states = ladder.columns.shape[1]
+    states, ring = scores.initial.shape[1], ladder.columns.size == 0
     seeds = np.empty((0, batch), np.int64) if seeds is None else seeds
     lanes = lanes_of(scores.emissions)
-    starts = ladder.low // lanes * lanes
-    band = -(-int((ladder.high - starts).max(initial=1)) // lanes) * lanes
+    widest = states if ring else int((ladder.high - ladder.low // lanes * lanes).max(initial=1))
+    band = -(-widest // lanes) * lanes
     block, stride = frames, 0
     if gradients or len(seeds):
-        stride = MOVES * band
+        stride = band if ring else MOVES * band
         block, size = plan_tape(frames, scores.emissions.itemsize * stride, 32 * states)
-        what = f"A transcript of {frames:,} frames and {states:,} states"
+        what = f"A {'cycle' if ring else 'transcript'} of {frames:,} frames and {states:,} states"
         require(size * min(threads, batch), what, "Use shorter sequences")
     values, paths = np.empty(batch), np.full((len(seeds), batch, frames), -1)
-    grads = Scores(*(np.zeros((batch * gradients, *score.shape[1:]), score.dtype) for score in scores))
+    grads = Scores(
+        np.empty((batch * gradients, *scores.emissions.shape[1:]), scores.emissions.dtype),
+        *(np.zeros((batch * gradients, *score.shape[1:])) for score in scores[1:]),
+    )
     spread(
         lambda first, last: _sequences(
             first, last, block, stride, ladder, scores, values, seeds, paths, grads

@@ -9,10 +9,12 @@ from torch_wsar.kernels import sparse
 from torch_wsar.kernels.buffers import lanes_of
 from torch_wsar.kernels.chains import allowed_edges, draw_paths, make_graph, run_sparse, scaled_emissions
 from torch_wsar.kernels.jit import Array
-from torch_wsar.kernels.layered import Layers, Scores, layered_chain
+from torch_wsar.kernels.layered import Layers, Plan, Scores, layered_chain
 from torch_wsar.kernels.memory import plan_tape, require
 from torch_wsar.kernels.threads import spread
 
+# With fewer frames, a count fits two vectors whether it is halved or not.
+_WORTH_HALVING = 32
 _ADVICE = "Use shorter bags, or a question that takes linear time (a bag's likelihood or marginals)"
 
 
@@ -97,8 +99,13 @@ def run_layers(
     seed = np.empty((0, 0)) if upstream is None else upstream
     emissions = scaled_emissions(scores.emissions, scores.transitions)
     scores = scores if emissions is None else scores._replace(emissions=emissions)
-    frame_bytes = scores.emissions.itemsize * (states + 5) * (layers + lanes_of(scores.emissions))
-    block, size = plan_tape(frames, frame_bytes, frame_bytes)
+    # A count that tells all its values apart is run from both ends, each with half of the layers.
+    halved = emissions is not None and spec.shift == 1 and layers > frames >= _WORTH_HALVING
+    sides = 2 if halved else 1
+    own_frames = -(-frames // sides)
+    own_layers = own_frames + 1 if halved else layers
+    frame_bytes = sides * scores.emissions.itemsize * (states + 5) * (own_layers + lanes_of(scores.emissions))
+    block, size = plan_tape(own_frames, frame_bytes, frame_bytes)
     # Checked even without gradients, so that a training step fails before its forward pass.
     require(size * min(threads, batch), f"A count up to {layers - 1:,} over {frames:,} frames", _ADVICE)
     if emissions is None:
@@ -110,11 +117,12 @@ def run_layers(
         np.zeros((kept, layers)),
     )
     out = Outcome(np.empty(batch), np.empty((batch, layers)), grads, np.zeros(kept))
+    plan = Plan(block, own_layers)
     spread(
-        lambda first, last: layered_chain(first, last, block, lengths, scores, spec, seed, *out),
+        lambda first, last: layered_chain(first, last, plan, lengths, scores, spec, seed, *out),
         batch,
         threads,
-        3.0 * batch * frames * (layers + 8) * states * (states + 10),
+        3.0 * batch * frames * (own_layers + 8) * states * (states + 10),
     )
     return out
 

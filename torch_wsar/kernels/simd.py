@@ -177,7 +177,13 @@ def _any_positive(typing: Any, value: Any) -> Any:
 
 def _zeros(typing: Any, like: Any) -> Any:
     kind = VectorType(element_of(like))
-    return kind(like), lambda context, builder, signature, args: constant(context.get_value_type(kind), 0.0)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        # Every function with vectors comes here. Unasked, LLVM may spill them across cache lines and pages.
+        builder.function.attributes.alignstack = LINE
+        return constant(context.get_value_type(kind), 0.0)
+
+    return kind(like), generate
 
 
 def _width(typing: Any, like: Any) -> Any:
@@ -221,6 +227,16 @@ def _reduction(combine: Callable[..., Any]) -> Callable[..., Any]:
     return intrinsic(typer)
 
 
+def _window(first: int) -> Callable[..., Any]:
+    def typer(typing: Any, low: Any, high: Any) -> Any:
+        lanes = [first % low.count + i for i in range(low.count)]
+        return low(low, low), lambda context, builder, signature, args: shuffle(
+            builder, args[0], args[1], lanes
+        )
+
+    return intrinsic(typer)
+
+
 def _added(builder: Any, a: Any, b: Any) -> Any:
     return builder.fadd(a, b)
 
@@ -235,3 +251,7 @@ lane_max = _reduction(larger)
 #: ``fold_sum(vector, period)`` gives each lane the sum of those a multiple of ``period`` away, a power of 2.
 fold_sum = _fold(_added)
 fold_max = _fold(larger)
+#: ``one_before(previous, vector)`` gives each lane of ``vector`` the one before it.
+one_before, two_before = _window(-1), _window(-2)
+#: ``one_after(vector, following)`` gives each lane of ``vector`` the one after it.
+one_after, two_after = _window(1), _window(2)
