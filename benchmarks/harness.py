@@ -25,20 +25,26 @@ class Row(NamedTuple):
     work: tuple[float, float] | None = None
 
 
+def _seconds(run: Run) -> float:
+    start = time.perf_counter()
+    run()
+    return time.perf_counter() - start
+
+
 def timed(
     *runs: Run, budget: float = 0.4, summary: Callable[[list[float]], float] = statistics.median
 ) -> list[float]:
     """Median seconds of each run. They take turns in three rounds, so that drift hits all alike."""
     samples: list[list[float]] = [[] for _ in runs]
-    for run in runs:
-        run()
+    first = [_seconds(run) for run in runs]
     for _ in range(3):
-        for run, own in zip(runs, samples, strict=True):
+        for run, own, fastest in zip(runs, samples, first, strict=True):
             time.sleep(0.02)  # Lets the last run's threads stop spinning.
-            deadline = time.perf_counter() + budget / 3
-            while (start := time.perf_counter()) < deadline:
-                run()
-                own.append(time.perf_counter() - start)
+            # One pause does not end a turn. The allocator can take 0.2 s to tidy up after a torch loop.
+            calls = 0
+            while calls * fastest < budget / 3:
+                own.append(_seconds(run))
+                calls, fastest = calls + 1, min(fastest, own[-1])
     return [summary(own) for own in samples]
 
 

@@ -48,20 +48,28 @@ def _rule(omega: float, frames: int, method: str, precise: bool) -> tuple[Array,
 def _layers(arrays: Arrays, method: str) -> tuple[Scores, Layers, Array]:
     """The layered chain to run, and the derivative of its final scores in omega."""
     emissions, transitions, shared = arrays.scores
-    require_within("labels", arrays.layout[1], 0, 1)
-    lengths, labels = map(torch.from_numpy, arrays.layout)
-    omega, frames = torch.from_numpy(shared).expand(len(lengths)), emissions.shape[1]
+    (lengths, labels), frames = arrays.layout, emissions.shape[1]
+    require_within("labels", labels, 0, 1)
+    omega = np.full(len(lengths), shared)
     rule = _rule(np.abs(shared).max(initial=0), frames, method, emissions.dtype == np.float64)
     if rule is None:
-        final = to_array(bag_rule(lengths, frames, labels, omega))
-        slope = labels[:, None] - bag_rule(lengths, frames, torch.ones_like(labels), omega).exp()
-        return Scores(emissions, transitions, final), count_layers(frames + 1), to_array(slope)
-    table, final = map(to_array, bag_table(omega, labels, lengths, rule))
+        final, if_positive = (
+            to_array(
+                bag_rule(torch.from_numpy(lengths), frames, torch.from_numpy(own), torch.from_numpy(omega))
+            )
+            for own in (labels, np.ones_like(labels))
+        )
+        return (
+            Scores(emissions, transitions, final),
+            count_layers(frames + 1),
+            labels[:, None] - np.exp(if_positive),
+        )
+    table, final = bag_table(np, omega, omega, labels, lengths.astype(np.float64), rule)
     # A positive frame's tilt, -s e^ω, is its own derivative.
     return (
         Scores(emissions, transitions, final),
         Layers(table, table[:, 1].copy(), len(rule[0])),
-        arrays.layout[1][:, None],
+        labels[:, None],
     )
 
 
@@ -83,7 +91,8 @@ def _portable(inputs: Inputs) -> Tensor:
     if rule is None:
         table, final, shift = count_table(frames + 1, emissions), bag_rule(lengths, frames, labels, omega), 1
     else:
-        (table, final), shift = bag_table(omega, labels, lengths, rule), len(rule[0])
+        own_rule, shift = [omega.new_tensor(part) for part in rule], len(rule[0])
+        table, final = bag_table(torch, omega, omega.detach(), labels, lengths.to(omega.dtype), own_rule)
     return log_sum(portable.layered_chain(emissions, transitions, table, shift, lengths) + final, 1)
 
 

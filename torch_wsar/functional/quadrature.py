@@ -6,15 +6,17 @@ sign is the bag's label, which takes a flag. So each node r is two layers: unmar
 """
 
 import math
+from collections.abc import Sequence
 from functools import lru_cache
+from typing import Any, TypeVar
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torch_wsar.functional.logspace import NEVER
 from torch_wsar.kernels.jit import Array
 
+Values = TypeVar("Values", Tensor, Array)
 # Beyond this the rates overflow, and there would be more nodes than most bags have frames.
 MAX_OMEGA = 300.0
 # For float32: the log rates and log weights with the least worst error up to some ω, by Remez's exchange.
@@ -72,22 +74,23 @@ def nodes(omega: float, precise: bool) -> tuple[Array, Array]:
     return _nodes(max(1, math.ceil(4 * abs(omega))), precise)
 
 
-def _exp(values: Tensor) -> Tensor:
-    """Torch's own wakes its threads for a few hundred numbers, and then waits on any core that is busy."""
-    return (values / math.log(2)).exp2()
-
-
 def bag_table(
-    omega: Tensor, labels: Tensor, lengths: Tensor, rule: tuple[Array, Array]
-) -> tuple[Tensor, Tensor]:
-    """The layered chain's ``[batch, 4, layers]`` table and ``[batch, layers]`` final scores."""
-    log_rates, log_weights = (omega.new_tensor(part) for part in rule)
+    library: Any, omega: Values, held: Values, labels: Values, lengths: Values, rule: Sequence[Values]
+) -> tuple[Values, Values]:
+    """The layered chain's ``[batch, 4, layers]`` table and ``[batch, layers]`` final scores.
+
+    ``library`` is NumPy, which is the quicker on so few numbers, or torch. ``lengths`` are floats. ``held``
+    is ω without its gradient: the sum is 1/S wherever the nodes stand, so theirs is nil.
+    """
+    log_rates, log_weights = rule
     omega, positive = omega[:, None], labels[:, None] == 1
-    # The nodes are held constant: the sum is 1/S wherever they stand, so their gradient is nil.
-    highest = lengths[:, None].to(omega.dtype).log() + omega.detach().clamp_min(0)
-    negative_tilt, positive_tilt = -_exp(log_rates - highest), -_exp(log_rates - highest + omega)
-    never = torch.full_like(negative_tilt, NEVER)
-    marks = (torch.where(positive, NEVER, negative_tilt), torch.where(positive, positive_tilt, NEVER))
-    rows = ((negative_tilt,) * 2, (positive_tilt,) * 2, (never, marks[0]), (never, marks[1]))
-    table = torch.stack([torch.cat(row, 1) for row in rows], 1)
-    return table, torch.cat([never, log_weights - highest + omega * positive], 1)
+    highest = (library.log(lengths) + held.clip(min=0))[:, None]
+    negative_tilt, positive_tilt = (
+        -library.exp(log_rates - highest),
+        -library.exp(log_rates - highest + omega),
+    )
+    never = library.full_like(negative_tilt, NEVER)
+    marks = library.where(positive, never, negative_tilt), library.where(positive, positive_tilt, never)
+    rows = (negative_tilt,) * 2, (positive_tilt,) * 2, (never, marks[0]), (never, marks[1])
+    table = library.stack([library.hstack(row) for row in rows], 1)
+    return table, library.hstack([never, log_weights - highest + omega * positive])
