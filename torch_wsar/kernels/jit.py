@@ -42,6 +42,11 @@ def inline(function: Callable[..., Any]) -> Callable[..., Any]:
     return _njit(no_cpython_wrapper=True, forceinline=True, _nrt=False, **_OPTIONS)(function)
 
 
+def spliced(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A helper whose source goes into its caller's. LLVM works on all that a compiled helper calls again."""
+    return _njit(inline="always", **_OPTIONS)(function)
+
+
 def kernel(title: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Compile an entry point; ``title`` names it in the notice shown on a cold cache."""
 

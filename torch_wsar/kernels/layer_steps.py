@@ -155,7 +155,8 @@ def _advance(
 @inline
 def _of_two(shape: Shape) -> Shape:
     """The same shape with constants, for which the compiler drops the loops over an off/on chain's states."""
-    return Shape(2, shape.layers, shape.shift, 2, shape.stride, shape.margin, shape.size)
+    two: Any = np.int64(2)  # Numba would compile apart for a literal.
+    return Shape(two, shape.layers, shape.shift, two, shape.stride, shape.margin, shape.size)
 
 
 @loop

@@ -12,7 +12,7 @@ import numpy as np
 from torch_wsar.kernels.access import at, store
 from torch_wsar.kernels.buffers import aligned, copy, filled, padded
 from torch_wsar.kernels.dense import scaled_matrices
-from torch_wsar.kernels.jit import Array, helper, kernel, loop
+from torch_wsar.kernels.jit import Array, helper, kernel, loop, spliced
 from torch_wsar.kernels.layer_join import Joint, join, part
 from torch_wsar.kernels.layer_steps import (
     Shape,
@@ -78,14 +78,14 @@ def _side(frames: int, block: int, keep: bool, shape: Shape, ahead: Array, back:
     )
 
 
-@loop
+@spliced
 def _run_block(begin: int, end: int, emissions: Array, shape: Shape, table: Any, side: _Side) -> None:
     likelihoods(emissions, begin, end, side.values, side.tops)
     keep = side.saved.size > 0
     advance(begin, end, shape, (side.values, side.tops), side.back, table, side.alpha, side.tape, keep)
 
 
-@loop
+@spliced
 def _inwards(emissions: Array, block: int, shape: Shape, table: Any, side: _Side) -> None:
     (exponents, scales, size), alpha = mass_rows(shape), side.alpha
     for i in range(size):
@@ -98,7 +98,7 @@ def _inwards(emissions: Array, block: int, shape: Shape, table: Any, side: _Side
         _run_block(begin, min(begin + block, len(emissions)), emissions, shape, table, side)
 
 
-@loop
+@spliced
 def _outwards(
     emissions: Array,
     block: int,
