@@ -11,12 +11,17 @@ from tests.accelerators import emulated
 
 @pytest.mark.skipif(emulated.SWITCH in os.environ, reason="this is that process")
 @pytest.mark.skipif(not emulated.POSSIBLE, reason="this torch cannot add a device from Python")
-def test_everything_on_an_emulated_device(tmp_path):
+@pytest.mark.parametrize(
+    "chosen",
+    # Training is slow here, and gets only the stricter device.
+    ["not test_training", pytest.param("test_training and without", marks=pytest.mark.slow)],
+)
+def test_on_an_emulated_device(chosen, tmp_path):
     command = [sys.executable, "-m", "pytest", "-q", "--basetemp", tmp_path / "inner", Path(__file__).parent]
-    command += ["-k", "without or not test_training"]  # Training is slow here, and gets the stricter device.
+    command += ["-k", f"({chosen}) and not test_on_an_emulated_device"]
     done = subprocess.run(command, env=os.environ | {emulated.SWITCH: "1"}, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout[-6000:]
-    assert " passed, 1 skipped" in done.stdout
+    assert "skipped" not in done.stdout.splitlines()[-1]
 
 
 def test_the_device_is_strict(device):

@@ -133,7 +133,8 @@ def test_only_a_launcher_makes_a_launch(monkeypatch, variables, place):
     assert find_launch({"devices": 1}) is None
 
 
-@pytest.mark.parametrize("launcher", ["srun", pytest.param("torchrun", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("launcher", ["srun", "torchrun"])
 def test_launched_processes_match_one(bags, tmp_path, launcher):
     options = [*bags, "encoder.dropout=0", "trainer.learning_rate=0.002", "trainer.batch_frames=280"]
     options += ["folds=2", "refit=false"]

@@ -133,7 +133,8 @@ def test_a_mistake_ends_with_a_short_message(roots, tmp_path, monkeypatch, argum
 @pytest.mark.parametrize(
     "engine",
     [
-        ["hydra/launcher=joblib", "hydra.launcher.n_jobs=2"],
+        ["hydra/launcher=basic"],
+        pytest.param(["hydra/launcher=joblib", "hydra.launcher.n_jobs=2"], marks=pytest.mark.slow),
         pytest.param(["hydra/launcher=submitit_local"], marks=pytest.mark.slow),
         pytest.param(["trainer=ddp"], marks=pytest.mark.slow),
     ],

@@ -96,6 +96,7 @@ def test_the_labels_decide_whether_each_side_is_a_repetition(tmp_path, no_report
     assert examples.run(tmp_path / "run", *write_sets(tmp_path / "data", alternating))["reps_exact"] == 1
 
 
+@pytest.mark.slow
 def test_careless_labels_make_the_counts_less_sure(trained, tmp_path, no_report):
     def careless(rng, count):
         return [(3, 3 + 2 * count, "curl")], count + int(rng.choice([-1, 0, 0, 1]))

@@ -57,7 +57,7 @@ def test_early_stopping_keeps_the_best_epoch(bags, tmp_path):
     assert list(tmp_path.glob("tensorboard/fold_1/events.*"))
 
 
-@pytest.mark.parametrize("start", ["fork", "spawn"])
+@pytest.mark.parametrize("start", ["fork", pytest.param("spawn", marks=pytest.mark.slow)])
 def test_workers_and_the_cache_change_nothing(bags, tmp_path, start):
     bags = [*bags, "model=bags"]
     examples.run(tmp_path / "plain", *bags, "model.max_rate=10")
