@@ -53,17 +53,10 @@ def _layers(arrays: Arrays, method: str) -> tuple[Scores, Layers, Array]:
     omega = np.full(len(lengths), shared)
     rule = _rule(np.abs(shared).max(initial=0), frames, method, emissions.dtype == np.float64)
     if rule is None:
-        final, if_positive = (
-            to_array(
-                bag_rule(torch.from_numpy(lengths), frames, torch.from_numpy(own), torch.from_numpy(omega))
-            )
-            for own in (labels, np.ones_like(labels))
-        )
-        return (
-            Scores(emissions, transitions, final),
-            count_layers(frames + 1),
-            labels[:, None] - np.exp(if_positive),
-        )
+        sizes, given, omegas = map(torch.from_numpy, (lengths, labels, omega))
+        final = to_array(bag_rule(sizes, frames, given, omegas))
+        slope = given[:, None] - bag_rule(sizes, frames, torch.ones_like(given), omegas).exp()
+        return Scores(emissions, transitions, final), count_layers(frames + 1), to_array(slope)
     table, final = bag_table(np, omega, omega, labels, lengths.astype(np.float64), rule)
     # A positive frame's tilt, -s e^ω, is its own derivative.
     return (

@@ -85,10 +85,8 @@ def bag_table(
     log_rates, log_weights = rule
     omega, positive = omega[:, None], labels[:, None] == 1
     highest = (library.log(lengths) + held.clip(min=0))[:, None]
-    negative_tilt, positive_tilt = (
-        -library.exp(log_rates - highest),
-        -library.exp(log_rates - highest + omega),
-    )
+    negative_tilt = -library.exp(log_rates - highest)
+    positive_tilt = -library.exp(log_rates - highest + omega)
     never = library.full_like(negative_tilt, NEVER)
     marks = library.where(positive, never, negative_tilt), library.where(positive, positive_tilt, never)
     rows = (negative_tilt,) * 2, (positive_tilt,) * 2, (never, marks[0]), (never, marks[1])
