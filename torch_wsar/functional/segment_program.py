@@ -10,8 +10,8 @@ from torch import Tensor
 from torch_wsar.functional.logspace import NEVER, log_add, log_sum, log_sum_by
 from torch_wsar.functional.program import Argument, Arrays, Inputs, Program
 from torch_wsar.functional.validate import require_within
+from torch_wsar.kernels.boxes import Reach
 from torch_wsar.kernels.jit import Array
-from torch_wsar.kernels.lattice import Reach
 from torch_wsar.kernels.segment_tables import Scores
 from torch_wsar.kernels.segments import Layout, run_segments
 

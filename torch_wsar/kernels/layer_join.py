@@ -23,7 +23,7 @@ class Joint(NamedTuple):
 
 
 @loop
-def normalise_layers(alpha: Array, shape: Shape, out: Array) -> None:
+def _normalise_layers(alpha: Array, shape: Shape, out: Array) -> None:
     """The states' rows times their layers' scales."""
     zero, scales = zeros(alpha), mass_rows(shape)[1]
     for j in range(shape.rows):
@@ -41,7 +41,7 @@ def join(first: Array, second: Array, shape: Shape, ahead: Array) -> Joint:
     # What each state of the first half leads to. A read may begin or end a vector outside a row.
     rest, pitch = aligned(rows * stride, zero), size + lanes
     onward, powers = filled(rows * pitch + lanes, 0.0, zero), filled(pitch + lanes, NEVER, zero)
-    normalise_layers(second, shape, rest)
+    _normalise_layers(second, shape, rest)
     multiply((onward, lanes, pitch), (ahead, 0, rows, 1), (rest, 0, stride), rows, states, size)
     for c in range(0, size, lanes):
         store(powers, lanes + c, load(second, exponents + c, zero))
@@ -69,7 +69,7 @@ def part(own: Array, other: Array, shape: Shape, ahead: Array, seeds: Joint, wor
     zero, (exponents, scales, _) = zeros(own), mass_rows(shape)
     lanes, size = width(zero), padded(layers, zero)
     rest, weights = aligned(rows * stride, zero), aligned(layers * lanes, zero)
-    normalise_layers(other, shape, rest)
+    _normalise_layers(other, shape, rest)
     for c in range(0, size, lanes):
         powers, scale = load(own, exponents + c, zero), load(own, scales + c, zero)
         for d in range(layers):

@@ -177,6 +177,25 @@ def _add_uses(work: WayBack, shape: Shape, ahead: Array, transposed: bool, out: 
             store(out, place, at(out, place) + total * at(ahead, pair))
 
 
+@loop
+def _log_masses(joint: Joint, offset: float, ends: Array) -> None:
+    for c in range(len(ends)):
+        ends[c] = NEVER
+        if c < len(joint.sums):
+            ends[c] = to_log(joint.sums[c], joint.tops[c]) + offset
+
+
+@helper
+def _seeds(joint: Joint, ends: Array, weights: Array, out: Array) -> Joint:
+    """The gradient in the joint's sums, from that in their logs. ``out`` gets the weights that count."""
+    seeds = Joint(filled(len(joint.sums), 0.0, zeros(joint.sums)), joint.tops)
+    for c in range(len(ends)):
+        if ends[c] > NEVER:
+            out[c] = weights[c]
+            seeds.sums[c] = weights[c] / joint.sums[c]
+    return seeds
+
+
 @kernel("count and bag")
 def layered_chain(
     first: int,
@@ -221,20 +240,15 @@ def layered_chain(
             joint = join(sides[0].alpha, sides[1].alpha, shape, ahead)
         else:
             joint = _layer_sums(sides[0].alpha, shape)
+        _log_masses(joint, offset * (length - 1), ends[b])
         for c in range(layers):
-            ends[b, c] = NEVER
-            if c < len(joint.sums):
-                ends[b, c] = to_log(joint.sums[c], joint.tops[c]) + offset * (length - 1)
             closing[c] = ends[b, c] + scores.final[b % len(scores.final), c]
         totals[b] = normalise(closing)
         if not keep:
             continue
-        seeds = Joint(filled(len(joint.sums), 0.0, zero), joint.tops)
-        for c in range(layers):
-            if ends[b, c] > NEVER:
-                grads.final[b, c] = closing[c] if plain else upstream[b, c]
-                seeds.sums[c] = grads.final[b, c] / joint.sums[c]
-        works = way_back(shape, zero), way_back(shape, zero)
+        seeds = _seeds(joint, ends[b], closing if plain else upstream[b], grads.final[b])
+        work = way_back(shape, zero)
+        works = work, way_back(shape, zero) if late else work
         for s in range(count):
             if late:
                 part(sides[s].alpha, sides[1 - s].alpha, shape, sides[s].ahead, seeds, works[s])

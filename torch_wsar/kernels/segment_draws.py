@@ -3,9 +3,10 @@
 import numpy as np
 
 from torch_wsar.kernels.access import at, store
+from torch_wsar.kernels.boxes import Boxes, Reach
 from torch_wsar.kernels.draws import choose, uniform
 from torch_wsar.kernels.jit import Array, helper, kernel
-from torch_wsar.kernels.lattice import Lattice, Reach, lattice_of
+from torch_wsar.kernels.lattice import Lattice, lattice_of
 from torch_wsar.kernels.segment_return import closing_shares
 from torch_wsar.kernels.segment_tables import (
     Model,
@@ -133,6 +134,7 @@ def draw(
     scores: Scores,
     model: Model,
     reach: Reach,
+    boxes: Boxes,
     seeds: Array,
     paths: Array,
     begins: Array,
@@ -140,7 +142,6 @@ def draw(
 ) -> None:
     """The last four arrays begin ``[batch, samples]``."""
     for b in range(first, last):
-        one = sequence_of(scores, b, reach.lengths[b])
-        lattice = lattice_of(one.match, reach, b)
-        if len(lattice.age):
+        if boxes.cells[b] > 0:
+            one, lattice = sequence_of(scores, b, reach.lengths[b]), lattice_of(boxes, reach, b)
             _draw(one, model, lattice, seeds[b], paths[b], begins[b], made[b])

@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torch_wsar.kernels.access import at, load, load_first, store, store_first
+from torch_wsar.kernels.boxes import Boxes, Reach
 from torch_wsar.kernels.buffers import DRAIN_EVERY, copy, drain, filled
 from torch_wsar.kernels.jit import Array, helper, inline, kernel, loop
-from torch_wsar.kernels.lattice import Lattice, Reach, lattice_of
+from torch_wsar.kernels.lattice import Lattice, lattice_of
 from torch_wsar.kernels.segment_tables import (
     Model,
     Scores,
@@ -316,11 +317,17 @@ def _expect(scores: Scores, model: Model, lattice: Lattice, grads: Scores) -> fl
 
 @kernel("segment")
 def expect(
-    first: int, last: int, scores: Scores, model: Model, reach: Reach, values: Array, grads: Scores
+    first: int,
+    last: int,
+    scores: Scores,
+    model: Model,
+    reach: Reach,
+    boxes: Boxes,
+    values: Array,
+    grads: Scores,
 ) -> None:
     """Fill in the values and gradients of those sequences whose reports can be placed at all."""
     for b in range(first, last):
-        one, out = sequence_of(scores, b, reach.lengths[b]), sequence_of(grads, b, reach.lengths[b])
-        lattice = lattice_of(one.match, reach, b)
-        if len(lattice.age):
-            values[b] = _expect(one, model, lattice, out)
+        if boxes.cells[b] > 0:
+            one, out = sequence_of(scores, b, reach.lengths[b]), sequence_of(grads, b, reach.lengths[b])
+            values[b] = _expect(one, model, lattice_of(boxes, reach, b), out)

@@ -230,9 +230,11 @@ def _reduction(combine: Callable[..., Any]) -> Callable[..., Any]:
 def _window(first: int) -> Callable[..., Any]:
     def typer(typing: Any, low: Any, high: Any) -> Any:
         lanes = [first % low.count + i for i in range(low.count)]
-        return low(low, low), lambda context, builder, signature, args: shuffle(
-            builder, args[0], args[1], lanes
-        )
+
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return shuffle(builder, args[0], args[1], lanes)
+
+        return low(low, low), generate
 
     return intrinsic(typer)
 
