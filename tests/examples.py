@@ -101,6 +101,19 @@ def bags(root):
     return write(root, recordings, labels, [(name, *span) for name, own in spans.items() for span in own])
 
 
+def majority_bags(root, wrong):
+    """Bags of 3 s that name what fills most of them, but for a share that name anything."""
+    rng = np.random.default_rng(0)
+    recordings, spans = _days(rng, 0.5)
+    labels = []
+    for name, own in spans.items():
+        for start in range(0, 180, 3):
+            most = [move for first, last, move in own if min(last, start + 3) - max(first, start) > 1.5]
+            label = rng.choice(["", *MOVES]) if rng.random() < wrong else "".join(most)
+            labels.append({"recording": name, "start": start, "end": start + 3, "label": str(label)})
+    return write(root, recordings, labels, [(name, *span) for name, own in spans.items() for span in own])
+
+
 def reports(root):
     """Presses are reported by their starts and ends, and curls one by one as events."""
     rng = np.random.default_rng(0)

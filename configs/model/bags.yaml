@@ -10,4 +10,5 @@ first_omega: 1.0
 sparsity: 0.3
 switch_cost: 2.0
 exclusive: true  # No two activities happen at once.
+calibrate: false  # For labels that name what fills most of a bag.
 augment: {rotation: 6, gain: 0.1, stretch: 0.1, offset: 0.0}

@@ -5,3 +5,4 @@ defaults:
 
 omega: 0.0
 sparsity: 0.0
+calibrate: true

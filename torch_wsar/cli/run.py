@@ -55,6 +55,7 @@ _ADDED_KEYS = {
     "model.advance": 0.5,
     "model.mirror": [],
     "model.members": 1,
+    "model.calibrate": False,
 }
 _COUNTS = [f"trainer.{key}" for key in ("epochs", "steps_per_epoch", "batch_frames", "patience")]
 _SIZES = ("score.tolerance", "score.bout_gap", "trainer.encoder_learning_rate")

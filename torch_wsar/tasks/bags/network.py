@@ -13,9 +13,11 @@ from torch_wsar.data import Corpus, Label, Recording, Span
 from torch_wsar.data.corpus import covered
 from torch_wsar.kernels.jit import Array
 from torch_wsar.lightning.bags import UNSEEN, BagsModule, pool_for_counting
+from torch_wsar.lightning.encoding import Frames
 from torch_wsar.lightning.learner import Batch
 from torch_wsar.nn import AttentionBagHead, BagHead
 from torch_wsar.shipped import shipped_defaults
+from torch_wsar.tasks.bags.calibration import fit_slope, stretches, tempered
 from torch_wsar.tasks.bags.common import LearnsFromBags, usual_bag_seconds
 from torch_wsar.tasks.core.bag_scoring import bag_frames
 from torch_wsar.tasks.core.hosting import on_host
@@ -39,7 +41,12 @@ class BagsTask(LearnsFromBags, NeuralTask, BagsModule):
     Args:
         pooling: ``"smooth_attention"`` is attention with the chain's ``exclusive`` and ``switch_cost``.
         omega: By default, that at which a frame or two makes the usual bag as likely positive as not.
+        calibrate: After training, make frames as sure as the bags' labels bear out. It is for labels that
+            name what fills most of a bag.
     """
+
+    #: Of each activity's log-odds, under ``calibrate``.
+    slopes: Tensor | None
 
     def __init__(
         self,
@@ -51,6 +58,7 @@ class BagsTask(LearnsFromBags, NeuralTask, BagsModule):
         sparsity: float = _DEFAULT["sparsity"],
         switch_cost: float = _DEFAULT["switch_cost"],
         exclusive: bool = _DEFAULT["exclusive"],
+        calibrate: bool = _DEFAULT["calibrate"],
         **neural: Any,
     ) -> None:
         if pooling not in ("chain", "attention", "smooth_attention"):
@@ -69,6 +77,8 @@ class BagsTask(LearnsFromBags, NeuralTask, BagsModule):
         neural = with_defaults(neural, _DEFAULT)
         super().__init__(schema, make_head=make_head, first_omega=first_omega, sparsity=sparsity, **neural)
         self._truth: Mapping[str, Sequence[Span]] = {}
+        self._calibrating: list[Example] = []
+        self.register_buffer("slopes", torch.ones(self.activities) if calibrate else None)
 
     @classmethod
     def ignored(cls, corpus: Corpus, options: Mapping[str, Any], supervision: str) -> dict[str, str]:
@@ -92,6 +102,31 @@ class BagsTask(LearnsFromBags, NeuralTask, BagsModule):
     def examples(self, corpus: Corpus) -> list[Example]:
         self._truth = {**self._truth, **(corpus.truth or {})}
         return super().examples(corpus)
+
+    def begin(self, examples: Sequence[Example]) -> None:
+        if self.slopes is not None:
+            self.slopes.fill_(1.0)
+            self._calibrating = [bag for bag in examples if bag.target.proportion is None]
+
+    @torch.no_grad()
+    def end(self) -> None:
+        bags, self._calibrating = self._calibrating, []
+        if self.slopes is None or not bags:
+            return
+        chances, labels = [], []
+        for part, own in stretches(bags, self.stride, np.random.default_rng(self.optimisation.seed)):
+            probabilities = self.predict(part).probabilities
+            for bag in own:
+                chances.append(probabilities[bag_frames(bag, self.stride)])
+                labels.append(np.tile(self.flags(bag.target), (len(chances[-1]), 1)))
+        columns = zip(np.concatenate(chances).T, np.concatenate(labels).T, strict=True)
+        self.slopes.copy_(torch.tensor([fit_slope(*column) for column in columns]))
+
+    def _calibrated(self, chances: Tensor) -> Tensor:
+        return chances if self.slopes is None else tempered(chances, self.slopes)
+
+    def _probabilities(self, scores: Frames) -> Tensor:
+        return self._calibrated(super()._probabilities(scores))
 
     def _shares(self, label: Label) -> Array:
         """NaN unless the label gives a proportion, which then holds for each activity that it names."""
@@ -156,7 +191,7 @@ class BagsTask(LearnsFromBags, NeuralTask, BagsModule):
         for low, first, last, high in pieces(
             len(scores), _DECODED_AT_ONCE, _MARGIN, f"Decoding {recording.name}"
         ):
-            piece = self.head.frame_probabilities(scores[None, low:high])[0]
+            piece = self._calibrated(self.head.frame_probabilities(scores[None, low:high])[0])
             chances[first:last] = piece[first - low : last - low]
         for bag in self.bags(recording, labels):
             frames = bag_frames(bag, self.stride)

@@ -42,7 +42,7 @@ def host_copy(task: Model) -> Model:
             parts[name] = copy.deepcopy(part).cpu().float()
     vars(host).update(
         _modules=parts,
-        _buffers={name: _hosted(one) for name, one in task.named_buffers(recurse=False)},
+        _buffers={name: None if one is None else _hosted(one) for name, one in task._buffers.items()},
         _parameters={name: _hosted(one) for name, one in task.named_parameters(recurse=False)},
         _device=torch.device("cpu"),
         _dtype=torch.float32,
