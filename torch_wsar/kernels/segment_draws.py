@@ -5,7 +5,7 @@ import numpy as np
 from torch_wsar.kernels.access import at, store
 from torch_wsar.kernels.boxes import Boxes, Reach
 from torch_wsar.kernels.draws import choose, uniform
-from torch_wsar.kernels.jit import Array, helper, kernel
+from torch_wsar.kernels.jit import Array, helper, kernel, spliced
 from torch_wsar.kernels.lattice import Lattice, lattice_of
 from torch_wsar.kernels.segment_return import closing_shares
 from torch_wsar.kernels.segment_tables import (
@@ -82,7 +82,7 @@ def _draw_source(
     return int(model.into.shared[low + choose(shares, 0, 1, high - low, u)])
 
 
-@helper
+@spliced
 def _draw(
     scores: Scores, model: Model, lattice: Lattice, seeds: Array, paths: Array, begins: Array, made: Array
 ) -> None:

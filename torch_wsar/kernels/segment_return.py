@@ -7,7 +7,7 @@ import numpy as np
 from torch_wsar.kernels.access import at, load, load_first, store, store_first
 from torch_wsar.kernels.boxes import Boxes, Reach
 from torch_wsar.kernels.buffers import DRAIN_EVERY, copy, drain, filled
-from torch_wsar.kernels.jit import Array, helper, inline, kernel, loop
+from torch_wsar.kernels.jit import Array, helper, inline, kernel, loop, spliced
 from torch_wsar.kernels.lattice import Lattice, lattice_of
 from torch_wsar.kernels.segment_tables import (
     Model,
@@ -285,7 +285,7 @@ def _unpack(used: Array, model: Model, shape: Shape, places: _Places, grads: Sco
             grads.miss[kind, c] = used[places.miss + kind * shape.row + c]
 
 
-@helper
+@spliced
 def _expect(scores: Scores, model: Model, lattice: Lattice, grads: Scores) -> float:
     """One sequence's log-partition; its gradient goes in ``grads``, which is zero, unless that is empty."""
     zero = zeros(scores.emissions)

@@ -13,7 +13,7 @@ import numpy as np
 
 from torch_wsar.kernels.access import at, load, load_first, store, store_first
 from torch_wsar.kernels.buffers import aligned, filled, padded
-from torch_wsar.kernels.jit import Array, helper, inline, loop
+from torch_wsar.kernels.jit import Array, helper, inline, loop, spliced
 from torch_wsar.kernels.lattice import Lattice
 from torch_wsar.kernels.segment_tables import Model, Scores, Shape, Tables
 from torch_wsar.kernels.simd import (
@@ -310,7 +310,7 @@ def _pair(count: int, like: Lanes) -> tuple[Array, Array]:
     return aligned(count, like), aligned(count, like)
 
 
-@helper
+@spliced
 def forward(scores: Scores, model: Model, lattice: Lattice, shape: Shape, tables: Tables) -> Tape:
     zero, (cells, types), row = zeros(scores.emissions), lattice.below.shape, shape.row
     # One allocation, so that a long tape gets huge pages. Rows that are never written cost nothing.
