@@ -3,7 +3,7 @@ BIN := .venv/bin
 OLDEST := .venv-oldest
 INSTALL := $(BIN)/pip install --quiet -c constraints.txt
 
-.PHONY: setup run test test-slow test-oldest test-lanes bench suite wheel
+.PHONY: setup run test types test-quick test-slow test-oldest test-lanes bench suite wheel
 
 setup: .venv/.installed
 
@@ -19,8 +19,13 @@ run: setup
 test: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(MAKE) --no-print-directory -j 2 types test-quick
+
+types: setup
+	$(BIN)/mypy
+
+test-quick: setup
 	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
 
 test-slow: setup

@@ -66,6 +66,7 @@ def trained(roots, tmp_path_factory):
     @functools.cache
     def train(kind, *overrides):
         folder = tmp_path_factory.mktemp("run")
-        return folder, run(folder, f"experiment={kind}", f"data.root={roots[kind]}", *overrides)
+        study = f"experiment={kind}", f"data.root={roots[kind]}"
+        return folder, run(folder, *study, *overrides, rendered=not overrides)
 
     return train

@@ -1,7 +1,10 @@
 """Small simulated data sets in the users' file layout, with a signal that is easy to learn."""
 
+from unittest import mock
+
 import numpy as np
 import polars as pl
+from matplotlib.figure import Figure
 
 from torch_wsar.cli.program import read_config
 from torch_wsar.cli.run import train
@@ -165,6 +168,13 @@ def timeline(root):
     return root
 
 
-def run(folder, *overrides):
-    """What wsar-train does, in this process; returns the metrics."""
-    return train(read_config("train", [*QUICK, *map(str, overrides)]), folder)
+def run(folder, *overrides, rendered=False):
+    """What wsar-train does, in this process; returns the metrics.
+
+    The report's plots are built, but are rendered only if asked: that takes Matplotlib a second.
+    """
+    config = read_config("train", [*QUICK, *map(str, overrides)])
+    if rendered:
+        return train(config, folder)
+    with mock.patch.object(Figure, "savefig", lambda figure, stream, **_: stream.write("<svg/>")):
+        return train(config, folder)

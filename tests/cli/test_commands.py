@@ -168,6 +168,8 @@ def test_every_ready_sweep_composes(name, tmp_path, monkeypatch):
         [],
         {"bag": "hapt_majority", "noi": "sleep", "cla": "classify"}.get(name[:3], "har_mil"),
     )
+    # Hydra would compose every job twice.
+    monkeypatch.setattr("hydra.plugins.sweeper.Sweeper.validate_batch_is_legal", lambda *_: None)
     monkeypatch.setattr(
         "torch_wsar.cli.run.train",
         lambda config, folder: (
