@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_wsar.kernels.access import at, load, load_first, store, store_first
+from torch_wsar.kernels.access import at, load, load_first, prefetch, store, store_first
 from torch_wsar.kernels.buffers import (
     DRAIN_EVERY,
     RESCALE_EVERY,
@@ -23,7 +23,7 @@ from torch_wsar.kernels.buffers import (
     padded,
 )
 from torch_wsar.kernels.draws import choose, uniform
-from torch_wsar.kernels.jit import Array, helper, inline, kernel, loop
+from torch_wsar.kernels.jit import Array, inline, kernel, loop, spliced
 from torch_wsar.kernels.memory import plan_tape, require
 from torch_wsar.kernels.simd import (
     Lanes,
@@ -56,6 +56,8 @@ from torch_wsar.kernels.wide import (
 MOVES = 3
 # Every other state is background. Spread over this many tallies, no sum waits for the one before it.
 _TALLIES = 8
+# A ring asks for its scores and their gradients this many frames before it needs them.
+_AHEAD = 8
 
 
 class Ladder(NamedTuple):
@@ -94,6 +96,7 @@ def _read_frame(t: int, ladder: Ladder, emissions: Array, frame: Array, size: in
             scores = load(frame, s, zero)
         elif s + lanes <= count:
             scores = load(emissions, t * count + s, zero)
+            prefetch(emissions, (t + _AHEAD) * count + s)
         else:
             scores = load_first(emissions, t * count + s, count - s, never)
         mantissas, exponents = from_log(scores)
@@ -169,6 +172,7 @@ def _write_marginals(t: int, ladder: Ladder, flow: Array, frame: Array, out: Arr
     if _is_ring(ladder):
         for c in range(0, classes, lanes):
             marginals = load(flow, lanes + c, zero)
+            prefetch(out, (t - _AHEAD) * count + c)
             store_first(out, t * count + c, count - c, minimum(marginals, 1.0))
             total = total + marginals
         return total
@@ -242,7 +246,7 @@ def _trace(begin: int, end: int, ladder: Ladder, tape: Array, stride: int, seed:
         path[t - 1] = s - choose(tape, place, lanes, MOVES, uniform(seed, t))
 
 
-@helper
+@spliced
 def _sequence(
     b: int, block: int, stride: int, batch: Ladder, scores: Scores, seeds: Array, paths: Array, grads: Scores
 ) -> float:

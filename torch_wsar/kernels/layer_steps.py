@@ -39,7 +39,7 @@ class Shape(NamedTuple):
     rows: int  #: The states, made up to whole tiles.
     stride: int  #: Of a row of layers.
     margin: int  #: What a read ``shift`` layers down may touch before an array's first row.
-    size: int  #: A frame's tape: a row of predictions for each state, and four of factors.
+    size: int  #: A frame's tape: a row of predictions for each state, and then four factors for each vector.
 
 
 @inline
@@ -119,7 +119,7 @@ def _advance(
     """Take ``alpha`` through some frames."""
     states, _, shift, rows, stride, margin, size = shape
     (values, tops), (weights, powers), zero = frames, table, zeros(alpha)
-    exponents, scales, _ = mass_rows(shape)
+    (exponents, scales, _), lanes = mass_rows(shape), width(zero)
     for t in range(begin, end):
         slot, reach = margin + ((t - begin) * size if keep else 0), reach_of(t, shape, zero)
         if t == 0:
@@ -132,21 +132,21 @@ def _advance(
         frame = (t - begin) * 2 * states
         for c in range(reach - width(zero), -1, -width(zero)):  # A layer reads the old one below it.
             own, below = load(alpha, exponents + c, zero), load(alpha, exponents + c - shift, zero)
-            x0 = own + (load(powers, c, zero) + negative)
-            x1 = own + (load(powers, stride + c, zero) + positive)
-            x2 = below + (load(powers, 2 * stride + c, zero) + negative)
-            x3 = below + (load(powers, 3 * stride + c, zero) + positive)
+            x0 = own + (load(powers, 4 * c, zero) + negative)
+            x1 = own + (load(powers, 4 * c + lanes, zero) + positive)
+            x2 = below + (load(powers, 4 * c + 2 * lanes, zero) + negative)
+            x3 = below + (load(powers, 4 * c + 3 * lanes, zero) + positive)
             top = maximum(maximum(x0, x1), maximum(x2, x3))
             own, below = load(alpha, scales + c, zero), load(alpha, scales + c - shift, zero)
-            f0 = scaled(load(weights, c, zero), x0 - top) * own
-            f1 = scaled(load(weights, stride + c, zero), x1 - top) * own
-            f2 = scaled(load(weights, 2 * stride + c, zero), x2 - top) * below
-            f3 = scaled(load(weights, 3 * stride + c, zero), x3 - top) * below
-            factors = slot + rows * stride + c
+            f0 = scaled(load(weights, 4 * c, zero), x0 - top) * own
+            f1 = scaled(load(weights, 4 * c + lanes, zero), x1 - top) * own
+            f2 = scaled(load(weights, 4 * c + 2 * lanes, zero), x2 - top) * below
+            f3 = scaled(load(weights, 4 * c + 3 * lanes, zero), x3 - top) * below
+            factors = slot + rows * stride + 4 * c
             store(tape, factors, f0)
-            store(tape, factors + stride, f1)
-            store(tape, factors + 2 * stride, f2)
-            store(tape, factors + 3 * stride, f3)
+            store(tape, factors + lanes, f1)
+            store(tape, factors + 2 * lanes, f2)
+            store(tape, factors + 3 * lanes, f3)
             total = _mix(shape, (values, frame), (tape, slot + c), (f0, f1, f2, f3), (alpha, c, stride))
             store(alpha, exponents + c, top + split(total)[1])
             store(alpha, scales + c, rescaler(total))
@@ -210,7 +210,8 @@ def _pull(shape: Shape, frame: Any, predictions: Any, c: int, work: WayBack, col
     (values, first), (tape, slot), message, marginals = frame, predictions, work.message, work.marginals
     states, _, shift, rows, stride, margin, size = shape
     positives = zero = zeros(tape)
-    f0, f1 = load(tape, slot + rows * stride + c, zero), load(tape, slot + (rows + 1) * stride + c, zero)
+    factors = slot + rows * stride + 4 * c
+    f0, f1 = load(tape, factors, zero), load(tape, factors + width(zero), zero)
     f2, f3 = load(work.moving, c + shift, zero), load(work.moving, stride + margin + c + shift, zero)
     for j in range(states):
         i = j * stride + c
@@ -256,9 +257,9 @@ def _retreat(
     for t in range(end - 1, begin - 1, -1):
         slot, reach, frame = margin + (t - begin) * size, reach_of(t, shape, zero), (t - begin) * 2 * states
         for c in range(0, reach, lanes):
-            i = slot + rows * stride + c
-            f0, f1 = load(tape, i, zero), load(tape, i + stride, zero)
-            f2, f3 = load(tape, i + 2 * stride, zero), load(tape, i + 3 * stride, zero)
+            i = slot + rows * stride + 4 * c
+            f0, f1 = load(tape, i, zero), load(tape, i + lanes, zero)
+            f2, f3 = load(tape, i + 2 * lanes, zero), load(tape, i + 3 * lanes, zero)
             store(moving, c, f2)
             store(moving, stride + margin + c, f3)
             _mix(shape, (values, frame), (tape, slot + c), (f0, f1, f2, f3), (masses, column + c, pitch))

@@ -153,15 +153,14 @@ def _reverse(source: Array, length: int, frames: int, target: Array) -> None:
 
 @helper
 def _tables(spec: Layers, b: int, shape: Shape, like: Lanes) -> tuple[Any, Array]:
-    """The table in wide numbers, and the slope."""
-    logs, slope, layers = (
-        filled(4 * shape.stride, NEVER, like),
-        filled(shape.stride, 0.0, like),
-        spec.slope.shape[1],
-    )
+    """The table in wide numbers, with the four kinds of each vector side by side; and the slope."""
+    logs, slope = filled(4 * shape.stride, NEVER, like), filled(shape.stride, 0.0, like)
+    layers, lanes = spec.slope.shape[1], width(like)
     copy(slope, 0, spec.slope, b % len(spec.slope) * layers, shape.layers)
     for kind in range(4):
-        copy(logs, kind * shape.stride, spec.table, (b % len(spec.table) * 4 + kind) * layers, shape.layers)
+        row = (b % len(spec.table) * 4 + kind) * layers
+        for c in range(0, shape.layers, lanes):
+            copy(logs, 4 * c + kind * lanes, spec.table, row + c, min(lanes, shape.layers - c))
     return from_logs(logs, like), slope
 
 

@@ -25,8 +25,8 @@ from torch_wsar.kernels.denormals import flushed
 _WORTH_A_THREAD = 1_000_000
 # And setting its floating-point mode, this many.
 _WORTH_FLUSHING = 20_000
-# Sequences differ in length, so a long job is cut into up to this many pieces for each thread.
-_PIECES, _WORTH_A_PIECE = 4, 100_000_000
+# Sequences differ in length and cores in speed, so a job is cut into up to this many pieces for each thread.
+_PIECES, _WORTH_A_PIECE = 4, 5_000_000
 _CALLBACK = ctypes.CFUNCTYPE(None, ctypes.py_object)
 _IMPORTED_IN = os.getpid()
 _FINE_CLOCK = os.name != "nt"  # Windows counts a thread's time in ticks of 16 ms.
