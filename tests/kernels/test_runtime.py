@@ -57,7 +57,8 @@ def ranges_of(count, work, grain=1):
 
 
 def test_work_is_cut_at_whole_vectors(ledger):
-    assert ranges_of(40, 1e7, 16) == [(0, 16), (16, 40)]
+    assert ranges_of(40, 4e6, 16) == [(0, 16), (16, 40)]
+    assert ranges_of(40, 1e7, 16) == [(0, 16), (16, 32), (32, 40)]
     assert ranges_of(16, 1e7, 16) == [(0, 16)]
     assert ranges_of(40, 1e3) == [(0, 40)]
 

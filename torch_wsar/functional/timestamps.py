@@ -139,7 +139,7 @@ def timestamp_log_partition(
 
     Subtract :func:`segment_log_partition` to get log p(reports | x). The cost is that op's, times
     the number of match states at a frame: the product, over types, of one more than the reports
-    within ``max_offset``.
+    within ``max_offset``. States whose probability is sure to be below the smallest float are skipped.
 
     Args:
         frame_times: ``[batch, time]``, on the reports' clock.
