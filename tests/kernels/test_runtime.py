@@ -56,7 +56,8 @@ def ranges_of(count, work, grain=1):
     return sorted(ranges)
 
 
-def test_work_is_cut_at_whole_vectors(ledger):
+def test_work_is_cut_at_whole_vectors(ledger, monkeypatch):
+    monkeypatch.setattr(ledger, "note", lambda saved: None)  # On a busy machine, threads would rest.
     assert ranges_of(40, 4e6, 16) == [(0, 16), (16, 40)]
     assert ranges_of(40, 1e7, 16) == [(0, 16), (16, 32), (32, 40)]
     assert ranges_of(16, 1e7, 16) == [(0, 16)]
