@@ -71,7 +71,7 @@ def test_threads_rest_after_they_have_lost_time(ledger, monkeypatch):
     assert len(ranges_of(2, 1e7)) == 2
     ledger.note(-0.015)
     assert len(ranges_of(2, 1e7)) == 1
-    clock.perf_counter = lambda: 0.3
+    clock.perf_counter = lambda: 0.7
     assert len(ranges_of(2, 1e7)) == 2
 
 

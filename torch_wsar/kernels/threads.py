@@ -93,7 +93,8 @@ class _Ledger:
     #: Savings up to this much are kept, so that one hiccup on a quiet machine changes nothing.
     MOST_CREDIT = 0.02
     #: A loss is followed by this many times as long alone, which bounds the cost of trying again.
-    PAYBACK, LONGEST_ALONE = 20, 2.0
+    #: That cost is a few times what the ledger sees.
+    PAYBACK, LONGEST_ALONE = 60, 2.0
 
     def __init__(self) -> None:
         self.credit, self.alone_until = self.MOST_CREDIT, 0.0
