@@ -142,6 +142,24 @@ def reports(root):
     return write(root, recordings, labels, truth)
 
 
+def unlike_people(root):
+    """Starts and ends of one activity, 0.5 s off. For the last of three people it is the other move."""
+    rng = np.random.default_rng(0)
+    recordings, spans = _days(rng, 0.5)
+    truth = [
+        (name, start, end, "lift")
+        for (name, bouts), own in zip(spans.items(), ("curl", "curl", "press"), strict=True)
+        for start, end, move in bouts
+        if move == own
+    ]
+    labels = [
+        {"recording": name, "time": time + rng.normal(0, 0.5), "label": "lift", "kind": kind}
+        for name, start, end, _ in truth
+        for kind, time in (("start", start), ("end", end))
+    ]
+    return write(root, recordings, labels, truth)
+
+
 def _other_layouts(root, spans, rng):
     """The same bouts as taps.csv, log.csv and exact.csv."""
     rows = [(name, *span) for name, bouts in spans.items() for span in bouts]

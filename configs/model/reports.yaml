@@ -18,6 +18,7 @@ open_ends: true
 boundaries: false  # Also score the first and last frame of a stretch.
 l2: 0.0  # The precision of a normal prior on the heads' weights.
 decoding: marginal  # or joint
+calibrate: false  # Be only as sure as unseen groups bear out. Trains two more models.
 frame_weight: null
 tolerance: null
 picking: count  # or matches

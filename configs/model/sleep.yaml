@@ -13,4 +13,5 @@ miss: false
 durations: quadratic
 open_ends: false
 frame_weight: 0.05
+calibrate: true
 augment: {rotation: 0, gain: 0.0, stretch: 0.0, offset: 0.5}

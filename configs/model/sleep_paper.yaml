@@ -4,5 +4,6 @@ defaults:
   - _self_
 
 frame_weight: null
+calibrate: false
 boundaries: true
 l2: 150000

@@ -1,6 +1,8 @@
 """What every task that learns from bags does alike: finding the bags, and being scored."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -17,6 +19,21 @@ from torch_wsar.tasks.core.task import Task
 def sample_bags(labels: Array, most: int | None, rng: np.random.Generator) -> Array:
     """The places of up to ``most`` bags labelled 0 and as many labelled 1, chosen at random."""
     return np.concatenate([rng.permutation(np.flatnonzero(labels == side))[:most] for side in (0, 1)])
+
+
+def sample_stretches(
+    bags: Sequence[Example], rows: int, most: int, rng: np.random.Generator
+) -> Iterator[tuple[Recording, list[Example]]]:
+    """Up to ``most`` parts of the recordings, of about so many ``rows``, each with its bags."""
+    groups = defaultdict[tuple[str, int], list[Example]](list)
+    for bag in bags:
+        groups[bag.recording.name, bag.first // rows].append(bag)
+    listed = list(groups.values())
+    for index in rng.permutation(len(listed))[:most]:
+        own = listed[index]
+        whole, first, last = own[0].recording, min(bag.first for bag in own), max(bag.last for bag in own)
+        part = replace(whole, times=whole.times[first:last], values=whole.values[first:last])
+        yield part, [Example(part, bag.first - first, bag.last - first, bag.target) for bag in own]
 
 
 def usual_bag_seconds(corpus: Corpus) -> float:

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,15 +13,14 @@ from torch_wsar.data import Corpus, Label, Recording, Span
 from torch_wsar.data.corpus import covered
 from torch_wsar.kernels.jit import Array
 from torch_wsar.lightning.bags import UNSEEN, BagsModule, pool_for_counting
-from torch_wsar.lightning.encoding import Frames
 from torch_wsar.lightning.learner import Batch
 from torch_wsar.nn import AttentionBagHead, BagHead
 from torch_wsar.shipped import shipped_defaults
-from torch_wsar.tasks.bags.calibration import fit_slope, stretches, tempered
-from torch_wsar.tasks.bags.common import LearnsFromBags, usual_bag_seconds
+from torch_wsar.tasks.bags.common import LearnsFromBags, sample_stretches, usual_bag_seconds
 from torch_wsar.tasks.core.bag_scoring import bag_frames
+from torch_wsar.tasks.core.calibration import MOST_FRAMES, CalibratedTask, Check
 from torch_wsar.tasks.core.hosting import on_host
-from torch_wsar.tasks.core.neural import NeuralTask, pieces, with_defaults
+from torch_wsar.tasks.core.neural import pieces, with_defaults
 from torch_wsar.tasks.core.predictions import Prediction
 from torch_wsar.tasks.core.roles import Example
 from torch_wsar.tasks.core.schema import Schema
@@ -31,9 +30,11 @@ _DEFAULT = shipped_defaults("model/bags")
 _TIPPING_FRAMES = 1.5
 # A long recording is decoded in pieces of this many frames, with this margin.
 _DECODED_AT_ONCE, _MARGIN = 50_000, 500
+# Calibration predicts stretches of this many frames.
+_STRETCH = 2000
 
 
-class BagsTask(LearnsFromBags, NeuralTask, BagsModule):
+class BagsTask(LearnsFromBags, CalibratedTask, BagsModule):
     """A :class:`BagsModule` under a :class:`BagHead`, whose options these are, or under attention pooling.
 
     Under ``supervision=naive`` or ``full`` the same network is trained frame by frame.
@@ -44,9 +45,6 @@ class BagsTask(LearnsFromBags, NeuralTask, BagsModule):
         calibrate: After training, make frames as sure as the bags' labels bear out. It is for labels that
             name what fills most of a bag.
     """
-
-    #: Of each activity's log-odds, under ``calibrate``.
-    slopes: Tensor | None
 
     def __init__(
         self,
@@ -78,7 +76,7 @@ class BagsTask(LearnsFromBags, NeuralTask, BagsModule):
         super().__init__(schema, make_head=make_head, first_omega=first_omega, sparsity=sparsity, **neural)
         self._truth: Mapping[str, Sequence[Span]] = {}
         self._calibrating: list[Example] = []
-        self.register_buffer("slopes", torch.ones(self.activities) if calibrate else None)
+        self._set_calibrating(calibrate)
 
     @classmethod
     def ignored(cls, corpus: Corpus, options: Mapping[str, Any], supervision: str) -> dict[str, str]:
@@ -105,28 +103,20 @@ class BagsTask(LearnsFromBags, NeuralTask, BagsModule):
 
     def begin(self, examples: Sequence[Example]) -> None:
         if self.slopes is not None:
-            self.slopes.fill_(1.0)
             self._calibrating = [bag for bag in examples if bag.target.proportion is None]
 
-    @torch.no_grad()
-    def end(self) -> None:
-        bags, self._calibrating = self._calibrating, []
-        if self.slopes is None or not bags:
-            return
-        chances, labels = [], []
-        for part, own in stretches(bags, self.stride, np.random.default_rng(self.optimisation.seed)):
+    def _checks(self, bags: Sequence[Example]) -> Iterator[Check]:
+        """Every frame is taken to have its bag's label."""
+        rng = np.random.default_rng(self.optimisation.seed)
+        for part, own in sample_stretches(bags, _STRETCH * self.stride, MOST_FRAMES // _STRETCH, rng):
             probabilities = self.predict(part).probabilities
             for bag in own:
-                chances.append(probabilities[bag_frames(bag, self.stride)])
-                labels.append(np.tile(self.flags(bag.target), (len(chances[-1]), 1)))
-        columns = zip(np.concatenate(chances).T, np.concatenate(labels).T, strict=True)
-        self.slopes.copy_(torch.tensor([fit_slope(*column) for column in columns]))
+                chances = probabilities[bag_frames(bag, self.stride)]
+                yield Check(chances, np.tile(self.flags(bag.target), (len(chances), 1)))
 
-    def _calibrated(self, chances: Tensor) -> Tensor:
-        return chances if self.slopes is None else tempered(chances, self.slopes)
-
-    def _probabilities(self, scores: Frames) -> Tensor:
-        return self._calibrated(super()._probabilities(scores))
+    def end(self) -> None:
+        bags, self._calibrating = self._calibrating, []
+        self.calibrate(self._checks(bags))
 
     def _shares(self, label: Label) -> Array:
         """NaN unless the label gives a proportion, which then holds for each activity that it names."""

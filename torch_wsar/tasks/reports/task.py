@@ -23,6 +23,7 @@ from torch_wsar.nn import NestedSegments
 from torch_wsar.shipped import shipped_defaults
 from torch_wsar.tasks.clocks.labels import usual_offset
 from torch_wsar.tasks.clocks.task import ClockedTask, edges_of
+from torch_wsar.tasks.core.calibration import CalibratedTask, Check, tempered
 from torch_wsar.tasks.core.curves import duration_curves, noise_curves
 from torch_wsar.tasks.core.hosting import on_host
 from torch_wsar.tasks.core.marks import Marks, clear_cut, marks_of, measure_activity, pair_up, true_marks
@@ -48,7 +49,7 @@ _FORCED = 1e-3
 _PEAK_WIDTH = 0.25
 
 
-class ReportsTask(ClockedTask, ReportsModule):
+class ReportsTask(ClockedTask, CalibratedTask, ReportsModule):
     """A :class:`ReportsModule` with a :class:`SemiCRF` for each activity, or :class:`NestedSegments`.
 
     Under ``supervision=naive`` reports are snapped to the nearest frame and taken as true.
@@ -63,6 +64,8 @@ class ReportsTask(ClockedTask, ReportsModule):
         l2: The precision of a normal prior about zero on the weights of each head's linear layer.
         decoding: ``"marginal"`` gives each frame's probability. ``"joint"`` gives the one most
             probable segmentation and matching, as the paper does, so probabilities are 0 or 1.
+        calibrate: Make the frames only as sure as the reports of unseen groups bear out. A run then
+            trains two more models.
         **options: The fields of :class:`HeadOptions`, and those of :class:`NeuralTask`.
     """
 
@@ -83,6 +86,7 @@ class ReportsTask(ClockedTask, ReportsModule):
         clock_drift: float = _DEFAULT["clock_drift"],
         l2: float = _DEFAULT["l2"],
         decoding: str = _DEFAULT["decoding"],
+        calibrate: bool = _DEFAULT["calibrate"],
         **options: Any,
     ) -> None:
         if decoding not in ("marginal", "joint"):
@@ -101,6 +105,7 @@ class ReportsTask(ClockedTask, ReportsModule):
         super().__init__(schema, make_head=make_heads, rate=schema.rate, frame_weight=frame_weight, **options)
         self.crop, self.picking, self.certain = crop, picking, not settings.miss
         self.l2, self.joint = l2, decoding == "joint"
+        self._set_calibrating(calibrate and self.supervision == "weak" and not self.joint)
         self.grid = FrameGrid(self.stride, schema.rate)
         self.tolerances = {
             name: tolerance or TOLERANCE * measured["usual"] for name, measured in schema.settings.items()
@@ -133,11 +138,12 @@ class ReportsTask(ClockedTask, ReportsModule):
         if len(with_events) == len(corpus.names) or options.get("frame_weight") is not None:
             ignored["boundaries"] = "for events, and with model.frame_weight"
         if options.get("decoding") == "joint":
-            ignored |= dict.fromkeys(("picking", "tolerance"), "under model.decoding=joint")
+            ignored |= dict.fromkeys(("picking", "tolerance", "calibrate"), "under model.decoding=joint")
         if options.get("noise") not in ("normal", "student"):
             ignored["learn_bias"] = "under one-sided noise"
         if supervision != "weak":
-            ignored |= dict.fromkeys(("noise", "learn_bias", "spurious"), f"under supervision={supervision}")
+            weak_only = ("noise", "learn_bias", "spurious", "calibrate")
+            ignored |= dict.fromkeys(weak_only, f"under supervision={supervision}")
         return ignored | super().ignored(corpus, options, supervision)
 
     def label_problems(self, labels: Sequence[Label], recordings: Mapping[str, Recording]) -> list[Problem]:
@@ -311,6 +317,8 @@ class ReportsTask(ClockedTask, ReportsModule):
             given = {label.kind for label in labels if label.names == (name,)} if kinds is None else kinds
             decoded = decoder.decode(labels, given, strict=kinds is None, joint=self.joint)
             chances[:, a] = decoded.active
+            if self.slopes is not None and not given:
+                chances[:, a] = tempered(torch.from_numpy(chances[:, a]), self.slopes[a])
             prediction.corrections += sorted(decoded.corrections, key=lambda correction: correction.time)
             if decoder.has_events:
                 self._add_events(prediction, a, decoder, decoded.events * observed)
@@ -327,6 +335,14 @@ class ReportsTask(ClockedTask, ReportsModule):
     ) -> Prediction:
         scores = self._recording_scores(plain.recording) if plain.scores is None else plain.scores
         return self._decode(plain.recording, scores, labels, kinds)
+
+    @on_host
+    def check(self, recording: Recording, labels: Sequence[Label]) -> Check:
+        """The reports are rough, so a frame's target is its posterior given them."""
+        plain = self.predict(recording)
+        moved = self._moved_labels(recording, labels, self.clock_offset(recording, labels, plain.scores))
+        given = self._given_reports(plain, moved, ("start", "end", "event"))
+        return Check(plain.probabilities, given.probabilities)
 
     @on_host
     def evidence(self, corpus: Corpus, predictions: Sequence[Prediction]) -> Iterator[MetricUpdate]:

@@ -3,9 +3,12 @@
 import difflib
 import inspect
 import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pytorch_lightning as pl
 import torch
 from pytorch_lightning.callbacks import Callback, EarlyStopping, TQDMProgressBar
@@ -13,10 +16,13 @@ from pytorch_lightning.loggers import TensorBoardLogger
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from torch_wsar.data import Corpus, DataError
+from torch_wsar.lightning.learner import log
+from torch_wsar.tasks.core.calibration import MOST_FRAMES, Check
 from torch_wsar.tasks.core.datamodule import WeakDataModule
 from torch_wsar.tasks.core.neural import NeuralTask
-from torch_wsar.tasks.core.schema import measure_schema
+from torch_wsar.tasks.core.schema import Schema, measure_schema
 from torch_wsar.tasks.core.task import Task
+from torch_wsar.tasks.reports.task import ReportsTask
 from torch_wsar.tasks.runs.building import Config, build_task, options_of, task_class
 from torch_wsar.tasks.runs.callbacks import KeepBest, Resumable, SeedEachStep
 from torch_wsar.tasks.runs.launch import from_first_rank, process_options
@@ -86,25 +92,18 @@ def _trainer(
         raise ValueError(f"trainer.lightning is {settings['lightning']}, which is refused: {error}") from None
 
 
-def fit(config: Config, corpus: Corpus, labels: list[str], folder: Path | None = None) -> Task:
-    """Train on a regularised corpus. State is kept in ``folder`` after each epoch, and resumed from it."""
-    settings, kind = config["trainer"], task_class(config, trust=True)
-    if config["supervision"] != "full":
-        corpus = corpus.without_truth()
-    elif not corpus.truth:
-        raise DataError("supervision=full needs a truth.csv beside labels.csv.")
-    schema = measure_schema(corpus, list(labels))
-    schema.settings = kind.measure(corpus, schema, options_of(config["model"]))
-    earlier = Earlier(config) if config.get("start_from") else None
+def _new_task(config: Config, schema: Schema, earlier: Earlier | None) -> Task:
     torch.manual_seed(config["seed"])
-    task = build_task(config, earlier.carried_over(schema) if earlier else schema, trust=True)
+    task = build_task(config, schema, trust=True)
     if earlier:
         earlier.load_into(task)
-    if settings.get("encoder_weights") and isinstance(task, NeuralTask):
-        load_encoder_weights(task.encoder, settings["encoder_weights"])
-    if not task.stepwise:
-        task.fit_directly(corpus, settings["progress"])
-        return task.eval()
+    if config["trainer"].get("encoder_weights") and isinstance(task, NeuralTask):
+        load_encoder_weights(task.encoder, config["trainer"]["encoder_weights"])
+    return task
+
+
+def _train_in_steps(task: Task, config: Config, corpus: Corpus, folder: Path | None) -> None:
+    settings = config["trainer"]
     data = WeakDataModule(task, corpus, **{key: settings[key] for key in _LOADING}, seed=config["seed"])
     if settings["steps_per_epoch"] is None:
         data.steps = task.usual_steps(data.training_examples)
@@ -131,4 +130,45 @@ def fit(config: Config, corpus: Corpus, labels: list[str], folder: Path | None =
     task.trainer = None
     task.cpu().float().eval()  # As it will be loaded, whatever the precision of training.
     task.end()
+
+
+def _held_out_checks(config: Config, corpus: Corpus, new_task: Callable[[], Any]) -> Iterator[Check]:
+    """Train on each half of the groups, and compare that model with the other half's labels.
+
+    Much of a model's error is in how one person differs from the next, which its own training data hides.
+    """
+    if len(corpus.sorted_groups) < 2:
+        log.warning("Warning: model.calibrate needs two training groups, so this model is not calibrated.")
+        return
+    rng = np.random.default_rng(config["seed"])
+    for half in range(2):
+        log.info("Training on half %d of the groups, to calibrate.", half + 1)
+        seen, unseen = corpus.split(half, 2)
+        task, labelled, frames = new_task(), unseen.with_labels(), 0
+        _train_in_steps(task, config, seen, None)
+        for index in rng.permutation(len(labelled)):
+            check = task.check(*labelled[index])
+            yield check
+            frames += len(check.chances)
+            if frames >= MOST_FRAMES // 2:
+                break
+
+
+def fit(config: Config, corpus: Corpus, labels: list[str], folder: Path | None = None) -> Task:
+    """Train on a regularised corpus. State is kept in ``folder`` after each epoch, and resumed from it."""
+    if config["supervision"] != "full":
+        corpus = corpus.without_truth()
+    elif not corpus.truth:
+        raise DataError("supervision=full needs a truth.csv beside labels.csv.")
+    schema = measure_schema(corpus, list(labels))
+    schema.settings = task_class(config, trust=True).measure(corpus, schema, options_of(config["model"]))
+    earlier = Earlier(config) if config.get("start_from") else None
+    new_task = partial(_new_task, config, earlier.carried_over(schema) if earlier else schema, earlier)
+    task = new_task()
+    if not task.stepwise:
+        task.fit_directly(corpus, config["trainer"]["progress"])
+        return task.eval()
+    _train_in_steps(task, config, corpus, folder)
+    if isinstance(task, ReportsTask) and task.slopes is not None:
+        task.calibrate(_held_out_checks(config, corpus, new_task))
     return task
