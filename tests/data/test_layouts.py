@@ -195,6 +195,19 @@ def test_a_dead_channel_stays_a_channel(tmp_path):
     assert read(tmp_path, rows(1, "{s},{a},", "time,a,time_entropy\n")).channels == ["a", "time_entropy"]
 
 
+@pytest.mark.parametrize(
+    ("title", "cells", "kept"),
+    [
+        ("time_of_day:night", [0] * 60 + [1] * 40, True),
+        ("time_entropy", [5.3, 5.2, 5.1] + [""] * 97, True),
+        ("gyro_time", [i // 10 for i in range(100)], False),
+    ],
+)
+def test_a_column_that_speaks_of_time_is_a_clock_only_if_it_ticks(tmp_path, title, cells, kept):
+    content = f"time,a,{title}\n" + "".join(f"{i / 10},{i % 7},{cell}\n" for i, cell in enumerate(cells))
+    assert read(tmp_path, content).channels == (["a", title] if kept else ["a"])
+
+
 def test_every_column_that_is_not_used_is_named(tmp_path):
     notes = " ".join(map(str, read(tmp_path, LAYOUTS["a phone's log"][0]).notes))
     assert all(title in notes for title in ("loggingSample", "locationTimestamp", "pedometerStartDate"))

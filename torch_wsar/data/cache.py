@@ -14,7 +14,7 @@ from torch_wsar.data.time.clock import Clock
 from torch_wsar.kernels.jit import Array
 
 # Raise this when a file would be read differently, or stored differently.
-_LAYOUT = 3
+_LAYOUT = 4
 _ARRAYS = ("times", "values")
 
 

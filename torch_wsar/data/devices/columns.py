@@ -46,6 +46,8 @@ _PARTS = {"min": "minute", "sec": "second", "ms": "millisecond", "msec": "millis
 _SAMPLE = 20_000
 # No sensor rises in even steps for this many rows.
 _LONG_RISE = 20
+# A flag or a sparse feature can go one way by chance. A clock shows more values than this.
+_BY_CHANCE = 4
 
 
 class Columns(NamedTuple):
@@ -96,6 +98,12 @@ def _is_timely(title: str) -> bool:
     )
 
 
+def _ticks(values: Array) -> bool:
+    """Whether they change as a clock does, as far as so many rows can show."""
+    distinct = len(np.unique(values[np.isfinite(values)]))
+    return distinct > min(_BY_CHANCE, len(values) // _LONG_RISE)
+
+
 def _numeric_role(title: str, values: Array, named: bool, first: bool, rate: float | None) -> str:
     """time, guessed (to be time), channel, or none."""
     if not np.isfinite(values).any():
@@ -109,10 +117,13 @@ def _numeric_role(title: str, values: Array, named: bool, first: bool, rate: flo
         return "time"
     if _DAY_WORD.fullmatch(name_key(title)) and (step == 1 or step == 0) and not (values % 1 > 0).any():
         return "none"
+    if _is_timely(title):
+        if first and (steady or step == 0):
+            return "time"
+        if steady and (declared_unit(title) or _ticks(values)):
+            return "time"
     epoch = epoch_unit(float(np.nanmedian(values))) is not None
-    if (_is_timely(title) and (steady or (first and step == 0))) or (
-        epoch and (steady or step == 0 or first)
-    ):
+    if epoch and (steady or step == 0 or first):
         return "time"
     if step > 0 and steady and re.search(r"[(\[]\s*(s|ms|sec)\s*[)\]]", title):
         return "time"
