@@ -20,6 +20,7 @@ from typing import NamedTuple
 
 from matplotlib.figure import Figure
 
+from benchmarks.studies import STUDIES
 from torch_wsar.cli.program import quote_paths
 
 SUPERVISIONS = ("weak", "naive", "full")
@@ -66,17 +67,24 @@ ROWS = (
     Row("meals", "counts", "sets", "named_within_1"),
     Row("strides", "counts", "sets", "named_within_1"),
 )
+#: On the studies that ``benchmarks.studies`` makes.
+FURTHER_ROWS = tuple(
+    Row(study, labels, "timeline", "frame_f1")
+    for study in STUDIES
+    for labels in ("bags", "reports", "taps", "log")
+)
 
 
 def pick_rows(only: list[str]) -> list[Row]:
-    """Each of ``only`` is a row, a study or a kind of label."""
+    """Each of ``only`` is a row, a study or a kind of label. A further study runs only if it is named."""
     wanted = [word for words in only for word in words.split(",")]
-    known = {word for row in ROWS for word in (row.name, row.study, row.labels)}
+    known = {word for row in ROWS + FURTHER_ROWS for word in (row.name, row.study, row.labels)}
     if set(wanted) - known:
         sys.exit(
             f"There is no row {min(set(wanted) - known)}. The rows are {', '.join(row.name for row in ROWS)}."
         )
-    return [row for row in ROWS if not wanted or {row.name, row.study, row.labels} & set(wanted)]
+    rows = [row for row in ROWS if not wanted or {row.name, row.study, row.labels} & set(wanted)]
+    return rows + [row for row in FURTHER_ROWS if {row.name, row.study} & set(wanted)]
 
 
 def study_path(data: Path, row: Row) -> Path:

@@ -88,22 +88,31 @@ def test_activities_whose_reports_overlap_are_predicted_together(tmp_path):
     )
 
 
-def diary_of(hours, rate):
+def diary_of(hours, rate, channels=("x", "y", "z")):
     times = np.arange(int(4 * hours * 3600 * rate)) / rate
-    values = np.random.default_rng(0).normal(size=(len(times), 3)).astype(np.float32)
+    values = np.random.default_rng(0).normal(size=(len(times), len(channels))).astype(np.float32)
     labels = [
         Label("a", ("nap",), 3600 * hours * at, 3600 * hours * at, kind)
         for at, kind in ((1, "start"), (2, "end"))
     ]
-    return Corpus("reports", {"a": Recording(times, values, ["x", "y", "z"], "a")}, {"a": "a"}, labels)
+    return Corpus("reports", {"a": Recording(times, values, list(channels), "a")}, {"a": "a"}, labels)
+
+
+def task_for(corpus):
+    schema = measure_schema(corpus, ["nap"])
+    schema.settings = TimelineTask.measure(corpus, schema, {})
+    return TimelineTask(schema)
+
+
+def test_many_slow_channels_are_shifted_further():
+    corpora = [diary_of(6, 1 / 60, [f"feature{i}" for i in range(count)]) for count in (1, 100, 400)]
+    assert [task_for(corpus).augment.offset for corpus in corpora] == pytest.approx([0.07, 0.7, 1.0])
 
 
 def test_settings_follow_the_labels_and_the_signal():
     found = []
     for corpus in (diary_of(20 / 3600, 25), diary_of(6, 1)):
-        schema = measure_schema(corpus, ["nap"])
-        schema.settings = TimelineTask.measure(corpus, schema, {})
-        task = TimelineTask(schema)
+        task = task_for(corpus)
         found.append((task.frame_seconds, task.augment.rotation, len(task.front_end)))
     assert found == [(0.2, 10, 2), (108, 0, 1)]
     (window,) = task.examples(corpus)
@@ -237,6 +246,13 @@ def test_an_activity_lost_from_a_log_comes_with_advice():
     (warning,) = diagnose(Corpus("log", {"a": prediction.recording}, {"a": "a"}, labels), [prediction], {})
     assert warning.startswith("'sit' is never predicted")
     assert warning.endswith("Add taps for a few recordings.")
+
+
+def test_a_log_of_one_activity_is_warned_of():
+    labels = [Label("a", ("eat",))] * 2
+    prediction = prediction_of([[1, 0], [0, 0]], given=labels)
+    (warning,) = diagnose(Corpus("log", {"a": prediction.recording}, {"a": "a"}, labels), [prediction], {})
+    assert warning.startswith("the logs name only 'eat'")
 
 
 def test_the_suite_runs_a_row_once(roots, tmp_path, capsys, monkeypatch, no_report):

@@ -15,7 +15,7 @@ _NAMED = 5
 _IF_LOGGED = " Its neighbours in the logs may have taken its place. Add taps for a few recordings."
 
 
-def _in_the_labels(corpus: Corpus) -> Iterator[str]:
+def _in_the_bags(corpus: Corpus) -> Iterator[str]:
     named = {
         name: {i for i, label in enumerate(corpus.labels) if name in label.names} for name in corpus.names
     }
@@ -29,6 +29,14 @@ def _in_the_labels(corpus: Corpus) -> Iterator[str]:
                 f"{name!r} nearly always comes with {other!r} in the labels, so the two may be mixed up. "
                 "Shorter bags would part them."
             )
+
+
+def _in_the_logs(corpus: Corpus) -> Iterator[str]:
+    if len(corpus.names) == 1:
+        yield (
+            f"the logs name only {corpus.names[0]!r}, so it may be mixed up with the time between its bouts. "
+            "Add taps for a few recordings."
+        )
 
 
 def _in_the_predictions(corpus: Corpus, predictions: Sequence[Prediction]) -> Iterator[str]:
@@ -66,7 +74,11 @@ def unclear_sets(predictions: Sequence[Prediction]) -> list[str]:
 def diagnose(corpus: Corpus, predictions: Sequence[Prediction], metrics: Mapping[str, float]) -> list[str]:
     if corpus.kind in ("sets", "unlabelled") or not predictions:
         return unclear_sets(predictions)
-    warnings = list(_in_the_labels(corpus)) if corpus.kind == "bags" else []
+    warnings: list[str] = []
+    if corpus.kind == "bags":
+        warnings += _in_the_bags(corpus)
+    elif corpus.kind == "log":
+        warnings += _in_the_logs(corpus)
     warnings += _in_the_predictions(corpus, predictions)
     for name, value in metrics.items():
         baseline = metrics.get(f"{name}_baseline")

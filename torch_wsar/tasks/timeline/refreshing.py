@@ -119,13 +119,13 @@ def from_posteriors(
         posteriors = _em_step(head, windows, step)
         if all(new < _STILL_WIDENING * old for new, old in zip(_noise_scales(head), before, strict=True)):
             break
+    pairs = list(zip(windows, posteriors, strict=True))
+    weak = [(window, own) for window, own in pairs if own is not None and window.fixed is None]
+    # Before the frames with no data are cleared, which would cut each bout into many short ones.
+    one_bout_each([own for _, own in weak], [own for window, own in weak if _all_tapped(window.labels)])
     targets = []
-    for window, posterior in zip(windows, posteriors, strict=True):
+    for window, posterior in pairs:
         taught = posterior if window.fixed is None else window.fixed
         taught = torch.zeros_like(window.scores[0]) if taught is None else taught * window.observed[:, None]
         targets.append(Targets(taught, taught))
-    weak = [
-        (own.taught, window) for own, window in zip(targets, windows, strict=True) if window.fixed is None
-    ]
-    one_bout_each([own for own, _ in weak], [own for own, window in weak if _all_tapped(window.labels)])
     return targets, sum(posterior is None for posterior in posteriors)

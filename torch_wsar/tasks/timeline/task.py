@@ -1,5 +1,6 @@
 """Learn one timeline for all activities from a corpus with any labels that describe stretches."""
 
+import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import replace
@@ -38,16 +39,20 @@ from torch_wsar.tasks.timeline.training import CropTraining
 from torch_wsar.tasks.timeline.windows import find_windows
 
 _DEFAULT = shipped_defaults("model/timeline")
-# Where model.augment leaves them open: the degrees that raw signals turn, and the shift of others.
-_ROTATION, _OFFSET = 10.0, 0.1
+# Where model.augment leaves them open: the degrees that raw signals turn, and the shift of one slower
+# channel. Many channels give away whose day it is unless their shifts grow with the root of their number.
+_ROTATION, _OFFSET, _MOST_OFFSET = 10.0, 0.07, 1.0
 # A window is cut this many first guesses at the noise away from any report, if it can be.
 _CLEAR_OF_REPORTS = 20
 # A model that has never seen reports takes them to be off by this share of a bout.
 _UNLEARNED_NOISE = 0.5
 
 
-def _augment(given: Mapping[str, Any] | None, rate: float) -> dict[str, Any]:
-    usual = {"rotation": _ROTATION} if rate >= RAW_RATE else {"offset": _OFFSET}
+def _augment(given: Mapping[str, Any] | None, schema: Schema) -> dict[str, Any]:
+    if schema.rate >= RAW_RATE:
+        usual = {"rotation": _ROTATION}
+    else:
+        usual = {"offset": min(_OFFSET * math.sqrt(len(schema.channels)), _MOST_OFFSET)}
     return {key: usual.get(key, 0.0) if value is None else value for key, value in (given or {}).items()}
 
 
@@ -116,7 +121,7 @@ class TimelineTask(CropTraining):
             return heads
 
         neural = with_defaults(neural, _DEFAULT) | {"frame_rate": frame_rate or settings["frame_rate"]}
-        neural["augment"] = _augment(neural["augment"], schema.rate)
+        neural["augment"] = _augment(neural["augment"], schema)
         magnitudes = Magnitudes(**settings["magnitudes"]) if settings["magnitudes"] else None
         super().__init__(
             schema, crop, make_head=make_heads, magnitudes=magnitudes, tap_error=tap_error, **neural

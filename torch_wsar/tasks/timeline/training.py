@@ -20,6 +20,7 @@ from torch_wsar.tasks.clocks.task import ClockedTask
 from torch_wsar.tasks.core.roles import Example
 from torch_wsar.tasks.core.schema import Schema
 from torch_wsar.tasks.timeline import logs
+from torch_wsar.tasks.timeline.averaging import MeanWeights, moving_tensors
 from torch_wsar.tasks.timeline.given import frame_middles, no_labels
 from torch_wsar.tasks.timeline.lessons import Lessons
 from torch_wsar.tasks.timeline.refreshing import Seen, from_hints, from_posteriors, hints_of
@@ -48,6 +49,7 @@ class CropTraining(ClockedTask, TimelineModule):
         self._hinted = True
         self._hints: dict[tuple[int, int], Tensor] = {}
         self._rhythms: dict[str, Tensor] = {}
+        self._mean = MeanWeights()
 
     def frames_in(self, example: Example) -> float:
         return min(super().frames_in(example), self.crop)
@@ -58,15 +60,20 @@ class CropTraining(ClockedTask, TimelineModule):
 
     def begin(self, examples: Sequence[Example]) -> None:
         super().begin(examples)
-        self._windows, self._lessons, self._hints, self._rhythms = examples, None, {}, {}
+        self._start_over(examples)
 
     def end(self) -> None:
         super().end()
-        self._windows, self._lessons, self._hints, self._rhythms = (), None, {}, {}
+        self._start_over(())
+
+    def _start_over(self, windows: Sequence[Example]) -> None:
+        self._windows, self._lessons, self._mean = windows, None, MeanWeights()
+        self._hints, self._rhythms = {}, {}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Within an epoch, the parameters that its targets came from are gone."""
         super().on_save_checkpoint(checkpoint)
+        checkpoint["mean_weights"] = self._mean.state()
         if self._lessons is not None and not self.trainer.is_last_batch:
             checkpoint["lessons"] = {
                 "taught": [torch.from_numpy(one) for one in self._lessons.taught],
@@ -76,6 +83,7 @@ class CropTraining(ClockedTask, TimelineModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
+        self._mean = MeanWeights(**checkpoint.get("mean_weights", {}))
         if "lessons" in checkpoint and self._windows:
             stored, windows = checkpoint["lessons"], self._chosen_windows(checkpoint["epoch"])
             self._lessons = Lessons(
@@ -133,6 +141,13 @@ class CropTraining(ClockedTask, TimelineModule):
         super().on_train_epoch_start()
         self._refresh(self.current_epoch, self.progress() < teaching.HINTED)
 
+    def _network(self) -> list[Tensor]:
+        return moving_tensors([self.encoder, *(head.linear for head in self.heads)])
+
+    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
+        """Not at its end, since a callback may save a checkpoint there before this is called."""
+        self._mean.add(self._network())
+
     def _chosen_windows(self, epoch: int) -> list[Example]:
         order = np.random.default_rng([self.optimisation.seed, epoch]).permutation(len(self._windows))
         windows = [self._windows[i] for i in order[:_MOST_WINDOWS]]
@@ -141,13 +156,15 @@ class CropTraining(ClockedTask, TimelineModule):
 
     @torch.no_grad()
     def _refresh(self, epoch: int, hinted: bool) -> None:
-        """It depends on the parameters and the epoch alone, as resuming needs."""
+        """It depends on the parameters, their mean and the epoch alone, as resuming needs."""
         windows, training = self._chosen_windows(epoch), self.training
         self._hinted = hinted and self.supervision == "weak"
         if not self._hinted:
             self._hints.clear()
         self.eval()
-        seen = [self._see(window) for window in windows]
+        with self._mean.standing_in(self._network()):
+            seen = [self._see(window) for window in windows]
+        self._mean = MeanWeights()
         self.train(training)
         tracks = []
         for head, by_window in zip(self.heads, zip(*seen, strict=True), strict=True):

@@ -1,0 +1,74 @@
+"""What a timeline's encoder is taught at the start of each epoch, and which network says so."""
+
+import pytest
+import torch
+from torch import nn
+
+from tests import examples
+from torch_wsar.nn import TimelineHead, TimelineLabels
+from torch_wsar.tasks import TimelineTask
+from torch_wsar.tasks.timeline.averaging import MeanWeights, moving_tensors
+from torch_wsar.tasks.timeline.refreshing import Seen, from_posteriors
+
+
+def night(missing):
+    scores = torch.full((300,), -8.0)
+    scores[100:200] = 8
+    observed = torch.ones(300, dtype=torch.bool)
+    observed[missing] = False
+    scores = torch.stack([-scores, scores], 1) * observed[:, None]
+    return Seen(scores[None], observed, TimelineLabels(named=torch.tensor([[1]])), None, False, 0.0)
+
+
+def test_one_patchy_recording_does_not_make_the_other_bouts_look_overlong():
+    windows = [night(slice(0)), night(slice(0)), night(slice(0, None, 3))]
+    (whole, _, patchy), _ = from_posteriors(TimelineHead(1, 1, 100.0), windows, 1.0, 0.5)
+    assert whole.taught[:, 1].sum().item() == pytest.approx(100, abs=2)
+    assert patchy.taught[:, 1].sum().item() == pytest.approx(67, abs=2)
+    assert not patchy.taught[::3].any()
+
+
+def test_the_mean_stands_in_and_then_gives_way():
+    learning, frozen = nn.Sequential(nn.Linear(2, 2), nn.BatchNorm1d(2)), nn.BatchNorm1d(2)
+    learning.register_buffer("mask", torch.tensor(-torch.inf))
+    tensors = moving_tensors([learning, frozen.requires_grad_(False)])
+    assert len(tensors) == 4 + 2
+
+    def fill(value):
+        for tensor in tensors:
+            tensor.data.fill_(value)
+
+    def values():
+        return torch.cat([tensor.flatten() for tensor in tensors]).unique().tolist()
+
+    mean = MeanWeights()
+    for value in (1, 2, 9):
+        fill(value)
+        mean.add(tensors)
+        mean = MeanWeights(**mean.state())
+    with mean.standing_in(tensors):
+        assert values() == pytest.approx([4])
+    assert values() == [9]
+    with MeanWeights().standing_in(tensors):
+        assert values() == [9]
+
+
+def test_targets_come_from_the_mean_of_the_epoch_before(roots, tmp_path, no_report, monkeypatch):
+    stepped, teaching = [], {}
+    step, see = TimelineTask.training_step, TimelineTask._see
+
+    def note_step(task, batch, index):
+        stepped.append(task.encoder.enter.weight.detach().clone())
+        return step(task, batch, index)
+
+    def note_teacher(task, window):
+        teaching[len(stepped)] = task.encoder.enter.weight.detach().clone()
+        return see(task, window)
+
+    monkeypatch.setattr(TimelineTask, "training_step", note_step)
+    monkeypatch.setattr(TimelineTask, "_see", note_teacher)
+    length = ("trainer.epochs=3", "trainer.steps_per_epoch=4")
+    examples.run(tmp_path, "experiment=bags", f"data.root={roots['bags']}", "folds=0", *length)
+    for last in (4, 8):
+        torch.testing.assert_close(teaching[last], torch.stack(stepped[last - 4 : last]).mean(0))
+        assert not torch.allclose(teaching[last], stepped[last])

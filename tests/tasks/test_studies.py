@@ -1,0 +1,45 @@
+"""The further studies that benchmarks/studies.py makes."""
+
+import numpy as np
+import pytest
+
+from benchmarks import studies, suite
+from torch_wsar.data import Recording, Span, read_dataset
+from torch_wsar.data.corpus import covered
+
+
+def piece(level, label):
+    """Ten seconds on a clock of its own, at this level during the middle four."""
+    times = 1000.0 * level + np.arange(100) / 10
+    values = np.zeros((100, 1), np.float32)
+    values[30:70] = level
+    return Recording(times, values, ["x"]), [Span(times[30] - 0.05, times[70] - 0.05, label)]
+
+
+def test_every_kind_of_label_is_true_to_the_signal(tmp_path):
+    pieces = [piece(1, "a"), piece(2, "b"), piece(1, "a")] * 5
+    sessions = [studies.joined(name, name, pieces) for name in ("one", "two")]
+    studies.write_study(sessions, tmp_path, np.random.default_rng(0))
+    kinds = ("bags", "reports", "taps", "log")
+    read = {kind: read_dataset(tmp_path, labels=f"labels/{kind}.csv") for kind in kinds}
+    assert [corpus.kind for corpus in read.values()] == list(kinds)
+    recording, truth = read["log"].recordings["two"], read["log"].truth["two"]
+    levels, names = recording.values[:, 0], {1: "a", 2: "b"}
+    for level, name in names.items():
+        np.testing.assert_array_equal(covered(truth, name, recording.times), levels == level)
+    assert [entry.names[0] for entry in read["log"].labels_of["two"]] == ["a", "b", "a"] * 5
+    for tap in read["taps"].labels_of["two"]:
+        assert tap.names == (names[levels[round(10 * tap.start)]],)
+    for bag in read["bags"].labels_of["two"]:
+        inside = recording.between(bag.start + 0.1, bag.end - 0.1).values
+        assert set(bag.names) >= {names[level] for level in inside[inside > 0]}
+    starts = np.array([report.start for report in read["reports"].labels if report.kind == "start"])
+    assert 18 <= len(starts) < 30
+    assert np.std(starts % 10 - 3) == pytest.approx(0.8, rel=0.4)
+
+
+def test_the_suite_runs_them_only_when_they_are_named():
+    assert {row.study for row in suite.pick_rows([])}.isdisjoint(studies.STUDIES)
+    assert {row.study for row in suite.pick_rows(["bags"])} == {"workouts", "swim"}
+    assert len(suite.pick_rows(list(studies.STUDIES))) == 4 * len(studies.STUDIES)
+    assert [row.name for row in suite.pick_rows(["gym/log"])] == ["gym/log"]
