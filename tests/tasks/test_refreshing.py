@@ -6,6 +6,7 @@ from torch import nn
 
 from tests import examples
 from torch_wsar.nn import TimelineHead, TimelineLabels
+from torch_wsar.nn.timeline import favour_background
 from torch_wsar.tasks import TimelineTask
 from torch_wsar.tasks.timeline.averaging import MeanWeights, moving_tensors
 from torch_wsar.tasks.timeline.refreshing import Seen, from_posteriors
@@ -26,6 +27,27 @@ def test_one_patchy_recording_does_not_make_the_other_bouts_look_overlong():
     assert whole.taught[:, 1].sum().item() == pytest.approx(100, abs=2)
     assert patchy.taught[:, 1].sum().item() == pytest.approx(67, abs=2)
     assert not patchy.taught[::3].any()
+
+
+def test_favouring_the_background_is_raising_its_logit():
+    head, features = TimelineHead(4, 3, 10.0), torch.randn(2, 5, 4)
+    nn.init.normal_(head.linear.weight)
+    observed = torch.tensor([1.0, 1, 0, 1, 1])[:, None]
+    favoured = favour_background(head.scores(features) * observed, 0.7)
+    head.linear.bias.data[0] += 0.7
+    torch.testing.assert_close(favoured, head.scores(features) * observed, atol=1e-4, rtol=1e-4)
+
+
+def test_a_bag_first_leaves_to_the_background_what_is_in_doubt():
+    def doubtful_share(labels, progress):
+        active = torch.cat([torch.full((100,), 0.3), torch.full((100,), 8.0), torch.full((100,), -8.0)])
+        window = night(slice(0))._replace(scores=torch.stack([-active, active], 1)[None], labels=labels)
+        (targets,), _ = from_posteriors(TimelineHead(1, 1, 100.0), [window], 1.0, progress)
+        return targets.taught[:100, 1].mean()
+
+    bag, nothing = TimelineLabels(named=torch.tensor([[1]])), TimelineLabels()
+    assert doubtful_share(bag, 0.25) < 0.5 < doubtful_share(bag, 0.5)
+    assert doubtful_share(nothing, 0.25) == doubtful_share(nothing, 0.5)
 
 
 def test_the_mean_stands_in_and_then_gives_way():

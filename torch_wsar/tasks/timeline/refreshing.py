@@ -12,6 +12,7 @@ from torch_wsar.data.corpus import runs
 from torch_wsar.fit.timeline_em import TimelineEM
 from torch_wsar.lightning import teaching
 from torch_wsar.nn import TimelineHead, TimelineLabels
+from torch_wsar.nn.timeline import favour_background
 from torch_wsar.tasks.timeline import logs
 
 # Under too narrow a noise the posterior obeys wrong reports, and would teach them to the encoder. So EM
@@ -19,6 +20,9 @@ from torch_wsar.tasks.timeline import logs
 _MOST_EM_STEPS, _STILL_WIDENING = 8, 1.15
 # A weak label vouches for one bout, so none teaches more than this many of its activity's usual length.
 _MOST_BOUTS = 2.0
+# A bag does not say how long a bout lasts, and what is once taught as part of an activity stays so. Until
+# this share of training, its frames therefore lean to the background by so many nats.
+_CAUTIOUS_UNTIL, _CAUTION = 0.4, 1.0
 
 
 class Seen(NamedTuple):
@@ -100,6 +104,13 @@ def _all_tapped(labels: TimelineLabels) -> bool:
     return labels.has_log(0) and times is not None and times.numel() > 0 and bool(times.isfinite().all())
 
 
+def _cautious(window: Seen) -> Seen:
+    named = window.labels.named
+    if named is None or not (named == 1).any():
+        return window
+    return window._replace(scores=favour_background(window.scores, _CAUTION))
+
+
 def _with_care(head: TimelineHead, window: Seen, trusted: float) -> Seen:
     if not window.untimed:
         return window
@@ -110,6 +121,8 @@ def from_posteriors(
     head: TimelineHead, windows: Sequence[Seen], step: float, progress: float
 ) -> tuple[list[Targets], int]:
     """Also fits the head's thresholds, durations and reporters, and counts the impossible windows."""
+    if progress < _CAUTIOUS_UNTIL:
+        windows = [_cautious(window) for window in windows]
     beliefs = torch.cat([window.scores[0, window.observed, 1:] for window in windows]).sigmoid()
     trusted, untimed = logs.trust(progress), float(np.mean([window.untimed for window in windows]))
     head.set_thresholds(beliefs.sum(0), beliefs.square().sum(0), untimed * logs.thresholds(beliefs, trusted))
