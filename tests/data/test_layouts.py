@@ -208,6 +208,13 @@ def test_a_column_that_speaks_of_time_is_a_clock_only_if_it_ticks(tmp_path, titl
     assert read(tmp_path, content).channels == (["a", title] if kept else ["a"])
 
 
+def test_a_nearly_empty_first_column_is_not_the_clock(tmp_path):
+    cells = [5.3, 5.2, 5.1] + [""] * 97
+    content = "time_entropy,a,time\n" + "".join(f"{cell},{i % 7},{i / 10}\n" for i, cell in enumerate(cells))
+    recording = read(tmp_path, content)
+    assert (recording.channels, recording.rate) == (["time_entropy", "a"], pytest.approx(10))
+
+
 def test_every_column_that_is_not_used_is_named(tmp_path):
     notes = " ".join(map(str, read(tmp_path, LAYOUTS["a phone's log"][0]).notes))
     assert all(title in notes for title in ("loggingSample", "locationTimestamp", "pedometerStartDate"))

@@ -118,7 +118,8 @@ def _numeric_role(title: str, values: Array, named: bool, first: bool, rate: flo
     if _DAY_WORD.fullmatch(name_key(title)) and (step == 1 or step == 0) and not (values % 1 > 0).any():
         return "none"
     if _is_timely(title):
-        if first and (steady or step == 0):
+        mostly_filled = np.isfinite(values).mean() > 0.5
+        if first and mostly_filled and (steady or step == 0):
             return "time"
         if steady and (declared_unit(title) or _ticks(values)):
             return "time"
