@@ -20,7 +20,8 @@ from torch_wsar.tasks.timeline.questions import choose_questions
 from torch_wsar.tasks.timeline.refreshing import one_bout_each
 from torch_wsar.tasks.timeline.scoring import edits
 
-BRIEF = ("trainer.epochs=4", "trainer.steps_per_epoch=15")
+# The toy's two moves strictly alternate. In four epochs, one swallows the rests on one seed in five.
+BRIEF = ("trainer.epochs=6", "trainer.steps_per_epoch=15")
 
 
 @pytest.fixture
