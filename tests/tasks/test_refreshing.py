@@ -8,7 +8,7 @@ from tests import examples
 from torch_wsar.nn import TimelineHead, TimelineLabels
 from torch_wsar.nn.timeline import favour_background
 from torch_wsar.tasks import TimelineTask
-from torch_wsar.tasks.timeline.averaging import MeanWeights, moving_tensors
+from torch_wsar.tasks.timeline.averaging import MeanWeights, weights_of
 from torch_wsar.tasks.timeline.refreshing import Seen, from_posteriors
 
 
@@ -53,8 +53,8 @@ def test_a_bag_first_leaves_to_the_background_what_is_in_doubt():
 def test_the_mean_stands_in_and_then_gives_way():
     learning, frozen = nn.Sequential(nn.Linear(2, 2), nn.BatchNorm1d(2)), nn.BatchNorm1d(2)
     learning.register_buffer("mask", torch.tensor(-torch.inf))
-    tensors = moving_tensors([learning, frozen.requires_grad_(False)])
-    assert len(tensors) == 4 + 2
+    tensors = weights_of([learning, frozen.requires_grad_(False)])
+    assert len(tensors) == (4 + 2) + (2 + 2)
 
     def fill(value):
         for tensor in tensors:

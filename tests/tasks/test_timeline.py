@@ -173,6 +173,22 @@ def test_a_run_that_an_earlier_release_began_is_resumed_with_its_own_model(
     assert examples.run(tmp_path, *options, "resume=true") == whole
 
 
+def test_a_sleep_model_begun_before_calibration_is_resumed_without(roots, tmp_path, no_report):
+    options = [
+        "experiment=sleep",
+        "data=files",
+        f"data.root={roots['timeline']}",
+        "trainer.steps_per_epoch=1",
+    ]
+    whole = examples.run(tmp_path, *options, "model.calibrate=false")
+    config = OmegaConf.load(tmp_path / "config.yaml")
+    del config.model.calibrate
+    OmegaConf.save(config, tmp_path / "config.yaml")
+    (tmp_path / "metrics.json").unlink()
+    assert examples.run(tmp_path, *options, "resume=true") == whole
+    assert load_task(tmp_path).slopes is None
+
+
 def prediction_of(chances, step=1.0, given=()):
     chances = np.array(chances, np.float32)
     times = np.arange(int(len(chances) * step * 10)) / 10

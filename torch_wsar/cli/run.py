@@ -114,6 +114,13 @@ def _earlier_settings(config: dict[str, Any], folder: Path) -> dict[str, Any]:
     return _flat(OmegaConf.to_container(OmegaConf.load(folder / "config.yaml")))
 
 
+def _uncalibrated_if_begun_so(config: dict[str, Any], before: dict[str, Any]) -> dict[str, Any]:
+    """Some experiments now calibrate by default, but a run begun before that key existed cannot."""
+    if before and "model.calibrate" not in before and config["model"].get("calibrate"):
+        return {**config, "model": {**config["model"], "calibrate": False}}
+    return config
+
+
 def _check_unchanged(config: dict[str, Any], before: dict[str, Any], folder: Path) -> None:
     """A key that an earlier release did not have must be at its default."""
     if not before:
@@ -174,7 +181,7 @@ def _run(config: dict[str, Any], folder: Path) -> dict[str, float]:
     before = _earlier_settings(config, folder)
     if not config["study"]:
         corpus = read_corpus(for_experiment(config["data"], _layout_of(config)))
-        config = settle(config, corpus, before.get("model._target_"))
+        config = _uncalibrated_if_begun_so(settle(config, corpus, before.get("model._target_")), before)
     _check_unchanged(config, before, folder)
     if config["resume"] and (folder / "metrics.json").exists() and not (folder / "resume").exists():
         print(f"The run in {folder} has already finished.")

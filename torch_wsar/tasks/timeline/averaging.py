@@ -14,14 +14,12 @@ from torch import Tensor, nn
 _STATISTICS = ("running_mean", "running_var")
 
 
-def moving_tensors(modules: Sequence[nn.Module]) -> list[Tensor]:
-    """The parameters that learn, and the running statistics that go with them."""
+def weights_of(modules: Sequence[nn.Module]) -> list[Tensor]:
+    """Parameters and running statistics. Frozen ones too, since a callback may thaw them at any time."""
     found: list[Tensor] = []
     for module in modules:
-        learned = [parameter for parameter in module.parameters() if parameter.requires_grad]
-        if learned:
-            statistics = [one for name, one in module.named_buffers() if name.endswith(_STATISTICS)]
-            found += learned + statistics
+        found += [parameter for parameter in module.parameters() if parameter.is_floating_point()]
+        found += [buffer for name, buffer in module.named_buffers() if name.endswith(_STATISTICS)]
     return found
 
 

@@ -20,7 +20,7 @@ from torch_wsar.tasks.clocks.task import ClockedTask
 from torch_wsar.tasks.core.roles import Example
 from torch_wsar.tasks.core.schema import Schema
 from torch_wsar.tasks.timeline import logs
-from torch_wsar.tasks.timeline.averaging import MeanWeights, moving_tensors
+from torch_wsar.tasks.timeline.averaging import MeanWeights, weights_of
 from torch_wsar.tasks.timeline.given import frame_middles, no_labels
 from torch_wsar.tasks.timeline.lessons import Lessons
 from torch_wsar.tasks.timeline.refreshing import Seen, from_hints, from_posteriors, hints_of
@@ -142,7 +142,7 @@ class CropTraining(ClockedTask, TimelineModule):
         self._refresh(self.current_epoch, self.progress() < teaching.HINTED)
 
     def _network(self) -> list[Tensor]:
-        return moving_tensors([self.encoder, *(head.linear for head in self.heads)])
+        return weights_of([self.encoder, *(head.linear for head in self.heads)])
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
         """Not at its end, since a callback may save a checkpoint there before this is called."""
