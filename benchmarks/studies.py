@@ -9,7 +9,7 @@ Every study gets bags, reports, taps and a log by the same rules, in proportion 
 import argparse
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from itertools import pairwise
+from itertools import groupby, pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -92,6 +92,20 @@ def postures(data: Path, rng: np.random.Generator) -> Iterator[Session]:
         yield Session(recording, corpus.groups[name], [*truth, Span(end, recording.end, "")])
 
 
+def phases(data: Path, rng: np.random.Generator) -> Iterator[Session]:
+    """HAPT as two activities with phases: postures and their changes, and stairs and their landings."""
+    corpus = read_hapt(str(data), range(1, 13))
+    kinds = dict.fromkeys(corpus.names, "resting") | {"upstairs": "stairs", "downstairs": "stairs"}
+    del kinds["walking"]
+    for name, recording in corpus.recordings.items():
+        labelled, truth = sorted(span for span in (corpus.truth or {})[name] if span.label), []
+        for kind, group in groupby(labelled, lambda span: kinds.get(span.label)):
+            spans = list(group)
+            if kind:
+                truth.append(Span(spans[0].start, spans[-1].end, kind))
+        yield Session(recording, corpus.groups[name], truth)
+
+
 def walks(data: Path, rng: np.random.Generator) -> Iterator[Session]:
     """Bouts of steps with no pause of 2 s, which fill four fifths of the time."""
     corpus = read_dataset(data)
@@ -112,6 +126,7 @@ STUDIES: dict[str, tuple[str, Callable[[Path, np.random.Generator], Iterator[Ses
     "sports": ("dsads.zip", sports),
     "gym": ("gym.zip", gym),
     "postures": ("hapt.zip", postures),
+    "phases": ("hapt.zip", phases),
     "walks": ("steps.zip", walks),
     "sleep": ("extrasensory", sleep),
 }

@@ -9,6 +9,7 @@ exclusive: null  # Whether no two activities happen at once. By default, unless 
 stages: 3
 evidence: null
 open_ends: true
+steady: true  # Whether training takes a pause, or an end unlike the rest, to be no part of a bout.
 noise: normal  # student, early, late, or outward (starts early and ends late)
 noise_scale: null
 learn_bias: false

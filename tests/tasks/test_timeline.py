@@ -173,20 +173,20 @@ def test_a_run_that_an_earlier_release_began_is_resumed_with_its_own_model(
     assert examples.run(tmp_path, *options, "resume=true") == whole
 
 
-def test_a_sleep_model_begun_before_calibration_is_resumed_without(roots, tmp_path, no_report):
-    options = [
-        "experiment=sleep",
-        "data=files",
-        f"data.root={roots['timeline']}",
-        "trainer.steps_per_epoch=1",
-    ]
-    whole = examples.run(tmp_path, *options, "model.calibrate=false")
+@pytest.mark.parametrize(("experiment", "key"), [("sleep", "calibrate"), ("timeline", "steady")])
+def test_a_run_begun_before_a_default_was_switched_on_is_resumed_without(
+    roots, tmp_path, no_report, experiment, key
+):
+    options = [f"experiment={experiment}", "data=files", f"data.root={roots['timeline']}"]
+    options.append("trainer.steps_per_epoch=1")
+    whole = examples.run(tmp_path, *options, f"model.{key}=false")
     config = OmegaConf.load(tmp_path / "config.yaml")
-    del config.model.calibrate
+    del config.model[key]
     OmegaConf.save(config, tmp_path / "config.yaml")
     (tmp_path / "metrics.json").unlink()
     assert examples.run(tmp_path, *options, "resume=true") == whole
-    assert load_task(tmp_path).slopes is None
+    assert OmegaConf.load(tmp_path / "config.yaml").model[key] is False
+    assert examples.run(tmp_path, *options, "resume=true") == whole  # Now that its config has the key.
 
 
 def prediction_of(chances, step=1.0, given=()):

@@ -56,7 +56,10 @@ _ADDED_KEYS = {
     "model.mirror": [],
     "model.members": 1,
     "model.calibrate": False,
+    "model.steady": False,
 }
+# Those of the model's that are now on by default. Such a run goes on without them.
+_SWITCHED_ON = ("calibrate", "steady")
 _COUNTS = [f"trainer.{key}" for key in ("epochs", "steps_per_epoch", "batch_frames", "patience")]
 _SIZES = ("score.tolerance", "score.bout_gap", "trainer.encoder_learning_rate")
 _AMOUNTS = [
@@ -114,11 +117,13 @@ def _earlier_settings(config: dict[str, Any], folder: Path) -> dict[str, Any]:
     return _flat(OmegaConf.to_container(OmegaConf.load(folder / "config.yaml")))
 
 
-def _uncalibrated_if_begun_so(config: dict[str, Any], before: dict[str, Any]) -> dict[str, Any]:
-    """Some experiments now calibrate by default, but a run begun before that key existed cannot."""
-    if before and "model.calibrate" not in before and config["model"].get("calibrate"):
-        return {**config, "model": {**config["model"], "calibrate": False}}
-    return config
+def _as_begun(config: dict[str, Any], before: dict[str, Any]) -> dict[str, Any]:
+    model = dict(config["model"])
+    for key in _SWITCHED_ON:
+        if before and model.get(key) and not before.get(f"model.{key}"):
+            log.warning("Warning: this run was begun without model.%s, and goes on without it.", key)
+            model[key] = False
+    return {**config, "model": model}
 
 
 def _check_unchanged(config: dict[str, Any], before: dict[str, Any], folder: Path) -> None:
@@ -181,7 +186,7 @@ def _run(config: dict[str, Any], folder: Path) -> dict[str, float]:
     before = _earlier_settings(config, folder)
     if not config["study"]:
         corpus = read_corpus(for_experiment(config["data"], _layout_of(config)))
-        config = _uncalibrated_if_begun_so(settle(config, corpus, before.get("model._target_")), before)
+        config = _as_begun(settle(config, corpus, before.get("model._target_")), before)
     _check_unchanged(config, before, folder)
     if config["resume"] and (folder / "metrics.json").exists() and not (folder / "resume").exists():
         print(f"The run in {folder} has already finished.")

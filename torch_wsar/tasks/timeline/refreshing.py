@@ -12,8 +12,9 @@ from torch_wsar.data.corpus import runs
 from torch_wsar.fit.timeline_em import TimelineEM
 from torch_wsar.lightning import teaching
 from torch_wsar.nn import TimelineHead, TimelineLabels
-from torch_wsar.nn.timeline import favour_background
+from torch_wsar.nn.timeline import raise_logits
 from torch_wsar.tasks.timeline import logs
+from torch_wsar.tasks.timeline.steadiness import Look, unsteadiness
 
 # Under too narrow a noise the posterior obeys wrong reports, and would teach them to the encoder. So EM
 # goes on, up to this many steps, while the noise still grows by this factor.
@@ -23,6 +24,9 @@ _MOST_BOUTS = 2.0
 # A bag does not say how long a bout lasts, and what is once taught as part of an activity stays so. Until
 # this share of training, its frames therefore lean to the background by so many nats.
 _CAUTIOUS_UNTIL, _CAUTION = 0.4, 1.0
+# A faint activity's bouts are mostly something else, and it would itself be their unsteady part. So bouts
+# are kept steady only once the activity's threshold has passed this probability.
+_CLEAR = 0.35
 
 
 class Seen(NamedTuple):
@@ -34,6 +38,7 @@ class Seen(NamedTuple):
     fixed: Tensor | None  #: [frames, classes] the targets of a baseline.
     untimed: bool  #: Whether its label is a log with no times.
     rhythm: Tensor | float  #: Like ``scores``, from the repetitions of such a log; zero without any.
+    look: Look | None = None  #: None unless its bouts are to be kept steady.
 
 
 class Targets(NamedTuple):
@@ -108,13 +113,31 @@ def _cautious(window: Seen) -> Seen:
     named = window.labels.named
     if named is None or not (named == 1).any():
         return window
-    return window._replace(scores=favour_background(window.scores, _CAUTION))
+    nats = pad(torch.tensor([_CAUTION]), (0, named.shape[1]))
+    return window._replace(scores=raise_logits(window.scores, nats))
 
 
 def _with_care(head: TimelineHead, window: Seen, trusted: float) -> Seen:
     if not window.untimed:
         return window
     return window._replace(scores=logs.tempered(head, window.scores, trusted) + logs.RHYTHM * window.rhythm)
+
+
+def _steadied(head: TimelineHead, window: Seen, step: float, trusted: float) -> Seen:
+    """Find the bouts, and count against each activity the frames that are unlike the rest of theirs."""
+    clear = head.thresholds.sigmoid() > _CLEAR
+    if window.look is None or not clear.any():
+        return window
+    scores, labels = _with_care(head, window, trusted).scores, window.labels
+    pool = teaching.pool_for(head, labels, len(window.observed), step)
+    likeliest = (
+        head.structure(scores, labels, step=step, pool=pool).marginals()[0].argmax(1).numpy(force=True)
+    )
+    costs = torch.zeros(scores.shape[1:])
+    for c in np.unique(likeliest[likeliest > 0]).tolist():
+        if clear[c - 1]:
+            costs[:, c] = unsteadiness(window.look, likeliest == c, labels.has_log(0))
+    return window._replace(scores=raise_logits(window.scores, -costs))
 
 
 def from_posteriors(
@@ -126,7 +149,7 @@ def from_posteriors(
     beliefs = torch.cat([window.scores[0, window.observed, 1:] for window in windows]).sigmoid()
     trusted, untimed = logs.trust(progress), float(np.mean([window.untimed for window in windows]))
     head.set_thresholds(beliefs.sum(0), beliefs.square().sum(0), untimed * logs.thresholds(beliefs, trusted))
-    windows = [_with_care(head, window, trusted) for window in windows]
+    windows = [_with_care(head, _steadied(head, window, step, trusted), trusted) for window in windows]
     for _ in range(_MOST_EM_STEPS):
         before = _noise_scales(head)
         posteriors = _em_step(head, windows, step)

@@ -96,6 +96,7 @@ class TimelineTask(CropTraining):
         tap_error: float | None = _DEFAULT["tap_error"],
         clock_offset: float | None = _DEFAULT["clock_offset"],
         clock_drift: float = _DEFAULT["clock_drift"],
+        steady: bool = _DEFAULT["steady"],
         **neural: Any,
     ) -> None:
         settings = schema.settings
@@ -124,7 +125,7 @@ class TimelineTask(CropTraining):
         neural["augment"] = _augment(neural["augment"], schema)
         magnitudes = Magnitudes(**settings["magnitudes"]) if settings["magnitudes"] else None
         super().__init__(
-            schema, crop, make_head=make_heads, magnitudes=magnitudes, tap_error=tap_error, **neural
+            schema, crop, steady, make_head=make_heads, magnitudes=magnitudes, tap_error=tap_error, **neural
         )
         self.certain = not miss
         #: For each activity, the rows within which a report makes a poor place to cut.

@@ -25,6 +25,7 @@ from torch_wsar.tasks.timeline.given import frame_middles, no_labels
 from torch_wsar.tasks.timeline.lessons import Lessons
 from torch_wsar.tasks.timeline.refreshing import Seen, from_hints, from_posteriors, hints_of
 from torch_wsar.tasks.timeline.rhythm import rhythm_scores
+from torch_wsar.tasks.timeline.steadiness import Look, look_of
 from torch_wsar.tasks.timeline.windows import flags_at_face_value, frames_of
 
 # An epoch has this many steps for the root of the number of frames, within these bounds.
@@ -41,9 +42,9 @@ class CropTraining(ClockedTask, TimelineModule):
     draws_in_workers = False
     too_early = teaching.HINTED
 
-    def __init__(self, schema: Schema, crop: int, **neural: Any) -> None:
+    def __init__(self, schema: Schema, crop: int, steady: bool, **neural: Any) -> None:
         super().__init__(schema, rate=schema.rate, **neural)
-        self.crop = crop
+        self.crop, self.steady = crop, steady
         self._windows: Sequence[Example] = ()
         self._lessons: Lessons | None = None
         self._hinted = True
@@ -195,10 +196,18 @@ class CropTraining(ClockedTask, TimelineModule):
         odds = torch.outer(self._rhythms[name], torch.from_numpy(counted.activities[track.activities]))
         return pad(odds, (1, 0)).to(scores.values) * scores.observed[..., None]
 
+    def _look(self, x: Tensor, frames: int) -> Look | None:
+        if self._hinted or self.supervision != "weak" or not self.steady:
+            return None
+        with_magnitudes = self.front_end[:-1](x)[0].float().numpy(force=True)
+        return look_of(with_magnitudes, self.stride).part(slice(self.context, self.context + frames))
+
     def _see(self, window: Example) -> list[Seen]:
         """One for each head."""
         batch = move_data_to_device(fit_for(collate([self._whole(window)]), self.device), self.device)
-        scores = self._scores(batch | {"x": batch["x"].to(next(self.parameters()))})
+        x = batch["x"].to(next(self.parameters()))
+        scores = self._scores(batch | {"x": x})
+        untimed, look = self._is_untimed(window), self._look(x, scores.values.shape[1])
         seen = []
         for track in self._tracks():
             labels, fixed = TimelineLabels(), None
@@ -207,5 +216,5 @@ class CropTraining(ClockedTask, TimelineModule):
             else:
                 fixed = self._at_their_word(track, scores, batch)[0]
             values, rhythm = scores.values[..., track.classes], self._rhythm_of(window, track, scores)
-            seen.append(Seen(values, scores.observed[0], labels, fixed, self._is_untimed(window), rhythm))
+            seen.append(Seen(values, scores.observed[0], labels, fixed, untimed, rhythm, look))
         return seen
