@@ -42,13 +42,16 @@ def test_the_look_is_that_of_the_samples_in_each_window():
 
 def test_a_steady_bout_costs_nothing_but_for_a_few_frames_at_its_ends():
     costs = costs_of(("rest", 50), ("set", 150), ("rest", 50))
-    assert not costs[:50].any() and not costs[54:196].any() and not costs[200:].any()
+    assert not costs[:50].any()
+    assert not costs[54:196].any()
+    assert not costs[200:].any()
 
 
 @pytest.mark.parametrize("kind", ["pause", "effort"])
 def test_an_end_that_is_unlike_the_rest_costs(kind):
     costs = costs_of(("rest", 50), (kind, 40), ("set", 150), ("rest", 50))
-    assert costs[50:80].min() > 3 and not costs[100:230].any()
+    assert costs[50:80].min() > 3
+    assert not costs[100:230].any()
 
 
 @pytest.mark.parametrize(
@@ -69,7 +72,8 @@ def test_gaps_and_dead_channels_cost_nothing_and_hide_nothing(stride):
     signal[150 * STRIDE : 190 * STRIDE], signal[:, 2] = np.nan, np.nan
     look = look_of(signal[:: STRIDE // stride], stride)
     costs = unsteadiness(look, kinds != "rest", counted=True)
-    assert costs[62:80].min() > 0 and not costs[100:280].any()
+    assert costs[62:80].min() > 0
+    assert not costs[100:280].any()
 
 
 @pytest.mark.parametrize(("belief", "trimmed"), [(3.0, True), (0.5, False)])
@@ -84,7 +88,8 @@ def test_what_comes_with_a_clear_activity_is_not_taught_as_part_of_it(belief, tr
         return targets.taught[:, 1].numpy() > 0.5
 
     plain, steadied = taught(None), taught(look_of(signal, STRIDE))
-    assert plain[110:350].all() and steadied[180:350].all()
+    assert plain[110:350].all()
+    assert steadied[180:350].all()
     assert ((~steadied[110:140]) == trimmed).all()
 
 
