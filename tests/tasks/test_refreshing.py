@@ -5,7 +5,7 @@ import torch
 from torch import nn
 
 from tests import examples
-from torch_wsar.nn import TimelineHead, TimelineLabels
+from torch_wsar.nn import NormalNoise, Reporter, TimelineHead, TimelineLabels
 from torch_wsar.nn.timeline import raise_logits
 from torch_wsar.tasks import TimelineTask
 from torch_wsar.tasks.timeline.averaging import MeanWeights, weights_of
@@ -95,3 +95,16 @@ def test_targets_come_from_the_mean_of_the_epoch_before(roots, tmp_path, no_repo
     for last in (4, 8):
         torch.testing.assert_close(teaching[last], torch.stack(stepped[last - 4 : last]).mean(0))
         assert not torch.allclose(teaching[last], stepped[last])
+
+
+@pytest.mark.parametrize(("sureness", "kept"), [(-0.5, False), (8.0, True)])
+def test_only_a_clear_activity_is_taught_far_from_its_reports(sureness, kept):
+    start, end = (Reporter(NormalNoise(5.0, learn_bias=False), prob=0.8) for _ in range(2))
+    active = torch.full((1000,), -8.0)
+    active[100:200] = active[600:700] = sureness
+    diary = [{"start": torch.tensor([[100.0]]), "end": torch.tensor([[200.0]])}]
+    scores, observed = torch.stack([-active, active], 1)[None], torch.ones(1000, dtype=torch.bool)
+    window = Seen(scores, observed, TimelineLabels(reports=diary), None, False, 0.0)
+    (targets,), _ = from_posteriors(TimelineHead(1, 1, 100.0, start, end), [window], 1.0, 0.5)
+    assert targets.taught[110:190, 1].min() > 0.9
+    assert (targets.taught[610:690, 1].mean() > 0.5) == kept

@@ -123,6 +123,25 @@ def _with_care(head: TimelineHead, window: Seen, trusted: float) -> Seen:
     return window._replace(scores=logs.tempered(head, window.scores, trusted) + logs.RHYTHM * window.rhythm)
 
 
+def _near_reports(head: TimelineHead, window: Seen, step: float) -> Seen:
+    """Nothing speaks for a faint activity further than a usual bout from its reports.
+
+    What it shares with others, such as lifting the bar, would pass for many unreported bouts of it.
+    """
+    if not window.labels.has_reports(0):
+        return window
+    scores, durations = window.scores.clone(), head.rules().durations
+    times = step * torch.arange(scores.shape[1], device=scores.device)
+    for c, kinds in enumerate(window.labels.reports or (), 1):
+        threshold = head.thresholds[c - 1]
+        if kinds and threshold.sigmoid() <= _CLEAR:
+            reported = torch.cat([own[0] for own in kinds.values()])
+            near = ((times[:, None] - reported).abs() <= durations[c]).any(1)
+            far = window.observed & ~near
+            scores[0, far, c] = scores[0, far, c].clamp(max=threshold)
+    return window._replace(scores=scores)
+
+
 def _steadied(head: TimelineHead, window: Seen, step: float, trusted: float) -> Seen:
     """Find the bouts, and count against each activity the frames that are unlike the rest of theirs."""
     clear = head.thresholds.sigmoid() > _CLEAR
@@ -149,6 +168,7 @@ def from_posteriors(
     beliefs = torch.cat([window.scores[0, window.observed, 1:] for window in windows]).sigmoid()
     trusted, untimed = logs.trust(progress), float(np.mean([window.untimed for window in windows]))
     head.set_thresholds(beliefs.sum(0), beliefs.square().sum(0), untimed * logs.thresholds(beliefs, trusted))
+    windows = [_near_reports(head, window, step) for window in windows]
     windows = [_with_care(head, _steadied(head, window, step, trusted), trusted) for window in windows]
     for _ in range(_MOST_EM_STEPS):
         before = _noise_scales(head)
