@@ -141,6 +141,8 @@ class TimelineTask(CropTraining):
     @classmethod
     def ignored(cls, corpus: Corpus, options: Mapping[str, Any], supervision: str) -> dict[str, str]:
         ignored, layouts = dict[str, str](), {label.layout for label in corpus.labels}
+        if supervision != "weak":
+            ignored["steady"] = f"under supervision={supervision}"
         if "taps" not in layouts:
             ignored["tap_error"] = "in training without taps"
         if "reports" not in layouts:

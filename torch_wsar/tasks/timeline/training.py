@@ -19,7 +19,7 @@ from torch_wsar.nn import TimelineHead, TimelineLabels
 from torch_wsar.tasks.clocks.task import ClockedTask
 from torch_wsar.tasks.core.roles import Example
 from torch_wsar.tasks.core.schema import Schema
-from torch_wsar.tasks.timeline import logs
+from torch_wsar.tasks.timeline import logs, lone_logs
 from torch_wsar.tasks.timeline.averaging import MeanWeights, weights_of
 from torch_wsar.tasks.timeline.given import frame_middles, no_labels
 from torch_wsar.tasks.timeline.lessons import Lessons
@@ -47,7 +47,7 @@ class CropTraining(ClockedTask, TimelineModule):
         self.crop, self.steady = crop, steady
         self._windows: Sequence[Example] = ()
         self._lessons: Lessons | None = None
-        self._hinted = True
+        self._hinted, self._lone = True, False
         self._hints: dict[tuple[int, int], Tensor] = {}
         self._rhythms: dict[str, Tensor] = {}
         self._mean = MeanWeights()
@@ -70,6 +70,7 @@ class CropTraining(ClockedTask, TimelineModule):
     def _start_over(self, windows: Sequence[Example]) -> None:
         self._windows, self._lessons, self._mean = windows, None, MeanWeights()
         self._hints, self._rhythms = {}, {}
+        self._lone = self.supervision == "weak" and lone_logs.are_lone(windows, self.activities)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Within an epoch, the parameters that its targets came from are gone."""
@@ -208,7 +209,7 @@ class CropTraining(ClockedTask, TimelineModule):
         x = batch["x"].to(next(self.parameters()))
         scores = self._scores(batch | {"x": x})
         untimed, look = self._is_untimed(window), self._look(x, scores.values.shape[1])
-        seen = []
+        observed, seen = scores.observed[0], []
         for track in self._tracks():
             labels, fixed = TimelineLabels(), None
             if self.supervision == "weak":
@@ -216,5 +217,9 @@ class CropTraining(ClockedTask, TimelineModule):
             else:
                 fixed = self._at_their_word(track, scores, batch)[0]
             values, rhythm = scores.values[..., track.classes], self._rhythm_of(window, track, scores)
-            seen.append(Seen(values, scores.observed[0], labels, fixed, untimed, rhythm, look))
+            if self._lone:
+                labels = lone_logs.with_idle_ends(labels, values, observed)
+                if not self._hinted:
+                    values = lone_logs.contrasted(values, observed)
+            seen.append(Seen(values, observed, labels, fixed, untimed, rhythm, look))
         return seen
