@@ -1,13 +1,14 @@
-"""Logs of a single activity, with nothing else to anchor it."""
+"""Logs of a single activity, with no times or counts."""
 
 import numpy as np
+import polars as pl
 import pytest
 import torch
 
 from tests import examples
 from torch_wsar.nn import TimelineLabels
 from torch_wsar.tasks.core.roles import Example
-from torch_wsar.tasks.timeline.lone_logs import are_lone, contrasted, with_idle_ends
+from torch_wsar.tasks.timeline.lone_logs import contrasted, is_bare, with_idle_ends
 from torch_wsar.tasks.timeline.windows import Window
 
 LOG = {"log": np.array([0, 0]), "log_times": np.full(2, np.nan)}
@@ -18,20 +19,18 @@ def scores_of(active, observed):
 
 
 @pytest.mark.parametrize(
-    ("labels", "counted", "activities", "lone"),
+    ("labels", "counted", "bare"),
     [
-        (LOG, None, 1, True),
-        (LOG, None, 2, False),
-        (LOG, "counts", 1, False),
-        (LOG | {"log_times": np.array([3.0, 9.0])}, None, 1, False),
-        (LOG | {"taps": np.array([3.0])}, None, 1, False),
-        (LOG | {"known": np.zeros((9, 1))}, None, 1, False),
-        ({"labels": np.array([1])}, None, 1, False),
+        (LOG, None, True),
+        (LOG, "counts", False),
+        (LOG | {"log_times": np.array([3.0, 9.0])}, None, False),
+        (LOG | {"taps": np.array([3.0])}, None, False),
+        (LOG | {"known": np.zeros((9, 1))}, None, False),
+        ({"labels": np.array([1])}, None, False),
     ],
 )
-def test_one_window_with_more_to_say_anchors_them_all(labels, counted, activities, lone):
-    windows = [Example(None, 0, 9, one) for one in (Window(LOG, None, None), Window(labels, None, counted))]
-    assert are_lone(windows, activities) == lone
+def test_any_time_or_count_anchors_a_log(labels, counted, bare):
+    assert is_bare(Example(None, 0, 9, Window(labels, None, counted))) == bare
 
 
 def test_the_ends_are_those_of_the_data():
@@ -68,3 +67,17 @@ def test_the_bouts_are_found_and_not_the_pauses_between_them(tmp_path, no_report
     options = "trainer.epochs=8", "trainer.steps_per_epoch=12"
     metrics = examples.run(tmp_path / "run", "experiment=timeline", f"data.root={root}", *options)
     assert metrics["frame_f1"] > 0.93 > metrics["frame_f1_baseline"]
+
+
+def test_a_few_taps_prevail_over_logs_whose_activity_opens_each_recording(tmp_path, no_report):
+    rng = np.random.default_rng(0)
+    spans = {f"day{day}": [(0.0, rng.uniform(25, 35), "curl")] for day in range(9)}
+    recordings = {name: examples.signal(rng, 100, own, 1.0) for name, own in spans.items()}
+    truth = [(name, *own[0]) for name, own in spans.items()]
+    labels = [{"recording": name, "label": "curl"} for name in spans]
+    root = examples.write(tmp_path / "study", recordings, labels, truth)
+    taps = {"recording": ["day1", "day2"], "time": [12.0, 18.0], "label": "curl", "kind": "during"}
+    pl.DataFrame(taps).write_csv(root / "taps.csv")
+    options = "data.labels=[labels.csv,taps.csv]", "trainer.epochs=8", "trainer.steps_per_epoch=12"
+    metrics = examples.run(tmp_path / "run", "experiment=timeline", f"data.root={root}", *options)
+    assert metrics["frame_f1"] > 0.9

@@ -4,8 +4,6 @@ They say as much of the time between the bouts as of the bouts, so nothing tells
 Nor does anything stop it from calling one whole recording active, and another idle.
 """
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 
@@ -21,21 +19,20 @@ _SPLITTING_STEPS = 10
 _LEAST_DEVIATION, _MOST_STRETCH = 2.0, 40.0
 
 
-def are_lone(windows: Sequence[Example], activities: int) -> bool:
-    """Whether the windows have such logs, and no other label that would anchor the activity."""
-    if activities > 1:
-        return False
-    for window in windows:
-        labels = window.target.labels
-        if not logs.is_untimed(labels) or "taps" in labels or "known" in labels:
-            return False
-        if window.target.counted is not None:
-            return False
-    return True
+def is_bare(window: Example) -> bool:
+    """Whether its only label is a log with no times or counts."""
+    labels = window.target.labels
+    anchored = "taps" in labels or "known" in labels or window.target.counted is not None
+    return logs.is_untimed(labels) and not anchored
+
+
+def placeless(hints: Tensor) -> Tensor:
+    """Such a log hints at the middle of its recording, which would drown out labels that know better."""
+    return hints.mean(2, keepdim=True).expand_as(hints)
 
 
 def with_idle_ends(labels: TimelineLabels, scores: Tensor, observed: Tensor) -> TimelineLabels:
-    """A recording is usually started before the activity, and stopped after it."""
+    """For want of any other label: a recording usually starts before the activity, and stops after it."""
     with_data, weights = observed.nonzero()[:, 0], torch.zeros_like(scores)
     weights[0, with_data[:_IDLE_FRAMES], 1] = RULED_OUT
     weights[0, with_data[-_IDLE_FRAMES:], 1] = RULED_OUT

@@ -47,7 +47,7 @@ class CropTraining(ClockedTask, TimelineModule):
         self.crop, self.steady = crop, steady
         self._windows: Sequence[Example] = ()
         self._lessons: Lessons | None = None
-        self._hinted, self._lone = True, False
+        self._hinted, self._anchored = True, True
         self._hints: dict[tuple[int, int], Tensor] = {}
         self._rhythms: dict[str, Tensor] = {}
         self._mean = MeanWeights()
@@ -70,7 +70,7 @@ class CropTraining(ClockedTask, TimelineModule):
     def _start_over(self, windows: Sequence[Example]) -> None:
         self._windows, self._lessons, self._mean = windows, None, MeanWeights()
         self._hints, self._rhythms = {}, {}
-        self._lone = self.supervision == "weak" and lone_logs.are_lone(windows, self.activities)
+        self._anchored = not all(self._is_lone_log(window) for window in windows)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Within an epoch, the parameters that its targets came from are gone."""
@@ -121,6 +121,9 @@ class CropTraining(ClockedTask, TimelineModule):
 
     def _is_untimed(self, window: Example) -> bool:
         return self.supervision == "weak" and logs.is_untimed(window.target.labels)
+
+    def _is_lone_log(self, window: Example) -> bool:
+        return self.supervision == "weak" and self.activities == 1 and lone_logs.is_bare(window)
 
     def _checked(self, batch: Any, labelled: bool = True) -> Batch:
         if isinstance(batch, Mapping) and "taught" in batch:
@@ -184,6 +187,8 @@ class CropTraining(ClockedTask, TimelineModule):
         key = id(head), id(window)
         if key not in self._hints:
             self._hints[key] = hints_of(head, seen, self.frame_seconds)
+            if self._anchored and self._is_lone_log(window):
+                self._hints[key] = lone_logs.placeless(self._hints[key])
         return self._hints[key]
 
     def _rhythm_of(self, window: Example, track: Track, scores: Frames) -> Tensor | float:
@@ -217,9 +222,9 @@ class CropTraining(ClockedTask, TimelineModule):
             else:
                 fixed = self._at_their_word(track, scores, batch)[0]
             values, rhythm = scores.values[..., track.classes], self._rhythm_of(window, track, scores)
-            if self._lone:
+            if not self._anchored:
                 labels = lone_logs.with_idle_ends(labels, values, observed)
-                if not self._hinted:
-                    values = lone_logs.contrasted(values, observed)
+            if self._is_lone_log(window) and not self._hinted:
+                values = lone_logs.contrasted(values, observed)
             seen.append(Seen(values, observed, labels, fixed, untimed, rhythm, look))
         return seen
