@@ -12,6 +12,7 @@ from torch_wsar.tasks.clocks.labels import usual_offset
 from torch_wsar.tasks.core.magnitudes import measure_magnitudes
 from torch_wsar.tasks.core.marks import measure_activity, reported_spans
 from torch_wsar.tasks.core.schema import Schema
+from torch_wsar.tasks.timeline.tapped_share import tapped_share
 
 # Seconds in a frame: a few to each beat of a limb, unless the labels are on quite another scale.
 _FRAME = 0.2
@@ -61,15 +62,18 @@ def usual_evidence(settings: Mapping[str, Any], step: float) -> float:
     return float(min(EVIDENCE, _INDEPENDENT_IN_A_BOUT * step / min(settings["durations"])))
 
 
-def _rough_duration(corpus: Corpus, rate: float) -> float:
-    """Seconds in a bout of any activity: half of the time for each that is listed, or part of a bag."""
-    spacings = []
+def _rough_duration(corpus: Corpus, schema: Schema) -> float:
+    """Seconds in a bout of any activity: half of the active time for each that is listed, or part of a bag.
+
+    Training lengthens too short a guess more readily than it shortens too long a one.
+    """
+    spacings, rate = [], schema.rate
     for name, labels in corpus.labels_of.items():
         listed = Counter(label.kind for label in labels if label.names and label.layout in ("log", "taps"))
         bouts = max(listed[""], listed["during"])
         if bouts:
             spacings += [len(corpus.recordings[name].times) / rate / bouts] * bouts
-    guesses = [float(np.median(spacings)) / 2] if spacings else []
+    guesses = [tapped_share(corpus, schema) * float(np.median(spacings)) / 2] if spacings else []
     bags = [label.end - label.start for label in corpus.labels if label.layout == "bags"]
     if bags:
         guesses.append(_BOUT_IN_BAG * float(np.median(bags)))
@@ -86,7 +90,7 @@ def _first_durations(corpus: Corpus, schema: Schema) -> dict[str, float]:
             durations[name] = float(np.median(exact))
         elif any(label.layout == "reports" for label in own):
             durations[name] = measure_activity(corpus, name, schema.rate)["usual"]
-    usual = float(np.median(list(durations.values()))) if durations else _rough_duration(corpus, schema.rate)
+    usual = float(np.median(list(durations.values()))) if durations else _rough_duration(corpus, schema)
     return {name: durations.get(name, usual) for name in schema.labels}
 
 
