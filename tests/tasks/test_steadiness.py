@@ -37,7 +37,9 @@ def test_the_look_is_that_of_the_samples_in_each_window():
         samples = signal[max(0, frame - 7) * STRIDE : (frame + 8) * STRIDE]
         within = samples.reshape(-1, STRIDE, 3).std(1).mean(0)
         np.testing.assert_allclose(look.level[frame], samples.mean(0), atol=1e-5)
-        np.testing.assert_allclose(look.movement[frame].exp(), np.r_[samples.std(0), within], atol=0.011)
+        floor = 0.1  # Added to each frame's spread.
+        whole = np.sqrt(samples.var(0) + 2 * floor * within + floor**2)
+        np.testing.assert_allclose(look.movement[frame].exp(), np.r_[whole, within + floor], atol=1e-4)
 
 
 def test_a_steady_bout_costs_nothing_but_for_a_few_frames_at_its_ends():

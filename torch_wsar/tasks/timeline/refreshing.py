@@ -12,7 +12,7 @@ from torch_wsar.data.corpus import runs
 from torch_wsar.fit.timeline_em import TimelineEM
 from torch_wsar.lightning import teaching
 from torch_wsar.nn import TimelineHead, TimelineLabels
-from torch_wsar.nn.timeline import raise_logits
+from torch_wsar.nn.timeline import favour_background
 from torch_wsar.tasks.timeline import logs
 from torch_wsar.tasks.timeline.steadiness import Look, unsteadiness
 
@@ -113,8 +113,7 @@ def _cautious(window: Seen) -> Seen:
     named = window.labels.named
     if named is None or not (named == 1).any():
         return window
-    nats = pad(torch.tensor([_CAUTION]), (0, named.shape[1]))
-    return window._replace(scores=raise_logits(window.scores, nats))
+    return window._replace(scores=favour_background(window.scores, _CAUTION))
 
 
 def _with_care(head: TimelineHead, window: Seen, trusted: float) -> Seen:
@@ -156,7 +155,7 @@ def _steadied(head: TimelineHead, window: Seen, step: float, trusted: float) -> 
     for c in np.unique(likeliest[likeliest > 0]).tolist():
         if clear[c - 1]:
             costs[:, c] = unsteadiness(window.look, likeliest == c, labels.has_log(0))
-    return window._replace(scores=raise_logits(window.scores, -costs))
+    return window._replace(scores=window.scores - costs.to(scores) * window.observed[:, None])
 
 
 def from_posteriors(

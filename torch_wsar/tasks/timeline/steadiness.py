@@ -19,8 +19,9 @@ from torch_wsar.kernels.jit import Array
 _WINDOW, _FILLED = 15, 0.2
 # A frame is as like its bout as the likest within this many frames, or every true boundary would wear away.
 _REACH = 3
-# In a channel's standard deviations: the largest value that counts, and the sensor's noise.
-_CLIP, _NOISE = 6.0, 0.01
+# In a channel's standard deviations: the largest value that counts, and the least movement that does.
+# With less, settling into a posture would not be part of it.
+_CLIP, _NOISE = 6.0, 0.1
 # Added to a bout's median deviations, so that a slight change in a very even bout is no change.
 _LEAST_DEVIATION = 0.1
 # Normal scatter has about this unlikeness. Beyond it a frame's cost rises so steeply, up to so many nats.
