@@ -71,12 +71,14 @@ def test_the_bouts_are_found_and_not_the_pauses_between_them(tmp_path, no_report
 
 def test_a_few_taps_prevail_over_logs_whose_activity_opens_each_recording(tmp_path, no_report):
     rng = np.random.default_rng(0)
-    spans = {f"day{day}": [(0.0, rng.uniform(25, 35), "curl")] for day in range(9)}
-    recordings = {name: examples.signal(rng, 100, own, 1.0) for name, own in spans.items()}
+    spans = {f"day{day}": [(0.0, rng.uniform(25, 35), "curl")] for day in range(18)}
+    unlogged = (40, 80, "press")
+    recordings = {name: examples.signal(rng, 100, [*own, unlogged], 1.0) for name, own in spans.items()}
     truth = [(name, *own[0]) for name, own in spans.items()]
     labels = [{"recording": name, "label": "curl"} for name in spans]
     root = examples.write(tmp_path / "study", recordings, labels, truth)
-    taps = {"recording": ["day1", "day2"], "time": [12.0, 18.0], "label": "curl", "kind": "during"}
+    days = ["day1", "day2", "day4", "day5"]
+    taps = {"recording": days, "time": [12.0, 18.0, 6.0, 22.0], "label": "curl", "kind": "during"}
     pl.DataFrame(taps).write_csv(root / "taps.csv")
     options = "data.labels=[labels.csv,taps.csv]", "trainer.epochs=8", "trainer.steps_per_epoch=12"
     metrics = examples.run(tmp_path / "run", "experiment=timeline", f"data.root={root}", *options)

@@ -174,6 +174,7 @@ def test_a_raw_pretrained_encoder_from_the_command_line(roots, tmp_path, no_repo
         ([], []),
         (["model.miss=false", "trainer.workers=2"], ["model.miss", "trainer.workers"]),
         (["model.omega=2", "model.stages=2"], ["model.stages"]),
+        (["supervision=naive", "model.steady=false"], ["model.steady"]),
         (["model=attention"], []),
         (["model=attention", "model.omega=3"], ["model.omega"]),
         (["model=mi_svm", "encoder.width=8", "trainer.clip=3"], ["encoder", "trainer.clip"]),

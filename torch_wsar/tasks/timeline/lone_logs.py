@@ -26,11 +26,6 @@ def is_bare(window: Example) -> bool:
     return logs.is_untimed(labels) and not anchored
 
 
-def placeless(hints: Tensor) -> Tensor:
-    """Such a log hints at the middle of its recording, which would drown out labels that know better."""
-    return hints.mean(2, keepdim=True).expand_as(hints)
-
-
 def with_idle_ends(labels: TimelineLabels, scores: Tensor, observed: Tensor) -> TimelineLabels:
     """For want of any other label: a recording usually starts before the activity, and stops after it."""
     with_data, weights = observed.nonzero()[:, 0], torch.zeros_like(scores)

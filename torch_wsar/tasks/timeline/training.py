@@ -187,8 +187,6 @@ class CropTraining(ClockedTask, TimelineModule):
         key = id(head), id(window)
         if key not in self._hints:
             self._hints[key] = hints_of(head, seen, self.frame_seconds)
-            if self._anchored and self._is_lone_log(window):
-                self._hints[key] = lone_logs.placeless(self._hints[key])
         return self._hints[key]
 
     def _rhythm_of(self, window: Example, track: Track, scores: Frames) -> Tensor | float:
