@@ -94,6 +94,13 @@ def _first_durations(corpus: Corpus, schema: Schema) -> dict[str, float]:
     return {name: durations.get(name, usual) for name in schema.labels}
 
 
+def _naive_stretch(corpus: Corpus) -> float:
+    """The naive baseline's bouts, in first durations. Those measured on taps are only half of a bout."""
+    precise = any(label.layout in ("exact", "reports") for label in corpus.labels)
+    tapped = any(label.kind == "during" for label in corpus.labels)
+    return 2.0 if tapped and not precise else 1.0
+
+
 def measure_timeline(corpus: Corpus, schema: Schema) -> dict[str, Any]:
     durations, given = _first_durations(corpus, schema), {label.kind for label in corpus.labels}
     kinds = [kind for kind in ("start", "end") if kind in given]
@@ -106,6 +113,7 @@ def measure_timeline(corpus: Corpus, schema: Schema) -> dict[str, Any]:
     frame = float(np.clip(_FRAME, shortest / _MOST_IN_A_BOUT, shortest / _FEWEST_IN_A_BOUT))
     return settings | {
         "durations": list(durations.values()),
+        "naive_stretch": _naive_stretch(corpus),
         "frame_rate": 1 / frame,
         "clock": usual_offset(corpus.labels),
         "magnitudes": measure_magnitudes(corpus, schema),

@@ -168,7 +168,9 @@ class TimelineTask(CropTraining):
 
     def _windows_of(self, name: str, truth: Sequence[Span] = ()) -> list[Example]:
         given, full = self._given(self._labelled[name][0], self._labels_of(name)), self.supervision == "full"
-        spans = truth if full else given.at_their_word(self.schema.settings["durations"])
+        settings = self.schema.settings
+        bouts = [settings.get("naive_stretch", 1.0) * seconds for seconds in settings["durations"]]
+        spans = truth if full else given.at_their_word(bouts)
         return find_windows(given, self.reach, spans, full)
 
     def _clocks_changed(self) -> None:
