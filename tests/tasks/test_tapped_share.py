@@ -6,10 +6,11 @@ import pytest
 from tests import examples
 from torch_wsar.data import Corpus, Label, Recording
 from torch_wsar.tasks.core.schema import measure_schema
+from torch_wsar.tasks.timeline.measuring import measure_timeline
 from torch_wsar.tasks.timeline.tapped_share import tapped_share
 
 
-def guess(seconds, days=100, size=1.0, spoil=None):
+def study(seconds, days=100, size=1.0, spoil=None):
     """Each day of ten minutes has one bout, with a tap anywhere in it."""
     rng, recordings, taps = np.random.default_rng(0), {}, []
     for day in range(days):
@@ -22,7 +23,18 @@ def guess(seconds, days=100, size=1.0, spoil=None):
         tap = start + seconds * (day + 0.5) / days
         taps.append(Label(name, ("eat",), tap, tap, "during"))
     corpus = Corpus("taps", recordings, {name: name for name in recordings}, taps)
-    return tapped_share(corpus, measure_schema(corpus, ["eat"]))
+    return corpus, measure_schema(corpus, ["eat"])
+
+
+def guess(seconds, **options):
+    return tapped_share(*study(seconds, **options))
+
+
+def test_the_model_starts_from_half_a_bout_and_the_naive_baseline_from_a_whole_one():
+    settings = measure_timeline(*study(60))
+    (first,) = settings["durations"]
+    assert first == pytest.approx(30, rel=0.25)
+    assert first * settings["naive_stretch"] == pytest.approx(60, rel=0.25)
 
 
 @pytest.mark.parametrize("seconds", [20, 150, 500])

@@ -185,6 +185,8 @@ def test_a_run_begun_before_a_default_was_switched_on_is_resumed_without(
     OmegaConf.save(config, tmp_path / "config.yaml")
     (tmp_path / "metrics.json").unlink()
     assert examples.run(tmp_path, *options, "resume=true") == whole
+    if key == "calibrate":
+        assert load_task(tmp_path).slopes is None
     assert OmegaConf.load(tmp_path / "config.yaml").model[key] is False
     assert examples.run(tmp_path, *options, "resume=true") == whole  # Now that its config has the key.
 
