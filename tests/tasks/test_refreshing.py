@@ -107,3 +107,14 @@ def test_only_a_clear_activity_is_taught_far_from_its_reports(sureness, kept):
     (targets,), _ = from_posteriors(TimelineHead(1, 1, 100.0, start, end), [window], 1.0, 0.5)
     assert targets.taught[110:190, 1].min() > 0.9
     assert (targets.taught[610:690, 1].mean() > 0.5) == kept
+
+
+def test_logged_activities_that_look_alike_keep_their_bouts():
+    """Neither is believed as much as one half, though the background is far less likely than both."""
+    beliefs = torch.tensor([0.998, 0.001, 0.001]).repeat(500, 1)
+    beliefs[100:200], beliefs[300:400] = torch.tensor([0.2, 0.42, 0.38]), torch.tensor([0.2, 0.38, 0.42])
+    labels, observed = TimelineLabels(log=torch.tensor([[0, 1]])), torch.ones(500, dtype=torch.bool)
+    window = Seen(beliefs.logit()[None], observed, labels, None, True, 0.0)
+    (targets,), _ = from_posteriors(TimelineHead(1, 2, 50.0), [window], 1.0, 0.9)
+    assert targets.taught[110:190, 1].min() > 0.5
+    assert targets.taught[310:390, 2].min() > 0.5

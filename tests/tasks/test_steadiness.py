@@ -95,6 +95,21 @@ def test_what_comes_with_a_clear_activity_is_not_taught_as_part_of_it(belief, tr
     assert ((~steadied[110:140]) == trimmed).all()
 
 
+@pytest.mark.parametrize(("others", "trimmed"), [(0, False), (3, True)])
+def test_a_large_unlike_part_is_a_phase_unless_most_bouts_lack_it(others, trimmed):
+    def window(*bout):
+        signal, kinds = signal_of(("rest", 100), *bout, ("rest", 100))
+        active = torch.from_numpy(np.where(kinds == "rest", -8, 3)).float()
+        scores, observed = torch.stack([-active, active], 1)[None], torch.ones(len(kinds), dtype=torch.bool)
+        labels = TimelineLabels(log=torch.tensor([[0]]))
+        return Seen(scores, observed, labels, None, False, 0.0, look_of(signal, STRIDE))
+
+    windows = [window(("effort", 120), ("set", 200)), *[window(("set", 200))] * others]
+    targets, _ = from_posteriors(TimelineHead(1, 1, 40.0), windows, 0.2, 0.5)
+    assert ((targets[0].taught[110:200, 1] < 0.5) == trimmed).all()
+    assert targets[0].taught[240:410, 1].min() > 0.9
+
+
 @pytest.mark.parametrize(
     ("option", "looks"),
     [("model.steady=true", True), ("model.steady=false", False), ("supervision=naive", False)],

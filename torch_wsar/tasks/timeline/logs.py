@@ -22,6 +22,8 @@ _FIRST_TRUST, _TRUSTED = 0.15, 2 / 3
 #: What the signal's rhythm counts for beside the encoder. Without it, a set that the encoder first takes
 #: for background would stay so.
 RHYTHM = 0.3
+# A threshold rises no higher than this share of the encoder's belief where it sees the activity.
+_OF_THE_BELIEF = 0.6
 
 
 def is_untimed(labels: Mapping[str, Any]) -> bool:
@@ -39,9 +41,11 @@ def thresholds(beliefs: Tensor, trusted: float) -> Tensor:
 
     A logged activity cannot fade away, and under a low threshold it would swallow the rest beside it.
     So that starts halfway from its mean belief to its belief where it is seen, and rises to one half.
+    It stops short of that for activities that look alike, whose bouts would otherwise wear away.
     """
     where_seen = beliefs.square().sum(0) / beliefs.sum(0).clamp_min(1e-9)
-    return ((beliefs.mean(0) + where_seen) / 2).nan_to_num().clamp_min(trusted / 2)
+    final = (_OF_THE_BELIEF * where_seen).clamp(max=0.5)
+    return ((beliefs.mean(0) + where_seen) / 2).nan_to_num().maximum(trusted * final)
 
 
 def tempered(head: TimelineHead, scores: Tensor, trusted: float) -> Tensor:

@@ -10,20 +10,17 @@ from torch.nn.functional import pad
 
 from torch_wsar.data.corpus import runs
 from torch_wsar.fit.timeline_em import TimelineEM
+from torch_wsar.kernels.jit import Array
 from torch_wsar.lightning import teaching
 from torch_wsar.nn import TimelineHead, TimelineLabels
-from torch_wsar.nn.timeline import favour_background
-from torch_wsar.tasks.timeline import logs
-from torch_wsar.tasks.timeline.steadiness import Look, unsteadiness
+from torch_wsar.tasks.timeline import bags, logs
+from torch_wsar.tasks.timeline.steadiness import Look, has_phases, unsteadiness
 
 # Under too narrow a noise the posterior obeys wrong reports, and would teach them to the encoder. So EM
 # goes on, up to this many steps, while the noise still grows by this factor.
 _MOST_EM_STEPS, _STILL_WIDENING = 8, 1.15
 # A weak label vouches for one bout, so none teaches more than this many of its activity's usual length.
 _MOST_BOUTS = 2.0
-# A bag does not say how long a bout lasts, and what is once taught as part of an activity stays so. Until
-# this share of training, its frames therefore lean to the background by so many nats.
-_CAUTIOUS_UNTIL, _CAUTION = 0.4, 1.0
 # A faint activity's bouts are mostly something else, and it would itself be their unsteady part. So bouts
 # are kept steady only once the activity's threshold has passed this probability.
 _CLEAR = 0.35
@@ -45,7 +42,7 @@ class Targets(NamedTuple):
     """Both are ``[frames, classes]``, and zero where there is nothing to learn."""
 
     taught: Tensor
-    believed: Tensor
+    believed: Tensor  #: The classes that a frame is drawn for, since rare ones are drawn more often.
 
 
 def hints_of(head: TimelineHead, window: Seen, step: float) -> Tensor:
@@ -109,13 +106,6 @@ def _all_tapped(labels: TimelineLabels) -> bool:
     return labels.has_log(0) and times is not None and times.numel() > 0 and bool(times.isfinite().all())
 
 
-def _cautious(window: Seen) -> Seen:
-    named = window.labels.named
-    if named is None or not (named == 1).any():
-        return window
-    return window._replace(scores=favour_background(window.scores, _CAUTION))
-
-
 def _with_care(head: TimelineHead, window: Seen, trusted: float) -> Seen:
     if not window.untimed:
         return window
@@ -141,46 +131,64 @@ def _near_reports(head: TimelineHead, window: Seen, step: float) -> Seen:
     return window._replace(scores=scores)
 
 
-def _steadied(head: TimelineHead, window: Seen, step: float, trusted: float) -> Seen:
+def _likeliest(head: TimelineHead, window: Seen, step: float) -> Array:
+    pool = teaching.pool_for(head, window.labels, len(window.observed), step)
+    timeline = head.structure(window.scores, window.labels, step=step, pool=pool)
+    return timeline.marginals()[0].argmax(1).numpy(force=True)
+
+
+def _steadied(head: TimelineHead, windows: Sequence[Seen], step: float, trusted: float) -> Sequence[Seen]:
     """Find the bouts, and count against each activity the frames that are unlike the rest of theirs."""
     clear = head.thresholds.sigmoid() > _CLEAR
-    if window.look is None or not clear.any():
-        return window
-    scores, labels = _with_care(head, window, trusted).scores, window.labels
-    pool = teaching.pool_for(head, labels, len(window.observed), step)
-    likeliest = (
-        head.structure(scores, labels, step=step, pool=pool).marginals()[0].argmax(1).numpy(force=True)
-    )
-    costs = torch.zeros(scores.shape[1:])
-    for c in np.unique(likeliest[likeliest > 0]).tolist():
-        if clear[c - 1]:
-            costs[:, c] = unsteadiness(window.look, likeliest == c, labels.has_log(0))
-    return window._replace(scores=window.scores - costs.to(scores) * window.observed[:, None])
+    looks = [window.look for window in windows if window.look is not None]
+    if not looks or not clear.any():
+        return windows
+    likeliest = [_likeliest(head, _with_care(head, window, trusted), step) for window in windows]
+    counted = [window.labels.has_log(0) for window in windows]
+    steadied = [window._replace(scores=window.scores.clone()) for window in windows]
+    for c in (1 + clear.nonzero()[:, 0]).tolist():
+        active = [classes == c for classes in likeliest]
+        costs = [unsteadiness(*one) for one in zip(looks, active, counted, strict=True)]
+        if not has_phases(costs, active):
+            for window, own in zip(steadied, costs, strict=True):
+                window.scores[0, :, c] -= own.to(window.scores) * window.observed
+    return steadied
+
+
+def _fitted(head: TimelineHead, windows: Sequence[Seen], step: float, progress: float) -> list[Tensor | None]:
+    """Each window's posterior, on the way to which the head is fitted."""
+    windows = [one._replace(scores=bags.cautious(one.scores, one.labels, progress)) for one in windows]
+    beliefs = torch.cat([window.scores[0, window.observed, 1:] for window in windows]).sigmoid()
+    trusted, untimed = logs.trust(progress), float(np.mean([window.untimed for window in windows]))
+    head.set_thresholds(beliefs.sum(0), beliefs.square().sum(0), untimed * logs.thresholds(beliefs, trusted))
+    windows = _steadied(head, [_near_reports(head, window, step) for window in windows], step, trusted)
+    windows = [_with_care(head, window, trusted) for window in windows]
+    for _ in range(_MOST_EM_STEPS):
+        before = _noise_scales(head)
+        posteriors = _em_step(head, windows, step)
+        if all(new < _STILL_WIDENING * old for new, old in zip(_noise_scales(head), before, strict=True)):
+            break
+    return posteriors
+
+
+def _targets(window: Seen, posterior: Tensor | None) -> Targets:
+    """What is mistaken for an activity is drawn as often as the activity is, or it would hardly count."""
+    scores, observed, labels, fixed, *_ = window
+    if fixed is not None:
+        taught = fixed * observed[:, None]
+        return Targets(taught, taught)
+    if posterior is None:
+        return Targets(torch.zeros_like(scores[0]), torch.zeros_like(scores[0]))
+    taught = bags.vouched(posterior, scores, observed, labels) * observed[:, None]
+    return Targets(taught, taught + bags.refuted(scores, observed, labels))
 
 
 def from_posteriors(
     head: TimelineHead, windows: Sequence[Seen], step: float, progress: float
 ) -> tuple[list[Targets], int]:
     """Also fits the head's thresholds, durations and reporters, and counts the impossible windows."""
-    if progress < _CAUTIOUS_UNTIL:
-        windows = [_cautious(window) for window in windows]
-    beliefs = torch.cat([window.scores[0, window.observed, 1:] for window in windows]).sigmoid()
-    trusted, untimed = logs.trust(progress), float(np.mean([window.untimed for window in windows]))
-    head.set_thresholds(beliefs.sum(0), beliefs.square().sum(0), untimed * logs.thresholds(beliefs, trusted))
-    windows = [_near_reports(head, window, step) for window in windows]
-    windows = [_with_care(head, _steadied(head, window, step, trusted), trusted) for window in windows]
-    for _ in range(_MOST_EM_STEPS):
-        before = _noise_scales(head)
-        posteriors = _em_step(head, windows, step)
-        if all(new < _STILL_WIDENING * old for new, old in zip(_noise_scales(head), before, strict=True)):
-            break
-    pairs = list(zip(windows, posteriors, strict=True))
+    pairs = list(zip(windows, _fitted(head, windows, step, progress), strict=True))
     weak = [(window, own) for window, own in pairs if own is not None and window.fixed is None]
     # Before the frames with no data are cleared, which would cut each bout into many short ones.
     one_bout_each([own for _, own in weak], [own for window, own in weak if _all_tapped(window.labels)])
-    targets = []
-    for window, posterior in pairs:
-        taught = posterior if window.fixed is None else window.fixed
-        taught = torch.zeros_like(window.scores[0]) if taught is None else taught * window.observed[:, None]
-        targets.append(Targets(taught, taught))
-    return targets, sum(posterior is None for posterior in posteriors)
+    return [_targets(*pair) for pair in pairs], sum(own is None for _, own in pairs)

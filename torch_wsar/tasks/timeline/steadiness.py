@@ -4,6 +4,7 @@ What always comes with an activity, such as picking up the bar, is named by the 
 takes it for the activity. But within one bout the movement stays much the same, whoever does it and however.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +29,8 @@ _LEAST_DEVIATION = 0.1
 _USUAL, _SLOPE, _MOST_NATS = 0.35, 20.0, 4.0
 # A pause has this many of its bout's deviations less movement.
 _PAUSE = 1.0
+# What merely comes with an activity takes up less than this share of its bouts.
+_MOST_UNLIKE = 0.3
 
 
 class Look(NamedTuple):
@@ -94,3 +97,9 @@ def unsteadiness(look: Look, active: Array, counted: bool) -> Tensor:
             costs[middle] *= paused[middle]
         found[first:last] = costs
     return found
+
+
+def has_phases(costs: Sequence[Tensor], active: Sequence[Array]) -> bool:
+    """Whether so much of an activity is unlike the rest, over all windows, that it must be made of parts."""
+    unlike = sum(int((own > _MOST_NATS / 2).sum()) for own in costs)
+    return unlike > _MOST_UNLIKE * sum(int(own.sum()) for own in active)
