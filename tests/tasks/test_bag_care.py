@@ -74,12 +74,12 @@ def test_a_neighbour_that_some_bags_rule_out_fades_away():
     assert neighbour < 0.1
 
 
-def test_a_mistake_is_drawn_as_often_as_the_activity_and_taught_as_background():
+def test_a_mistake_is_drawn_more_often_than_the_activity_and_taught_as_background():
     windows = [bag(0.999, 1e-4), bag(0.999, 1e-4, TimelineLabels(named=torch.tensor([[0]])))]
     targets = targets_of(*windows)
     lessons = Lessons.from_targets(["named", "not named"], [[one] for one in targets])
     odds = np.diff(lessons.odds, prepend=0)
     activity, mistake, background = odds[150], odds[FRAMES + 150], odds[FRAMES + 450]
     assert targets[1].taught[150].tolist() == pytest.approx([1, 0], abs=1e-4)
-    assert activity / background == pytest.approx(math.sqrt(1100 / 200), rel=0.05)
-    assert mistake == pytest.approx(activity + background, rel=0.01)
+    assert activity / background == pytest.approx(math.sqrt(1100 / (100 + 3 * 100)), rel=0.05)
+    assert mistake == pytest.approx(3 * activity + background, rel=0.01)

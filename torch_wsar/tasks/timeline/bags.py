@@ -18,6 +18,9 @@ from torch_wsar.nn.timeline import favour_background
 # A bag does not say how long a bout lasts, and what is once taught as part of an activity stays so. Until
 # this share of training, its frames therefore lean to the background by so many nats.
 _CAUTIOUS_UNTIL, _CAUTION = 0.4, 1.0
+# What a bag rules out is a fact, and what it is taught to hold is a guess. So the first counts so many times.
+# With more, an activity would lose any part that also occurs without it.
+_REFUTATION = 3.0
 
 
 def _names_any(labels: TimelineLabels) -> bool:
@@ -56,7 +59,7 @@ def vouched(posterior: Tensor, scores: Tensor, observed: Tensor, labels: Timelin
 
 
 def refuted(scores: Tensor, observed: Tensor, labels: TimelineLabels) -> Tensor:
-    """``[frames, classes]`` the encoder's belief in the activities that the bag rules out."""
+    """``[frames, classes]`` the weight of the encoder's belief in the activities that the bag rules out."""
     if labels.named is None:
         return torch.zeros_like(scores[0])
-    return scores[0].sigmoid() * pad(labels.named[0] == 0, (1, 0)) * observed[:, None]
+    return _REFUTATION * scores[0].sigmoid() * pad(labels.named[0] == 0, (1, 0)) * observed[:, None]

@@ -172,7 +172,7 @@ def _fitted(head: TimelineHead, windows: Sequence[Seen], step: float, progress: 
 
 
 def _targets(window: Seen, posterior: Tensor | None) -> Targets:
-    """What is mistaken for an activity is drawn as often as the activity is, or it would hardly count."""
+    """What is mistaken for an activity is drawn as one of its frames, or it would hardly count."""
     scores, observed, labels, fixed, *_ = window
     if fixed is not None:
         taught = fixed * observed[:, None]
