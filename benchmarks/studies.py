@@ -2,8 +2,9 @@
 
 ``python -m benchmarks.studies DATA OUTPUT``
 
-``DATA`` holds any of ``dsads.zip``, ``gym.zip``, ``hapt.zip``, ``steps.zip`` and the folder ``extrasensory``.
-Every study gets bags, reports, taps and a log by the same rules, in proportion to its usual bout.
+``DATA`` holds any of ``dsads.zip``, ``gym.zip``, ``hapt.zip``, ``steps.zip``, ``suite/workouts.zip`` and
+the folder ``extrasensory``. Every study gets bags, reports, taps and a log by the same rules, in proportion
+to its usual bout.
 """
 
 import argparse
@@ -78,6 +79,16 @@ def gym(data: Path, rng: np.random.Generator) -> Iterator[Session]:
         yield joined(f"day{day}", day, [(one, (corpus.truth or {})[one.name]) for one in recordings])
 
 
+def few(data: Path, rng: np.random.Generator) -> Iterator[Session]:
+    """Every fifth exercise of ``workouts``. The other twelve, which nobody labels, are background."""
+    corpus = read_dataset(data, labels="labels/taps.csv")
+    kept = sorted(corpus.names)[4::5]
+    for name, recording in corpus.recordings.items():
+        truth = sorted(span for span in (corpus.truth or {})[name] if not span.label or span.label in kept)
+        if any(span.label for span in truth):
+            yield Session(recording, corpus.groups[name], truth)
+
+
 def postures(data: Path, rng: np.random.Generator) -> Iterator[Session]:
     """HAPT's six lasting activities. Transitions are background, and unlabelled time is unknown."""
     corpus = read_hapt(str(data), range(1, 7))
@@ -125,6 +136,7 @@ def sleep(data: Path, rng: np.random.Generator) -> Iterator[Session]:
 STUDIES: dict[str, tuple[str, Callable[[Path, np.random.Generator], Iterator[Session]]]] = {
     "sports": ("dsads.zip", sports),
     "gym": ("gym.zip", gym),
+    "few": ("suite/workouts.zip", few),
     "postures": ("hapt.zip", postures),
     "phases": ("hapt.zip", phases),
     "walks": ("steps.zip", walks),

@@ -16,9 +16,9 @@ from tests.cli.test_commands import command
 from torch_wsar.data import DataError, Recording, Span
 from torch_wsar.tasks import Prediction, load_task, predict
 from torch_wsar.tasks.core.marks import clear_cut
+from torch_wsar.tasks.core.orders import edits
 from torch_wsar.tasks.timeline.questions import choose_questions
 from torch_wsar.tasks.timeline.refreshing import one_bout_each
-from torch_wsar.tasks.timeline.scoring import edits
 
 # The toy's two moves strictly alternate. In four epochs, one swallows the rests on one seed in five.
 BRIEF = ("trainer.epochs=6", "trainer.steps_per_epoch=15")

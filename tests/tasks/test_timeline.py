@@ -273,6 +273,25 @@ def test_a_log_of_one_activity_is_warned_of():
     assert warning.startswith("the logs name only 'eat'")
 
 
+@pytest.mark.parametrize(
+    ("logs", "count", "warned"),
+    [
+        (["abab", "abab", "", "ababa"], None, True),
+        (["abab", "abab", "ababa"], 12, False),
+        (["abab", "bbaa", "aab"], None, False),
+        (["abab", "", ""], None, False),
+    ],
+)
+def test_logs_that_follow_a_script_are_warned_of(logs, count, warned):
+    names, prediction = {"a": "eat", "b": "sit"}, prediction_of([[1, 0], [0, 1]], given=[])
+    labels = [Label(str(i), (names[one],), repetitions=count) for i, log in enumerate(logs) for one in log]
+    groups = {str(i): "one" for i in range(len(logs))}
+    corpus = Corpus("log", dict.fromkeys(groups, prediction.recording), groups, labels)
+    assert ["much the same order" in warning for warning in diagnose(corpus, [prediction], {})] == [
+        True
+    ] * warned
+
+
 def test_the_suite_runs_a_row_once(roots, tmp_path, capsys, monkeypatch, no_report):
     study = shutil.copytree(roots["bags"], tmp_path / "data" / "swim")
     (study / "labels").mkdir()

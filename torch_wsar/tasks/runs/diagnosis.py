@@ -1,16 +1,19 @@
 """Signs that a run did not work, found without any truth."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import permutations
+from itertools import pairwise, permutations
 
 import numpy as np
 
 from torch_wsar.data import Corpus
+from torch_wsar.tasks.core.orders import likeness
 from torch_wsar.tasks.core.predictions import Prediction
 from torch_wsar.tasks.core.yardstick import event_activities
 
 # The share of frames or labels from which "nearly always" is taken as always.
 _ALWAYS = 0.95
+# Logs that are this alike follow a script.
+_SCRIPTED = 0.75
 _NAMED = 5
 _IF_LOGGED = " Its neighbours in the logs may have taken its place. Add taps for a few recordings."
 
@@ -31,11 +34,22 @@ def _in_the_bags(corpus: Corpus) -> Iterator[str]:
             )
 
 
+def _scripted(corpus: Corpus) -> bool:
+    logs = [[name for label in labels for name in label.names] for labels in corpus.labels_of.values()]
+    alike = [likeness(*pair) for pair in pairwise(log for log in logs if log)]
+    return bool(alike) and float(np.mean(alike)) >= _SCRIPTED
+
+
 def _in_the_logs(corpus: Corpus) -> Iterator[str]:
     if len(corpus.names) == 1:
         yield (
             f"the logs name only {corpus.names[0]!r}, so it may be mixed up with the time between its bouts. "
             "Add taps for a few recordings."
+        )
+    elif _scripted(corpus) and all(label.repetitions is None for label in corpus.labels):
+        yield (
+            "the logs all have much the same order, so an activity may be mixed up with whatever usually "
+            "happens near it, and log_accuracy would not show that. Add taps for a few recordings."
         )
 
 

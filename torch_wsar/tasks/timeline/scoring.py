@@ -8,23 +8,10 @@ import numpy as np
 from torch_wsar.data import Corpus, Label, Span
 from torch_wsar.data.corpus import covered
 from torch_wsar.tasks.core.frame_scoring import Compared, compare, f1_updates, known_times
+from torch_wsar.tasks.core.orders import likeness
 from torch_wsar.tasks.core.predictions import Prediction
 from torch_wsar.tasks.core.scoring import MetricUpdate, mean_of
 from torch_wsar.tasks.core.yardstick import yardstick_of
-
-
-def edits(found: Sequence[str], wanted: Sequence[str]) -> int:
-    """The fewest insertions, deletions and changes that turn one into the other."""
-    places, names = np.arange(len(wanted) + 1), np.array(wanted, str)
-    row = places
-    for name in found:
-        row = np.minimum(row + 1, np.append(row[0] + 1, row[:-1] + (names != name)))
-        row = np.minimum.accumulate(row - places) + places
-    return int(row[-1])
-
-
-def _likeness(found: Sequence[str], wanted: Sequence[str]) -> float:
-    return 1 - edits(found, wanted) / max(len(found), len(wanted), 1)
 
 
 def _commonest(labels: Sequence[Label], layout: str) -> str:
@@ -62,5 +49,5 @@ def label_updates(corpus: Corpus, predictions: Sequence[Prediction]) -> Iterator
         if stretches := [label for label in labels if label.layout == "exact"]:
             yield from _exact_updates(prediction, stretches, step)
         if log := [label.names[0] for label in labels if label.layout == "log" and label.names]:
-            yield mean_of("log_accuracy", _likeness([one.label for one in sorted(prediction.segments)], log))
-            yield mean_of("log_accuracy_baseline", _likeness([usual_entry] * len(log), log))
+            yield mean_of("log_accuracy", likeness([one.label for one in sorted(prediction.segments)], log))
+            yield mean_of("log_accuracy_baseline", likeness([usual_entry] * len(log), log))
