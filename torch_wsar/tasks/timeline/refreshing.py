@@ -13,7 +13,7 @@ from torch_wsar.fit.timeline_em import TimelineEM
 from torch_wsar.kernels.jit import Array
 from torch_wsar.lightning import teaching
 from torch_wsar.nn import TimelineHead, TimelineLabels
-from torch_wsar.tasks.timeline import bags, logs
+from torch_wsar.tasks.timeline import bags, logs, reports, taps
 from torch_wsar.tasks.timeline.steadiness import Look, has_phases, unsteadiness
 
 # Under too narrow a noise the posterior obeys wrong reports, and would teach them to the encoder. So EM
@@ -101,11 +101,6 @@ def one_bout_each(posteriors: Sequence[Tensor], tapped: Sequence[Tensor] = ()) -
         _shorten(posteriors, c)
 
 
-def _all_tapped(labels: TimelineLabels) -> bool:
-    times = labels.log_times
-    return labels.has_log(0) and times is not None and times.numel() > 0 and bool(times.isfinite().all())
-
-
 def _with_care(head: TimelineHead, window: Seen, trusted: float) -> Seen:
     if not window.untimed:
         return window
@@ -113,22 +108,9 @@ def _with_care(head: TimelineHead, window: Seen, trusted: float) -> Seen:
 
 
 def _near_reports(head: TimelineHead, window: Seen, step: float) -> Seen:
-    """Nothing speaks for a faint activity further than a usual bout from its reports.
-
-    What it shares with others, such as lifting the bar, would pass for many unreported bouts of it.
-    """
-    if not window.labels.has_reports(0):
-        return window
-    scores, durations = window.scores.clone(), head.rules().durations
-    times = step * torch.arange(scores.shape[1], device=scores.device)
-    for c, kinds in enumerate(window.labels.reports or (), 1):
-        threshold = head.thresholds[c - 1]
-        if kinds and threshold.sigmoid() <= _CLEAR:
-            reported = torch.cat([own[0] for own in kinds.values()])
-            near = ((times[:, None] - reported).abs() <= durations[c]).any(1)
-            far = window.observed & ~near
-            scores[0, far, c] = scores[0, far, c].clamp(max=threshold)
-    return window._replace(scores=scores)
+    scores, observed, labels, *_ = window
+    faint = head.thresholds.sigmoid() <= _CLEAR
+    return window._replace(scores=reports.near_reports(head, scores, observed, labels, step, faint))
 
 
 def _likeliest(head: TimelineHead, window: Seen, step: float) -> Array:
@@ -160,7 +142,9 @@ def _fitted(head: TimelineHead, windows: Sequence[Seen], step: float, progress: 
     windows = [one._replace(scores=bags.cautious(one.scores, one.labels, progress)) for one in windows]
     beliefs = torch.cat([window.scores[0, window.observed, 1:] for window in windows]).sigmoid()
     trusted, untimed = logs.trust(progress), float(np.mean([window.untimed for window in windows]))
-    head.set_thresholds(beliefs.sum(0), beliefs.square().sum(0), untimed * logs.thresholds(beliefs, trusted))
+    of_taps = taps.thresholds([(one.scores, one.observed, one.labels) for one in windows], step)
+    lowest = torch.maximum(untimed * logs.thresholds(beliefs, trusted), of_taps)
+    head.set_thresholds(beliefs.sum(0), beliefs.square().sum(0), lowest)
     windows = _steadied(head, [_near_reports(head, window, step) for window in windows], step, trusted)
     windows = [_with_care(head, window, trusted) for window in windows]
     for _ in range(_MOST_EM_STEPS):
@@ -171,7 +155,7 @@ def _fitted(head: TimelineHead, windows: Sequence[Seen], step: float, progress: 
     return posteriors
 
 
-def _targets(window: Seen, posterior: Tensor | None) -> Targets:
+def _targets(head: TimelineHead, window: Seen, posterior: Tensor | None, step: float) -> Targets:
     """What is mistaken for an activity is drawn as one of its frames, or it would hardly count."""
     scores, observed, labels, fixed, *_ = window
     if fixed is not None:
@@ -179,6 +163,7 @@ def _targets(window: Seen, posterior: Tensor | None) -> Targets:
         return Targets(taught, taught)
     if posterior is None:
         return Targets(torch.zeros_like(scores[0]), torch.zeros_like(scores[0]))
+    posterior = reports.vouched(head, posterior, labels, step)
     taught = bags.vouched(posterior, scores, observed, labels) * observed[:, None]
     return Targets(taught, taught + bags.refuted(scores, observed, labels))
 
@@ -189,6 +174,8 @@ def from_posteriors(
     """Also fits the head's thresholds, durations and reporters, and counts the impossible windows."""
     pairs = list(zip(windows, _fitted(head, windows, step, progress), strict=True))
     weak = [(window, own) for window, own in pairs if own is not None and window.fixed is None]
+    tapped = [own for window, own in weak if taps.all_tapped(window.labels)]
     # Before the frames with no data are cleared, which would cut each bout into many short ones.
-    one_bout_each([own for _, own in weak], [own for window, own in weak if _all_tapped(window.labels)])
-    return [_targets(*pair) for pair in pairs], sum(own is None for _, own in pairs)
+    one_bout_each([own for _, own in weak], tapped if taps.mostly_active(tapped) else ())
+    targets = [_targets(head, window, own, step) for window, own in pairs]
+    return targets, sum(own is None for _, own in pairs)
