@@ -5,8 +5,7 @@ import torch
 from torch import nn
 
 from tests import examples
-from torch_wsar.lightning.teaching import RULED_OUT
-from torch_wsar.nn import NormalNoise, Reporter, TimelineHead, TimelineLabels
+from torch_wsar.nn import TimelineHead, TimelineLabels
 from torch_wsar.nn.timeline import favour_background
 from torch_wsar.tasks import TimelineTask
 from torch_wsar.tasks.timeline.averaging import MeanWeights, weights_of
@@ -95,48 +94,6 @@ def test_targets_come_from_the_mean_of_the_epoch_before(roots, tmp_path, no_repo
     for last in (4, 8):
         torch.testing.assert_close(teaching[last], torch.stack(stepped[last - 4 : last]).mean(0))
         assert not torch.allclose(teaching[last], stepped[last])
-
-
-def two_bouts(sureness, **labels):
-    """A head, and a window in which only the first of two bouts is reported."""
-    start, end = (Reporter(NormalNoise(5.0, learn_bias=False), prob=0.8) for _ in range(2))
-    active = torch.full((1000,), -8.0)
-    active[100:200] = active[600:700] = sureness
-    diary = [{"start": torch.tensor([[100.0]]), "end": torch.tensor([[200.0]])}]
-    scores, observed = torch.stack([-active, active], 1)[None], torch.ones(1000, dtype=torch.bool)
-    window = Seen(scores, observed, TimelineLabels(reports=diary, **labels), None, False, 0.0)
-    return TimelineHead(1, 1, 100.0, start, end), window
-
-
-@pytest.mark.parametrize(("sureness", "found"), [(-0.5, False), (8.0, True)])
-def test_far_from_its_reports_a_faint_activity_is_background_and_a_clear_one_teaches_nothing(sureness, found):
-    head, window = two_bouts(sureness)
-    (targets,), _ = from_posteriors(head, [window], 1.0, 0.5)
-    assert targets.taught[110:190, 1].min() > 0.9
-    assert targets.taught[300:500, 0].min() > 0.9
-    assert (targets.taught[610:690, 0].mean() > 0.5) != found
-    assert targets.taught[610:690].any() != found
-    assert (head.reporters["start"].prob < 0.6) == found
-
-
-def known_at(frame):
-    weights = torch.zeros(1, 1000, 2)
-    weights[0, frame, 0] = RULED_OUT
-    return weights
-
-
-@pytest.mark.parametrize(
-    "labels",
-    [
-        {"taps": torch.tensor([[650.0]]), "tap_labels": torch.tensor([[0]])},
-        {"frames": known_at(650)},
-        {"log": torch.tensor([[0, 0]])},
-    ],
-)
-def test_another_label_vouches_for_an_unreported_bout(labels):
-    head, window = two_bouts(8.0, **labels)
-    (targets,), _ = from_posteriors(head, [window], 1.0, 0.5)
-    assert targets.taught[610:690, 1].min() > 0.9
 
 
 def tapped(beliefs, *times):

@@ -98,8 +98,8 @@ def clear_cut(
     return int(options[cost.argmin()])
 
 
-def measure_activity(corpus: Corpus, activity: str, rate: float) -> dict[str, Any]:
-    """The kinds of report that it has, and the usual and longest seconds between events or of a span."""
+def reported_lengths(corpus: Corpus, activity: str) -> tuple[list[str], Array]:
+    """The kinds of report that it has, and the rows between its events or in each of its spans."""
     marks = [marks_of(corpus.recordings[name], labels) for name, labels in corpus.labels_of.items()]
     kinds = [kind for kind in ("event", "start", "end") if any((activity, kind) in own for own in marks)]
     if not kinds:
@@ -116,4 +116,10 @@ def measure_activity(corpus: Corpus, activity: str, rate: float) -> dict[str, An
     lengths = lengths[np.isfinite(lengths) & (lengths > 0)]
     if not len(lengths):
         lengths = np.array([len(recording.times) / 4 for recording in corpus.recordings.values()])
+    return kinds, lengths
+
+
+def measure_activity(corpus: Corpus, activity: str, rate: float) -> dict[str, Any]:
+    """The kinds of report that it has, and the usual and longest seconds between events or of a span."""
+    kinds, lengths = reported_lengths(corpus, activity)
     return {"kinds": kinds, "usual": float(np.median(lengths) / rate), "longest": float(lengths.max() / rate)}

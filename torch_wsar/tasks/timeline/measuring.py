@@ -1,6 +1,5 @@
 """The timeline's settings, measured on the signal and the weak labels so that no user has to tune them."""
 
-from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,17 +9,12 @@ from torch_wsar.data import Corpus, Span
 from torch_wsar.nn.timeline import EVIDENCE
 from torch_wsar.tasks.clocks.labels import usual_offset
 from torch_wsar.tasks.core.magnitudes import measure_magnitudes
-from torch_wsar.tasks.core.marks import measure_activity, reported_spans
+from torch_wsar.tasks.core.marks import reported_spans
 from torch_wsar.tasks.core.schema import Schema
-from torch_wsar.tasks.timeline.tapped_share import tapped_share
+from torch_wsar.tasks.timeline.durations import FRAME, bout_lengths, first_duration
 
-# Seconds in a frame: a few to each beat of a limb, unless the labels are on quite another scale.
-_FRAME = 0.2
+# A frame is longer or shorter than usual if the shortest bout would not have so many.
 _FEWEST_IN_A_BOUT, _MOST_IN_A_BOUT = 5, 200
-# Until it is learned, a bout is taken to fill this much of the usual bag.
-_BOUT_IN_BAG = 0.25
-# Taps on only some bouts say nothing of how long one lasts. It is taken to be this many frames or samples.
-_UNTOLD_BOUT = 150
 # The first guess at the reports' noise, as a share of the usual bout. EM widens a narrow guess readily,
 # but under a wide one the encoder never learns the boundaries that would narrow it.
 _FIRST_NOISE = 0.05
@@ -59,39 +53,8 @@ def usual_evidence(settings: Mapping[str, Any], step: float) -> float:
     """What a frame of ``step`` seconds counts for."""
     if not settings["kinds"]:
         return EVIDENCE
-    return float(min(EVIDENCE, _INDEPENDENT_IN_A_BOUT * step / min(settings["durations"])))
-
-
-def _rough_duration(corpus: Corpus, schema: Schema) -> float:
-    """Seconds in a bout of any activity: half of the active time for each that is listed, or part of a bag.
-
-    Training lengthens too short a guess more readily than it shortens too long a one.
-    """
-    spacings, rate = [], schema.rate
-    for name, labels in corpus.labels_of.items():
-        listed = Counter(label.kind for label in labels if label.names and label.layout in ("log", "taps"))
-        bouts = max(listed[""], listed["during"])
-        if bouts:
-            spacings += [len(corpus.recordings[name].times) / rate / bouts] * bouts
-    guesses = [tapped_share(corpus, schema) * float(np.median(spacings)) / 2] if spacings else []
-    bags = [label.end - label.start for label in corpus.labels if label.layout == "bags"]
-    if bags:
-        guesses.append(_BOUT_IN_BAG * float(np.median(bags)))
-    return min(guesses, default=_UNTOLD_BOUT * max(_FRAME, 1 / rate))
-
-
-def _first_durations(corpus: Corpus, schema: Schema) -> dict[str, float]:
-    """Each activity's, from the most precise labels that it has."""
-    durations = {}
-    for name in schema.labels:
-        own = [label for label in corpus.labels if name in label.names]
-        exact = [label.end - label.start for label in own if label.layout == "exact"]
-        if exact:
-            durations[name] = float(np.median(exact))
-        elif any(label.layout == "reports" for label in own):
-            durations[name] = measure_activity(corpus, name, schema.rate)["usual"]
-    usual = float(np.median(list(durations.values()))) if durations else _rough_duration(corpus, schema)
-    return {name: durations.get(name, usual) for name in schema.labels}
+    shortest = settings.get("shortest", min(settings["durations"]))  # Older checkpoints lack it.
+    return float(min(EVIDENCE, _INDEPENDENT_IN_A_BOUT * step / shortest))
 
 
 def _naive_stretch(corpus: Corpus) -> float:
@@ -101,18 +64,28 @@ def _naive_stretch(corpus: Corpus) -> float:
     return 2.0 if tapped and not precise else 1.0
 
 
+def naive_bouts(settings: Mapping[str, Any]) -> list[float]:
+    """The seconds that the naive baseline gives each activity's bouts. Under taps alone they are alike."""
+    durations, stretch = settings["durations"], settings.get("naive_stretch", 1.0)
+    if stretch == 1:
+        return list(durations)
+    return [stretch * min(durations)] * len(durations)
+
+
 def measure_timeline(corpus: Corpus, schema: Schema) -> dict[str, Any]:
-    durations, given = _first_durations(corpus, schema), {label.kind for label in corpus.labels}
+    lengths, given = bout_lengths(corpus, schema), {label.kind for label in corpus.labels}
+    medians = [float(np.median(own)) for own in lengths]
     kinds = [kind for kind in ("start", "end") if kind in given]
     settings = {
         "kinds": kinds,
-        "noise": _FIRST_NOISE * float(np.median(list(durations.values()))) if kinds else None,
+        "noise": _FIRST_NOISE * float(np.median(medians)) if kinds else None,
         "overlapping": _overlapping(corpus, schema.labels),
     }
-    shortest = min(durations.values())
-    frame = float(np.clip(_FRAME, shortest / _MOST_IN_A_BOUT, shortest / _FEWEST_IN_A_BOUT))
+    shortest = min(medians)
+    frame = float(np.clip(FRAME, shortest / _MOST_IN_A_BOUT, shortest / _FEWEST_IN_A_BOUT))
     return settings | {
-        "durations": list(durations.values()),
+        "durations": [first_duration(own) for own in lengths],
+        "shortest": shortest,
         "naive_stretch": _naive_stretch(corpus),
         "frame_rate": 1 / frame,
         "clock": usual_offset(corpus.labels),

@@ -51,8 +51,10 @@ def hints_of(head: TimelineHead, window: Seen, step: float) -> Tensor:
     return teaching.hints(head, window.labels, (neutral + window.rhythm).to(window.scores), None, step)
 
 
-def from_hints(windows: Sequence[Seen], found: Sequence[Tensor]) -> list[Targets]:
+def from_hints(head: TimelineHead, windows: Sequence[Seen], found: Sequence[Tensor]) -> list[Targets]:
     """Given each window's hints. What is taught is the weight that the labels give each class."""
+    labelled = [(hints, one.observed, one.labels) for hints, one in zip(found, windows, strict=True)]
+    found = reports.with_hidden(head, labelled)
     seen = [hints[:, 0, window.observed] for hints, window in zip(found, windows, strict=True)]
     means, targets = torch.cat(seen, 1).nanmean(1), []
     for hints, window in zip(found, windows, strict=True):
@@ -83,22 +85,25 @@ def _noise_scales(head: TimelineHead) -> list[float]:
     return [reporter.noise.scale.item() for reporter in head.rules().reporters.values()]
 
 
-def _shorten(posteriors: Sequence[Tensor], c: int) -> None:
+def _shorten(posteriors: Sequence[Tensor], c: int, least: float = 0.0) -> None:
     bouts = [(own, *run) for own in posteriors for run in runs(own[:, c].numpy(force=True) > 0.5).tolist()]
-    longest = _MOST_BOUTS * np.median([last - first for _, first, last in bouts] or [0])
+    longest = _MOST_BOUTS * max(least, float(np.median([last - first for _, first, last in bouts] or [0])))
     for own, first, last in bouts:
         own[first:last] *= min(1.0, longest / (last - first))
 
 
-def one_bout_each(posteriors: Sequence[Tensor], tapped: Sequence[Tensor] = ()) -> None:
+def one_bout_each(
+    posteriors: Sequence[Tensor], tapped: Sequence[Tensor] = (), reported: Sequence[float] = ()
+) -> None:
     """Scale down, in place, the ``[frames, classes]`` targets of bouts that are far longer than usual.
 
     Such a bout has often swallowed something that nobody labelled. So has a long background in those of
     them that are ``tapped`` on every bout, where nothing vouches for it but the lack of a tap.
+    ``reported`` are the frames in each class's bouts, where reports give them. No usual bout is shorter.
     """
     _shorten(tapped, 0)
     for c in range(1, posteriors[0].shape[1]) if posteriors else ():
-        _shorten(posteriors, c)
+        _shorten(posteriors, c, reported[c] if reported else 0.0)
 
 
 def _with_care(head: TimelineHead, window: Seen, trusted: float) -> Seen:
@@ -155,7 +160,7 @@ def _fitted(head: TimelineHead, windows: Sequence[Seen], step: float, progress: 
     return posteriors
 
 
-def _targets(head: TimelineHead, window: Seen, posterior: Tensor | None, step: float) -> Targets:
+def _targets(window: Seen, posterior: Tensor | None) -> Targets:
     """What is mistaken for an activity is drawn as one of its frames, or it would hardly count."""
     scores, observed, labels, fixed, *_ = window
     if fixed is not None:
@@ -163,7 +168,6 @@ def _targets(head: TimelineHead, window: Seen, posterior: Tensor | None, step: f
         return Targets(taught, taught)
     if posterior is None:
         return Targets(torch.zeros_like(scores[0]), torch.zeros_like(scores[0]))
-    posterior = reports.vouched(head, posterior, labels, step)
     taught = bags.vouched(posterior, scores, observed, labels) * observed[:, None]
     return Targets(taught, taught + bags.refuted(scores, observed, labels))
 
@@ -175,7 +179,9 @@ def from_posteriors(
     pairs = list(zip(windows, _fitted(head, windows, step, progress), strict=True))
     weak = [(window, own) for window, own in pairs if own is not None and window.fixed is None]
     tapped = [own for window, own in weak if taps.all_tapped(window.labels)]
+    reported = (head.first_durations / step).tolist() if {"start", "end"} <= set(head.reporters) else []
     # Before the frames with no data are cleared, which would cut each bout into many short ones.
-    one_bout_each([own for _, own in weak], tapped if taps.mostly_active(tapped) else ())
-    targets = [_targets(head, window, own, step) for window, own in pairs]
+    one_bout_each([own for _, own in weak], tapped if taps.mostly_active(tapped) else (), reported)
+    reports.doubt_unreported(head, [(own, window.observed, window.labels) for window, own in weak], step)
+    targets = [_targets(window, own) for window, own in pairs]
     return targets, sum(own is None for _, own in pairs)

@@ -33,7 +33,7 @@ from torch_wsar.tasks.core.scoring import MetricUpdate, score_recordings
 from torch_wsar.tasks.core.yardstick import yardstick_of
 from torch_wsar.tasks.timeline.decoding import Decoder
 from torch_wsar.tasks.timeline.given import Given
-from torch_wsar.tasks.timeline.measuring import measure_timeline, usual_evidence
+from torch_wsar.tasks.timeline.measuring import measure_timeline, naive_bouts, usual_evidence
 from torch_wsar.tasks.timeline.scoring import label_updates
 from torch_wsar.tasks.timeline.training import CropTraining
 from torch_wsar.tasks.timeline.windows import find_windows
@@ -168,9 +168,7 @@ class TimelineTask(CropTraining):
 
     def _windows_of(self, name: str, truth: Sequence[Span] = ()) -> list[Example]:
         given, full = self._given(self._labelled[name][0], self._labels_of(name)), self.supervision == "full"
-        settings = self.schema.settings
-        bouts = [settings.get("naive_stretch", 1.0) * seconds for seconds in settings["durations"]]
-        spans = truth if full else given.at_their_word(bouts)
+        spans = truth if full else given.at_their_word(naive_bouts(self.schema.settings))
         return find_windows(given, self.reach, spans, full)
 
     def _clocks_changed(self) -> None:

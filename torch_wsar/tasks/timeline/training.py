@@ -175,7 +175,7 @@ class CropTraining(ClockedTask, TimelineModule):
         for head, by_window in zip(self.heads, zip(*seen, strict=True), strict=True):
             if self._hinted:
                 hints = [self._hints_of(head, *pair) for pair in zip(windows, by_window, strict=True)]
-                tracks.append(from_hints(by_window, hints))
+                tracks.append(from_hints(head, by_window, hints))
             else:
                 targets, impossible = from_posteriors(head, by_window, self.frame_seconds, self.progress())
                 self._count_impossible(impossible)
