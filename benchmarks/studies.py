@@ -18,13 +18,14 @@ import numpy as np
 import polars as pl
 
 from torch_wsar.data import Corpus, Recording, Span, read_dataset
-from torch_wsar.data.corpus import bouts
+from torch_wsar.data.corpus import bouts, runs
 from torch_wsar.data.datasets import read_dsads, read_extrasensory, read_hapt
 
 # In usual bouts: the length of a bag, and the noise of a report.
 BAG, NOISE = 3.0, 0.2
 FEWEST_BAGS = 6  #: In a recording.
 UNREPORTED = 0.2
+UNANSWERED = 1800.0  #: Seconds.
 Rows = Iterator[dict[str, Any]]
 
 
@@ -133,6 +134,38 @@ def sleep(data: Path, rng: np.random.Generator) -> Iterator[Session]:
         yield Session(recording, corpus.groups[name], sorted((corpus.truth or {})[name]))
 
 
+def _rejoined(truth: Sequence[Span]) -> list[Span]:
+    """A bout goes on through a short stretch for which there is no answer."""
+    kept = list[Span]()
+    for span in sorted(truth):
+        if span.label and len(kept) > 1:
+            before, gap = kept[-2:]
+            unanswered = gap == Span(before.end, span.start, "") and gap.end - gap.start <= UNANSWERED
+            if unanswered and before.label == span.label:
+                span = span._replace(start=before.start)
+                del kept[-2:]
+        kept.append(span)
+    return kept
+
+
+def daily(data: Path, rng: np.random.Generator) -> Iterator[Session]:
+    """The days of ``sleep``, as lying, sitting and walking. Bouts last from minutes to a whole night."""
+    columns = {"lying": "label:LYING_DOWN", "sitting": "label:SITTING", "walking": "label:FIX_walking"}
+    types = dict.fromkeys(["timestamp", *columns.values()], pl.Float64)
+    corpus = read_extrasensory(str(data))
+    for name, recording in corpus.recordings.items():
+        path = next(data.glob(f"{corpus.groups[name]}.*"))
+        table = pl.read_csv(path, columns=list(types), schema_overrides=types)
+        times = pl.DataFrame({"timestamp": recording.times})
+        answers = times.join_asof(table, on="timestamp", strategy="forward", tolerance=150)
+        edges, truth = np.append(recording.times, recording.end), []
+        flags = {label: answers[column].to_numpy() == 1 for label, column in columns.items()}
+        flags[""] = np.isnan(answers[columns["walking"]].to_numpy())
+        for label, own in flags.items():
+            truth += [Span(edges[first], edges[last], label) for first, last in runs(own)]
+        yield Session(recording, corpus.groups[name], _rejoined(truth))
+
+
 STUDIES: dict[str, tuple[str, Callable[[Path, np.random.Generator], Iterator[Session]]]] = {
     "sports": ("dsads.zip", sports),
     "gym": ("gym.zip", gym),
@@ -141,6 +174,7 @@ STUDIES: dict[str, tuple[str, Callable[[Path, np.random.Generator], Iterator[Ses
     "phases": ("hapt.zip", phases),
     "walks": ("steps.zip", walks),
     "sleep": ("extrasensory", sleep),
+    "daily": ("extrasensory", daily),
 }
 
 

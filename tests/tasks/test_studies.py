@@ -43,3 +43,9 @@ def test_the_suite_runs_them_only_when_they_are_named():
     assert {row.study for row in suite.pick_rows(["bags"])} == {"workouts", "swim"}
     assert len(suite.pick_rows(list(studies.STUDIES))) == 4 * len(studies.STUDIES)
     assert [row.name for row in suite.pick_rows(["gym/log"])] == ["gym/log"]
+
+
+def test_a_bout_goes_on_through_a_short_unanswered_stretch_only():
+    short = [Span(0, 10, "lying"), Span(10, 20, ""), Span(20, 30, "lying")]
+    long = [Span(30, 5000, ""), Span(5000, 5010, "lying"), Span(5010, 5020, ""), Span(5020, 5030, "sitting")]
+    assert studies._rejoined(short + long) == [Span(0, 30, "lying"), *long]
