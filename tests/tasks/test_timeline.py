@@ -273,6 +273,15 @@ def test_a_log_of_one_activity_is_warned_of():
     assert warning.startswith("the logs name only 'eat'")
 
 
+def test_logs_of_one_entry_each_are_diagnosed_though_they_read_as_sets():
+    prediction = prediction_of([[1, 0], [0, 1]], given=[])
+    corpus = Corpus("sets", {"a": prediction.recording}, {"a": "a"}, [Label("a", ("eat",))])
+    assert not diagnose(corpus, [prediction], {"accuracy": 1.0, "accuracy_baseline": 1.0})
+    lone, trivial = diagnose(corpus, [prediction], {"log_accuracy": 0.5, "log_accuracy_baseline": 1.0})
+    assert lone.startswith("the logs name only 'eat'")
+    assert trivial.startswith("log_accuracy is 0.500, no better")
+
+
 @pytest.mark.parametrize(
     ("logs", "count", "warned"),
     [

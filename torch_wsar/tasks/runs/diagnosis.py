@@ -86,12 +86,14 @@ def unclear_sets(predictions: Sequence[Prediction]) -> list[str]:
 
 
 def diagnose(corpus: Corpus, predictions: Sequence[Prediction], metrics: Mapping[str, float]) -> list[str]:
-    if corpus.kind in ("sets", "unlabelled") or not predictions:
+    # Logs of one entry each are read as sets. Only a timeline scores them as logs.
+    kind = "log" if corpus.kind == "sets" and "log_accuracy" in metrics else corpus.kind
+    if kind in ("sets", "unlabelled") or not predictions:
         return unclear_sets(predictions)
     warnings: list[str] = []
-    if corpus.kind == "bags":
+    if kind == "bags":
         warnings += _in_the_bags(corpus)
-    elif corpus.kind == "log":
+    elif kind == "log":
         warnings += _in_the_logs(corpus)
     warnings += _in_the_predictions(corpus, predictions)
     for name, value in metrics.items():
