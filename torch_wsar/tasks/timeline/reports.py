@@ -18,7 +18,7 @@ from torch_wsar.nn import TimelineHead, TimelineLabels
 # A report may be of a bout if it lies within this share of a usual one, or so many scales of its noise.
 _OF_A_BOUT, _SCALES = 0.5, 2.0
 # Allowance is made for this share of the bouts to be unreported, but never for all of the time between
-# reports to be active. It is generous: too little teaches bouts as background, and too much only slows.
+# reports to be active. It is generous, since too little teaches whole bouts as background.
 _UNREPORTED, _MOST_HIDDEN = 0.4, 0.9
 
 
