@@ -166,6 +166,28 @@ def daily(data: Path, rng: np.random.Generator) -> Iterator[Session]:
         yield Session(recording, corpus.groups[name], _rejoined(truth))
 
 
+def summarised(recording: Recording, seconds: float) -> Recording:
+    """One row for so many seconds: each channel's mean, deviation and mean change between samples."""
+    size = round(seconds * recording.rate)
+    rows = len(recording.times) // size
+    samples = recording.values[: rows * size].reshape(rows, size, -1)
+    summaries = {
+        "mean": samples.mean(1),
+        "sd": samples.std(1),
+        "change": np.abs(np.diff(samples, axis=1)).mean(1),
+    }
+    channels = [f"{summary}_of_{channel}" for summary in summaries for channel in recording.channels]
+    values = np.concatenate(list(summaries.values()), 1)
+    return Recording(recording.times[: rows * size : size], values, channels, recording.name)
+
+
+def epochs(data: Path, rng: np.random.Generator) -> Iterator[Session]:
+    """``workouts`` as a device that stores epochs of 4 s would give it. A set lasts about five rows."""
+    corpus = read_dataset(data, labels="labels/taps.csv")
+    for name, recording in corpus.recordings.items():
+        yield Session(summarised(recording, 4.0), corpus.groups[name], sorted((corpus.truth or {})[name]))
+
+
 STUDIES: dict[str, tuple[str, Callable[[Path, np.random.Generator], Iterator[Session]]]] = {
     "sports": ("dsads.zip", sports),
     "gym": ("gym.zip", gym),
@@ -175,6 +197,7 @@ STUDIES: dict[str, tuple[str, Callable[[Path, np.random.Generator], Iterator[Ses
     "walks": ("steps.zip", walks),
     "sleep": ("extrasensory", sleep),
     "daily": ("extrasensory", daily),
+    "epochs": ("suite/workouts.zip", epochs),
 }
 
 
@@ -210,7 +233,7 @@ def write_study(sessions: Sequence[Session], folder: Path, rng: np.random.Genera
     truth = []
     for recording, _, spans in sessions:
         table = pl.DataFrame(recording.values, recording.channels, orient="row", nan_to_null=True)
-        table.insert_column(0, pl.Series("time", recording.times))
+        table.insert_column(0, pl.Series("time (s)", recording.times))
         table.write_csv(folder / "recordings" / f"{recording.name}.csv")
         truth += [{"recording": recording.name, **span._asdict()} for span in spans]
     pl.DataFrame(truth).write_csv(folder / "truth.csv")

@@ -88,12 +88,14 @@ def enumerate_paths(head, scores, labels):
     """Each path's classes and weight."""
     chances = {pair: step_chance(head, *pair) for pair in itertools.product(STATES, repeat=2)}
     evidence = (scores[0] - torch.tensor([0.5, 0.4, 0.2]).logit()).tolist()
+    shared = [head.bout_evidence * STEP / seconds for seconds in head.log_durations.exp().tolist()]
+    counts = [max(head.evidence, min(share, 2.0)) for share in shared]
     for path in itertools.product(STATES, repeat=FRAMES):
         weight = math.prod(chances[pair] for pair in itertools.pairwise(path))
         if not weight or not (head.open_ends or (path[0][1] == 0 and is_last(path[-1]))):
             continue
         weight *= 0.5 if path[0][0] == 0 else 0.5 / (4 if head.open_ends else 2)
-        weight *= math.exp(head.evidence * sum(evidence[t][c] for t, (c, _) in enumerate(path) if c))
+        weight *= math.exp(sum(counts[c] * evidence[t][c] for t, (c, _) in enumerate(path) if c))
         yield [c for c, _ in path], weight * label_weight(head, path, labels)
 
 
@@ -124,7 +126,11 @@ LABELS = {
 }
 
 
-@pytest.mark.parametrize("options", [{}, {"open_ends": False}], ids=["open", "closed"])
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"open_ends": False, "bout_evidence": 2.5}, {"bout_evidence": 8.0}],
+    ids=["open", "closed", "brief"],
+)
 @pytest.mark.parametrize("name", LABELS)
 def test_against_enumeration(name, options):
     head, labels = make_head(**options), LABELS[name]
@@ -148,7 +154,7 @@ def test_against_enumeration(name, options):
 
 @pytest.mark.parametrize("name", ["both named", "share", "tapped log", "everything"])
 def test_gradients_against_finite_differences(name):
-    head, features = make_head(), torch.randn(1, FRAMES, 3).double()
+    head, features = make_head(bout_evidence=2.5), torch.randn(1, FRAMES, 3).double()
     names, values = zip(*((n, p) for n, p in head.named_parameters() if p.requires_grad), strict=True)
 
     def likelihood(features, *values):
@@ -181,8 +187,9 @@ def test_a_log_at_odds_with_a_bag_is_impossible():
     assert values.isfinite().tolist() == [False, False, True]
 
 
-def test_presence_logits_are_the_odds_of_a_bags_label():
-    head = make_head()
+@pytest.mark.parametrize("bout_evidence", [0.0, 4.0])
+def test_presence_logits_are_the_odds_of_a_bags_label(bout_evidence):
+    head = make_head(bout_evidence=bout_evidence)
     scores = head.scores(torch.randn(1, FRAMES, 3).double())
     paths = list(enumerate_paths(head, scores, LABELS["none"]))
     odds = [sum(w for p, w in paths if c in p) / sum(w for p, w in paths if c not in p) for c in (1, 2)]

@@ -16,7 +16,7 @@ from torch_wsar.data.tables.writing import write_atomically
 from torch_wsar.lightning.learner import log
 from torch_wsar.report.reports import write_study_report, write_training_report
 from torch_wsar.tasks.core.predictions import offset_table, tabulate
-from torch_wsar.tasks.runs.building import options_of, resolve, task_class
+from torch_wsar.tasks.runs.building import levels_are_open, options_of, resolve, task_class
 from torch_wsar.tasks.runs.checkpoint import save_task
 from torch_wsar.tasks.runs.choosing import settle
 from torch_wsar.tasks.runs.cross_validation import cross_validate, prepare
@@ -123,7 +123,10 @@ def _as_begun(config: dict[str, Any], before: dict[str, Any]) -> dict[str, Any]:
         if before and model.get(key) and not before.get(f"model.{key}"):
             log.warning("Warning: this run was begun without model.%s, and goes on without it.", key)
             model[key] = False
-    return {**config, "model": model}
+    encoder = dict(config["encoder"])
+    if levels_are_open(config):  # Earlier releases did not measure them.
+        encoder["levels"] = before.get("encoder.levels")
+    return {**config, "model": model, "encoder": encoder}
 
 
 def _check_unchanged(config: dict[str, Any], before: dict[str, Any], folder: Path) -> None:

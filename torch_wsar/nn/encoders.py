@@ -59,6 +59,8 @@ class ConvEncoder(nn.Module):
     ) -> None:
         super().__init__()
         self.out_channels = width
+        #: The furthest frame that an output depends on.
+        self.reach = stacks * (2**levels - 1) * (1 + causal)
         self.enter, self.norm = nn.Linear(in_channels, width), nn.LayerNorm(width)
         self.blocks = nn.ModuleList(
             _Block(width, 2**level, dropout, causal) for _ in range(stacks) for level in range(levels)

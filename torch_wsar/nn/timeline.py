@@ -15,6 +15,8 @@ from torch_wsar.nn.timeline_structure import Rules, Timeline
 #: What one frame's log-odds count for. A network that sees a dozen frames or more says much the same at
 #: each of them, so their evidence is far from independent.
 EVIDENCE = 0.15
+# However brief the bout, a frame counts for no more than this.
+_MOST_EVIDENCE = 2.0
 #: The first guesses at durations and at what follows what count as this many bouts.
 PRIOR_BOUTS = 10.0
 # Below this probability a threshold would be set by noise.
@@ -62,6 +64,8 @@ class TimelineHead(nn.Module):
         stages: A bout lasts at least this many frames, and its duration varies by about one part in
             the root of this.
         evidence: What one frame's log-odds count for.
+        bout_evidence: The least that the frames of a usual bout count for together, up to 2 each. It costs
+            as much to begin a brief bout as a long one, so without this a bout of a few frames is lost.
         open_ends: Whether an activity may be under way when a sequence begins or ends.
     """
 
@@ -80,6 +84,7 @@ class TimelineHead(nn.Module):
         *,
         stages: int = 3,
         evidence: float = EVIDENCE,
+        bout_evidence: float = 0.0,
         open_ends: bool = True,
     ) -> None:
         super().__init__()
@@ -88,7 +93,10 @@ class TimelineHead(nn.Module):
             raise ValueError(f"durations is {durations}, but needs one positive number, or {activities}.")
         if not (stages >= 1 and evidence > 0):
             raise ValueError(f"stages and evidence must be positive, but they are {stages} and {evidence}.")
-        self.activities, self.stages, self.evidence, self.open_ends = activities, stages, evidence, open_ends
+        if not bout_evidence >= 0:
+            raise ValueError(f"bout_evidence is {bout_evidence}, but cannot be negative.")
+        self.activities, self.stages, self.open_ends = activities, stages, open_ends
+        self.evidence, self.bout_evidence = evidence, bout_evidence
         #: The least of the first guesses at durations, which sets the time scale.
         self.shortest = float(seconds.min())
         self.linear = nn.Linear(in_features, 1 + activities)
@@ -135,9 +143,11 @@ class TimelineHead(nn.Module):
             halves = halves.maximum(lowest)
         self.thresholds.copy_(halves.clamp(_LOWEST_THRESHOLD, 0.5).logit())
 
-    def _evidence(self, scores: Tensor) -> Tensor:
+    def _evidence(self, scores: Tensor, step: float) -> Tensor:
         margins = scores[..., 1:] - self.thresholds * _has_data(scores)
-        return nn.functional.pad(self.evidence * margins, (1, 0))
+        frames_in_a_bout = self.log_durations[1:].to(margins).exp() / step
+        weights = (self.bout_evidence / frames_in_a_bout).clamp(max=_MOST_EVIDENCE).clamp(min=self.evidence)
+        return nn.functional.pad(weights * margins, (1, 0))
 
     def structure(
         self,
@@ -153,7 +163,7 @@ class TimelineHead(nn.Module):
         An activity is weighed by its odds against everything else, and not against background alone.
         So a posture that several activities share is background, whichever of them a label names.
         """
-        return Timeline(self._evidence(scores), self.rules(), labels, lengths, step, pool)
+        return Timeline(self._evidence(scores, step), self.rules(), labels, lengths, step, pool)
 
     def score_labels(
         self,
@@ -197,7 +207,7 @@ class TimelineHead(nn.Module):
         self, scores: Tensor, lengths: Tensor | None = None, *, step: float = 1.0, pool: int = 1
     ) -> Tensor:
         """``[batch, activities]`` log-odds that each activity occurs somewhere in the sequence."""
-        classes, evidence, rules = 1 + self.activities, precise(self._evidence(scores)), self.rules()
+        classes, evidence, rules = 1 + self.activities, precise(self._evidence(scores, step)), self.rules()
         rules = rules._replace(durations=precise(rules.durations), following=precise(rules.following))
         banned = torch.eye(classes, dtype=torch.bool, device=evidence.device)[:, None]
         banned[0] = False  # One copy with all activities, and then one without each.

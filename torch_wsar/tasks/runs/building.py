@@ -67,6 +67,19 @@ def task_class(config: Config, trust: bool) -> type[Task]:
     return kind
 
 
+def levels_are_open(config: Config) -> bool:
+    encoder = config["encoder"]
+    return encoder["_target_"] == "torch_wsar.nn.ConvEncoder" and encoder.get("levels", 0) is None
+
+
+def _encoder_node(config: Config, schema: Schema) -> Config:
+    """Levels that were left open are those that the task measured."""
+    node = dict(config["encoder"])
+    if levels_are_open(config) and "levels" in schema.settings:
+        node["levels"] = schema.settings["levels"]
+    return node
+
+
 def build_task(config: Config, schema: Schema, trust: bool) -> Task:
     trainer = config["trainer"]
     options: dict[str, Any] = {
@@ -79,7 +92,7 @@ def build_task(config: Config, schema: Schema, trust: bool) -> Task:
         ),
     }
     if issubclass(task_class(config, trust), NeuralTask):
-        options["encoder"] = partial(_build, config["encoder"], trust)
+        options["encoder"] = partial(_build, _encoder_node(config, schema), trust)
         options |= {
             key: trainer[key] for key in ("encoder_learning_rate", "freeze_encoder") if key in trainer
         }

@@ -18,8 +18,8 @@ from torch_wsar.tasks.core.schema import Schema
 from torch_wsar.tasks.core.task import Task
 from torch_wsar.tasks.runs.building import Config, build_task
 
-# Formats 1 to 8 have one layout. Each may name models and keys that those before lack.
-FORMAT_VERSION = 8
+# Formats 1 to 9 have one layout. Each may name models and keys that those before lack.
+FORMAT_VERSION = 9
 _SCHEMA = ("labels", "channels", "rate", "mean", "std", "settings")
 
 

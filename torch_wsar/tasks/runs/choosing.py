@@ -95,6 +95,14 @@ def _filled(node: Config, usual: Config) -> dict[str, Any]:
     return {key: usual.get(key) if value is None else value for key, value in node.items()}
 
 
+def _usual_encoder(name: str) -> dict[str, Any]:
+    """The timeline's levels stay open, since they are measured on the training data."""
+    encoder = shipped_defaults(f"encoder/{name}")
+    if name == _FOR_THE_TIMELINE[0]:
+        return encoder | {"levels": None}
+    return encoder
+
+
 def usual_timeline(config: Config) -> dict[str, Any]:
     """``experiment=timeline`` with its defaults, on this run's seed and hardware."""
     encoder, length = _FOR_THE_TIMELINE
@@ -103,7 +111,7 @@ def usual_timeline(config: Config) -> dict[str, Any]:
         "seed": config["seed"],
         "supervision": "weak",
         "model": _TIMELINE,
-        "encoder": shipped_defaults(f"encoder/{encoder}"),
+        "encoder": _usual_encoder(encoder),
         "trainer": shipped_defaults("trainer/default") | length | kept,
     }
 
@@ -120,7 +128,7 @@ def settle(config: Config, corpus: Corpus, earlier: str | None = None) -> dict[s
     elif config["model"]["_target_"] in (_EVENTS["_target_"], _FILTERED["_target_"]):
         encoder, trainer = _FOR_EVENTS
     settled = {**config, "trainer": _filled(config["trainer"], _OTHERWISE[1] | trainer)}
-    usual_encoder = shipped_defaults(f"encoder/{encoder}")
+    usual_encoder = _usual_encoder(encoder)
     if config["encoder"]["_target_"] == usual_encoder["_target_"]:
         settled["encoder"] = _filled(config["encoder"], usual_encoder)
     return settled

@@ -1,9 +1,11 @@
 """Start an encoder, or a whole model, from weights that were trained before."""
 
 import pickle
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import nn
@@ -13,12 +15,14 @@ from torch_wsar.lightning.learner import log
 from torch_wsar.tasks.core.neural import NeuralTask
 from torch_wsar.tasks.core.schema import Schema
 from torch_wsar.tasks.core.task import Task
-from torch_wsar.tasks.runs.building import Config, task_class
+from torch_wsar.tasks.runs.building import Config, levels_are_open, task_class
 from torch_wsar.tasks.runs.checkpoint import read_checkpoint, stored_schema
 
+_BLOCK = re.compile(r"(?:encoder\.)?blocks\.\d+\.mix\.weight")
 
-def load_encoder_weights(encoder: nn.Module, file: str) -> None:
-    """From the encoder's own state dict, a Lightning checkpoint or a ``model.ckpt``. No code in it is run."""
+
+def _read_weights(file: str) -> Mapping[str, Any]:
+    """No code in the file is run."""
     path = Path(file).expanduser()
     if not path.is_file():
         raise DataError(f"trainer.encoder_weights is {file}, but there is no such file.")
@@ -30,7 +34,13 @@ def load_encoder_weights(encoder: nn.Module, file: str) -> None:
         raise DataError(
             f"{path}: it is not a state dict. Save one with torch.save(encoder.state_dict(), path)."
         )
-    state = stored.get("state_dict", stored)
+    state: Mapping[str, Any] = stored.get("state_dict", stored)
+    return state
+
+
+def load_encoder_weights(encoder: nn.Module, file: str) -> None:
+    """From the encoder's own state dict, a Lightning checkpoint or a ``model.ckpt``."""
+    state = _read_weights(file)
     inner = {
         name.removeprefix("encoder."): value for name, value in state.items() if name.startswith("encoder.")
     }
@@ -39,7 +49,7 @@ def load_encoder_weights(encoder: nn.Module, file: str) -> None:
     try:
         encoder.load_state_dict(state)
     except RuntimeError as error:
-        raise DataError(f"{path}: its weights do not fit the encoder. {str(error)[:400]}") from None
+        raise DataError(f"{file}: its weights do not fit the encoder. {str(error)[:400]}") from None
 
 
 class Earlier:
@@ -83,3 +93,14 @@ class Earlier:
                     f"{self.path}: its {name} does not fit. Give this run the same model and encoder options."
                 )
         task.load_state_dict({name: self.state[name] for name in wanted if name in self.state}, strict=False)
+
+
+def with_stored_levels(config: Config, schema: Schema, earlier: Earlier | None) -> Schema:
+    """An encoder that starts from stored weights has as many levels as they do, whatever was measured."""
+    file = config["trainer"].get("encoder_weights")
+    if not levels_are_open(config) or not (file or earlier):
+        return schema
+    state = earlier.state if earlier else _read_weights(file)
+    blocks = sum(bool(_BLOCK.fullmatch(name)) for name in state)
+    levels = blocks // config["encoder"].get("stacks", 1)
+    return replace(schema, settings=schema.settings | {"levels": levels})

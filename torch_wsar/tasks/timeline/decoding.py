@@ -45,7 +45,7 @@ class Decoder:
     scores: Tensor  #: [frames, 1 + activities]; NaN where there is no data.
     step: float
     tap_error: float
-    context: int  #: The frames that the encoder sees each way.
+    blur: int  #: The frames by which the encoder can misplace an edge.
     #: Whether boundaries are wanted, and labels that nothing explains are an error.
     strict: bool
 
@@ -91,7 +91,7 @@ class Decoder:
         taps = [tap for tap in self.given.taps_in(self._rows(kept)) if set(tap.names) & set(self.names)]
         classes = [(tap, 1 + self.names.index(tap.names[0])) for tap in taps]
         return find_boundaries(
-            timeline, self._edges[frames.start : frames.stop + 1], entries, classes, self.context
+            timeline, self._edges[frames.start : frames.stop + 1], entries, classes, self.blur
         )
 
     def _within_bags(self, chances: Array) -> None:

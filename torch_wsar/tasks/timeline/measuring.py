@@ -18,9 +18,13 @@ _FEWEST_IN_A_BOUT, _MOST_IN_A_BOUT = 5, 200
 # The first guess at the reports' noise, as a share of the usual bout. EM widens a narrow guess readily,
 # but under a wide one the encoder never learns the boundaries that would narrow it.
 _FIRST_NOISE = 0.05
-# A reported bout counts for at most this many independent frames, since the encoder's errors last as long
-# as bouts do. Bags do not tell how long that is.
+# A bout counts for this many independent frames, since the encoder's errors last as long as bouts do. A long
+# one counts for more, unless reports tell how long it is.
 _INDEPENDENT_IN_A_BOUT = 10
+# The encoder's levels are as many as see no more than this share of the usual bout each way, since with more
+# it learns what lies next to an activity. But they see this many seconds, which a movement needs to show.
+_OF_A_BOUT, _OF_A_MOVEMENT = 1 / 8, 1.0
+_MOST_LEVELS = 3
 # Noise alone makes neighbouring bouts overlap a little. More than this share of one is taken as real.
 _REAL_OVERLAP = 0.4
 
@@ -57,6 +61,15 @@ def usual_evidence(settings: Mapping[str, Any], step: float) -> float:
     return float(min(EVIDENCE, _INDEPENDENT_IN_A_BOUT * step / shortest))
 
 
+def _encoder_levels(usual_bout: float, step: float) -> int:
+    """Both are in seconds."""
+    for levels in range(1, _MOST_LEVELS):
+        reach, next_reach = (2**levels - 1) * step, (2 ** (levels + 1) - 1) * step
+        if reach >= _OF_A_MOVEMENT and next_reach > _OF_A_BOUT * usual_bout:
+            return levels
+    return _MOST_LEVELS
+
+
 def _naive_stretch(corpus: Corpus) -> float:
     """The naive baseline's bouts, in first durations. Those measured on taps are only half of a bout."""
     precise = any(label.layout in ("exact", "reports") for label in corpus.labels)
@@ -88,6 +101,8 @@ def measure_timeline(corpus: Corpus, schema: Schema) -> dict[str, Any]:
         "shortest": shortest,
         "naive_stretch": _naive_stretch(corpus),
         "frame_rate": 1 / frame,
+        "bout_evidence": float(_INDEPENDENT_IN_A_BOUT),
+        "levels": _encoder_levels(float(np.median(medians)), max(frame, 1 / schema.rate)),
         "clock": usual_offset(corpus.labels),
         "magnitudes": measure_magnitudes(corpus, schema),
     }

@@ -16,7 +16,7 @@ from torch_wsar.data import Corpus, Label, Problem, Recording, Span
 from torch_wsar.data.checks import unpaired
 from torch_wsar.data.signals.windows import RAW_RATE
 from torch_wsar.kernels.jit import Array
-from torch_wsar.nn import Magnitudes, Reporter, TimelineHead
+from torch_wsar.nn import ConvEncoder, Magnitudes, Reporter, TimelineHead
 from torch_wsar.shipped import shipped_defaults
 from torch_wsar.tasks.clocks.task import edges_of
 from torch_wsar.tasks.core.bag_scoring import bag_frames, bag_updates, bags_with_data
@@ -107,7 +107,11 @@ class TimelineTask(CropTraining):
 
         def make_heads(features: int, step: float) -> list[TimelineHead]:
             options: dict[str, Any] = {"stages": stages, "open_ends": open_ends}
-            options["evidence"] = usual_evidence(settings, step) if evidence is None else evidence
+            if evidence is None:
+                options["evidence"] = usual_evidence(settings, step)
+                options["bout_evidence"] = settings.get("bout_evidence", 0.0)  # Older checkpoints lack it.
+            else:
+                options["evidence"] = evidence
             heads = []
             for durations in tracks:
                 reporters: dict[str, Any] = {
@@ -128,6 +132,10 @@ class TimelineTask(CropTraining):
             schema, crop, steady, make_head=make_heads, magnitudes=magnitudes, tap_error=tap_error, **neural
         )
         self.certain = not miss
+        #: The frames by which the encoder can misplace an edge.
+        self.blur = self.context
+        if isinstance(self.encoder, ConvEncoder) and "levels" in settings:  # Older checkpoints lack them.
+            self.blur = min(self.context, self.encoder.reach)
         #: For each activity, the rows within which a report makes a poor place to cut.
         self.reach = dict.fromkeys(schema.labels, _CLEAR_OF_REPORTS * (first_noise or 0.0) * schema.rate)
         self._set_clock(settings.get("clock", 0.0), clock_offset, clock_drift)
@@ -231,7 +239,7 @@ class TimelineTask(CropTraining):
         for head, activities, classes in self._tracks():
             head = _taking(head, {label.kind for label in given.reports}, step)
             decoder = Decoder(
-                given, activities, head, scores[:, classes], step, self.tap_error, self.context, strict
+                given, activities, head, scores[:, classes], step, self.tap_error, self.blur, strict
             )
             chances[:, activities], corrections, logged = decoder.decode(reported, self.reach)
             prediction.corrections += sorted(corrections, key=lambda correction: correction.time)
