@@ -2,6 +2,7 @@ _target_: torch_wsar.tasks.TimelineTask
 # Times are in seconds. null lets the signal and the labels decide.
 max_rate: 50
 front_end: frames  # Or samples, for an encoder that takes them raw.
+logarithms: true  # Whether slow amounts, such as activity counts, are also given as logarithms.
 frame_rate: null
 context: 7
 crop: 64

@@ -49,3 +49,11 @@ def test_a_bout_goes_on_through_a_short_unanswered_stretch_only():
     short = [Span(0, 10, "lying"), Span(10, 20, ""), Span(20, 30, "lying")]
     long = [Span(30, 5000, ""), Span(5000, 5010, "lying"), Span(5010, 5020, ""), Span(5020, 5030, "sitting")]
     assert studies._rejoined(short + long) == [Span(0, 30, "lying"), *long]
+
+
+def test_an_epoch_summarises_its_own_samples_and_a_part_of_one_is_dropped():
+    values = np.array([[0, 2, 0, 2, 5, 5, 5, 5, 9]], np.float32).T
+    epochs = studies.summarised(Recording(100 + np.arange(9) / 2, values, ["x"]), 2.0)
+    assert list(epochs.channels) == ["mean_of_x", "sd_of_x", "change_of_x"]
+    assert epochs.times.tolist() == [100, 102]
+    assert epochs.values.tolist() == [[1, 1, 2], [5, 0, 0]]

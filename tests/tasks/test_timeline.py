@@ -173,7 +173,9 @@ def test_a_run_that_an_earlier_release_began_is_resumed_with_its_own_model(
     assert examples.run(tmp_path, *options, "resume=true") == whole
 
 
-@pytest.mark.parametrize(("experiment", "key"), [("sleep", "calibrate"), ("timeline", "steady")])
+@pytest.mark.parametrize(
+    ("experiment", "key"), [("sleep", "calibrate"), ("timeline", "steady"), ("timeline", "logarithms")]
+)
 def test_a_run_begun_before_a_default_was_switched_on_is_resumed_without(
     roots, tmp_path, no_report, experiment, key
 ):

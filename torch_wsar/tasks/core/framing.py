@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torch_wsar.lightning.encoding import run_encoder
 from torch_wsar.nn import FrameFeatures, Magnitudes
+from torch_wsar.tasks.core.logarithms import Logarithms
 from torch_wsar.tasks.core.schema import Schema
 
 #: An encoder, or a function that makes one from its number of input features.
@@ -64,7 +65,7 @@ def make_framing(
     encoder: Encoder,
     front_end: str,
     frame_rate: float,
-    magnitudes: Magnitudes | None,
+    more_channels: Magnitudes | Logarithms | None,
     encoder_inputs: Callable[[int], int] | None = None,
 ) -> Framing:
     if front_end not in ("frames", "samples"):
@@ -73,9 +74,9 @@ def make_framing(
         raise ValueError(f"model.frame_rate must be positive, not {frame_rate}.")
     front, inputs, grouped = nn.Sequential(), len(schema.channels), 1
     if front_end == "frames":
-        if magnitudes is not None:
-            front.append(magnitudes)
-            inputs = magnitudes.out_channels
+        if more_channels is not None:
+            front.append(more_channels)
+            inputs = more_channels.out_channels
         grouped = max(1, round(schema.rate / frame_rate))
         features = FrameFeatures(inputs, grouped)
         front.append(features)

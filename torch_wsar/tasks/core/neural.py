@@ -19,6 +19,7 @@ from torch_wsar.nn import ConvEncoder, Magnitudes
 from torch_wsar.tasks.core.augment import Augment, read_rows
 from torch_wsar.tasks.core.framing import Encoder, centred, make_framing
 from torch_wsar.tasks.core.hosting import encoder_like
+from torch_wsar.tasks.core.logarithms import Logarithms
 from torch_wsar.tasks.core.schema import Schema
 from torch_wsar.tasks.core.task import Task
 
@@ -58,7 +59,7 @@ class NeuralTask(Task, WeakModule):
         frame_rate: Of the front end, in frames a second, as near as whole samples allow.
         context: Frames on either side of a training example that the encoder also sees.
         augment: The fields of :class:`Augment`.
-        magnitudes: Goes before the frame features.
+        more_channels: Goes before the frame features.
         encoder_inputs: From the front end's width to the encoder's, for a task that changes it between them.
     """
 
@@ -74,11 +75,11 @@ class NeuralTask(Task, WeakModule):
         frame_rate: float,
         context: int,
         augment: Mapping[str, Any] | None,
-        magnitudes: Magnitudes | None = None,
+        more_channels: Magnitudes | Logarithms | None = None,
         encoder_inputs: Callable[[int], int] | None = None,
         **base: Any,
     ) -> None:
-        framing = make_framing(schema, encoder, front_end, frame_rate, magnitudes, encoder_inputs)
+        framing = make_framing(schema, encoder, front_end, frame_rate, more_channels, encoder_inputs)
         frame_seconds = framing.stride / schema.rate
         head = make_head(framing.features, frame_seconds)
         super().__init__(schema, encoder=framing.encoder, head=head, **base)

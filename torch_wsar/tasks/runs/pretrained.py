@@ -21,7 +21,7 @@ from torch_wsar.tasks.runs.checkpoint import read_checkpoint, stored_schema
 _BLOCK = re.compile(r"(?:encoder\.)?blocks\.\d+\.mix\.weight")
 
 
-def _read_weights(file: str) -> Mapping[str, Any]:
+def _read(file: str) -> Mapping[str, Any]:
     """No code in the file is run."""
     path = Path(file).expanduser()
     if not path.is_file():
@@ -34,13 +34,13 @@ def _read_weights(file: str) -> Mapping[str, Any]:
         raise DataError(
             f"{path}: it is not a state dict. Save one with torch.save(encoder.state_dict(), path)."
         )
-    state: Mapping[str, Any] = stored.get("state_dict", stored)
-    return state
+    return stored
 
 
 def load_encoder_weights(encoder: nn.Module, file: str) -> None:
     """From the encoder's own state dict, a Lightning checkpoint or a ``model.ckpt``."""
-    state = _read_weights(file)
+    stored = _read(file)
+    state = stored.get("state_dict", stored)
     inner = {
         name.removeprefix("encoder."): value for name, value in state.items() if name.startswith("encoder.")
     }
@@ -95,12 +95,23 @@ class Earlier:
         task.load_state_dict({name: self.state[name] for name in wanted if name in self.state}, strict=False)
 
 
-def with_stored_levels(config: Config, schema: Schema, earlier: Earlier | None) -> Schema:
-    """An encoder that starts from stored weights has as many levels as they do, whatever was measured."""
-    file = config["trainer"].get("encoder_weights")
-    if not levels_are_open(config) or not (file or earlier):
+def _with_levels_of(state: Mapping[str, Any], config: Config, schema: Schema) -> Schema:
+    if not levels_are_open(config):
         return schema
-    state = earlier.state if earlier else _read_weights(file)
     blocks = sum(bool(_BLOCK.fullmatch(name)) for name in state)
     levels = blocks // config["encoder"].get("stacks", 1)
     return replace(schema, settings=schema.settings | {"levels": levels})
+
+
+def suited_to_weights(config: Config, schema: Schema, earlier: Earlier | None) -> Schema:
+    """An encoder that starts from stored weights has their levels and inputs, whatever was measured."""
+    if earlier:
+        return _with_levels_of(earlier.state, config, earlier.carried_over(schema))
+    file = config["trainer"].get("encoder_weights")
+    if not file:
+        return schema
+    stored = _read(file)
+    if "logarithms" in schema.settings and len(stored.get("channels", ())) == len(schema.channels):
+        logarithms = stored["settings"].get("logarithms")
+        schema = replace(schema, settings=schema.settings | {"logarithms": logarithms})
+    return _with_levels_of(stored.get("state_dict", stored), config, schema)

@@ -26,7 +26,7 @@ from torch_wsar.tasks.reports.task import ReportsTask
 from torch_wsar.tasks.runs.building import Config, build_task, options_of, task_class
 from torch_wsar.tasks.runs.callbacks import KeepBest, Resumable, SeedEachStep
 from torch_wsar.tasks.runs.launch import from_first_rank, process_options
-from torch_wsar.tasks.runs.pretrained import Earlier, load_encoder_weights, with_stored_levels
+from torch_wsar.tasks.runs.pretrained import Earlier, load_encoder_weights, suited_to_weights
 from torch_wsar.tasks.runs.stopping import StopOnSigterm
 
 # Lightning takes this from version 2.6.
@@ -163,9 +163,7 @@ def fit(config: Config, corpus: Corpus, labels: list[str], folder: Path | None =
     schema = measure_schema(corpus, list(labels))
     schema.settings = task_class(config, trust=True).measure(corpus, schema, options_of(config["model"]))
     earlier = Earlier(config) if config.get("start_from") else None
-    if earlier:
-        schema = earlier.carried_over(schema)
-    new_task = partial(_new_task, config, with_stored_levels(config, schema, earlier), earlier)
+    new_task = partial(_new_task, config, suited_to_weights(config, schema, earlier), earlier)
     task = new_task()
     if not task.stepwise:
         task.fit_directly(corpus, config["trainer"]["progress"])

@@ -84,7 +84,7 @@ class CountingTask(NeuralTask, CountingModule):
         settings = schema.settings
         neural = with_defaults(neural, _DEFAULT) | {"frame_rate": frame_rate or settings["frame_rate"]}
         magnitudes = Magnitudes(**settings["magnitudes"]) if settings["magnitudes"] else None
-        super().__init__(schema, make_head=make_head, magnitudes=magnitudes, **neural)
+        super().__init__(schema, make_head=make_head, more_channels=magnitudes, **neural)
         self.use_repetitions, self.workout, self.crop = use_repetitions, workout, crop
         self._spared: dict[str, Example] = {}
 

@@ -1,6 +1,5 @@
 """Learn one timeline for all activities from a corpus with any labels that describe stretches."""
 
-import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import replace
@@ -14,15 +13,15 @@ from torchmetrics.classification import BinaryF1Score
 
 from torch_wsar.data import Corpus, Label, Problem, Recording, Span
 from torch_wsar.data.checks import unpaired
-from torch_wsar.data.signals.windows import RAW_RATE
 from torch_wsar.kernels.jit import Array
-from torch_wsar.nn import ConvEncoder, Magnitudes, Reporter, TimelineHead
+from torch_wsar.nn import ConvEncoder, Reporter, TimelineHead
 from torch_wsar.shipped import shipped_defaults
 from torch_wsar.tasks.clocks.task import edges_of
 from torch_wsar.tasks.core.bag_scoring import bag_frames, bag_updates, bags_with_data
 from torch_wsar.tasks.core.curves import bout_curves, noise_curves
 from torch_wsar.tasks.core.frame_scoring import by_activity, compare, frame_updates
 from torch_wsar.tasks.core.hosting import on_host
+from torch_wsar.tasks.core.logarithms import measure_logarithms
 from torch_wsar.tasks.core.neural import with_defaults
 from torch_wsar.tasks.core.noises import FIRST_REPORTED, make_noise
 from torch_wsar.tasks.core.predictions import Prediction
@@ -33,27 +32,17 @@ from torch_wsar.tasks.core.scoring import MetricUpdate, score_recordings
 from torch_wsar.tasks.core.yardstick import yardstick_of
 from torch_wsar.tasks.timeline.decoding import Decoder
 from torch_wsar.tasks.timeline.given import Given
+from torch_wsar.tasks.timeline.inputs import input_options
 from torch_wsar.tasks.timeline.measuring import measure_timeline, naive_bouts, usual_evidence
 from torch_wsar.tasks.timeline.scoring import label_updates
 from torch_wsar.tasks.timeline.training import CropTraining
 from torch_wsar.tasks.timeline.windows import find_windows
 
 _DEFAULT = shipped_defaults("model/timeline")
-# Where model.augment leaves them open: the degrees that raw signals turn, and the shift of one slower
-# channel. Many channels give away whose day it is unless their shifts grow with the root of their number.
-_ROTATION, _OFFSET, _MOST_OFFSET = 10.0, 0.07, 1.0
 # A window is cut this many first guesses at the noise away from any report, if it can be.
 _CLEAR_OF_REPORTS = 20
 # A model that has never seen reports takes them to be off by this share of a bout.
 _UNLEARNED_NOISE = 0.5
-
-
-def _augment(given: Mapping[str, Any] | None, schema: Schema) -> dict[str, Any]:
-    if schema.rate >= RAW_RATE:
-        usual = {"rotation": _ROTATION}
-    else:
-        usual = {"offset": min(_OFFSET * math.sqrt(len(schema.channels)), _MOST_OFFSET)}
-    return {key: usual.get(key, 0.0) if value is None else value for key, value in (given or {}).items()}
 
 
 def _events(labels: Sequence[Label]) -> list[Problem]:
@@ -97,6 +86,7 @@ class TimelineTask(CropTraining):
         clock_offset: float | None = _DEFAULT["clock_offset"],
         clock_drift: float = _DEFAULT["clock_drift"],
         steady: bool = _DEFAULT["steady"],
+        logarithms: bool = _DEFAULT["logarithms"],
         **neural: Any,
     ) -> None:
         settings = schema.settings
@@ -126,11 +116,8 @@ class TimelineTask(CropTraining):
             return heads
 
         neural = with_defaults(neural, _DEFAULT) | {"frame_rate": frame_rate or settings["frame_rate"]}
-        neural["augment"] = _augment(neural["augment"], schema)
-        magnitudes = Magnitudes(**settings["magnitudes"]) if settings["magnitudes"] else None
-        super().__init__(
-            schema, crop, steady, make_head=make_heads, magnitudes=magnitudes, tap_error=tap_error, **neural
-        )
+        neural |= input_options(schema, neural["augment"], logarithms and neural["front_end"] == "frames")
+        super().__init__(schema, crop, steady, make_head=make_heads, tap_error=tap_error, **neural)
         self.certain = not miss
         #: The frames by which the encoder can misplace an edge.
         self.blur = self.context
@@ -151,6 +138,8 @@ class TimelineTask(CropTraining):
         ignored, layouts = dict[str, str](), {label.layout for label in corpus.labels}
         if supervision != "weak":
             ignored["steady"] = f"under supervision={supervision}"
+        if options.get("front_end") == "samples":
+            ignored["logarithms"] = "under model.front_end=samples"
         if "taps" not in layouts:
             ignored["tap_error"] = "in training without taps"
         if "reports" not in layouts:
@@ -162,14 +151,17 @@ class TimelineTask(CropTraining):
 
     @classmethod
     def measure(cls, corpus: Corpus, schema: Schema, options: Mapping[str, Any]) -> dict[str, Any]:
-        return measure_timeline(corpus, schema)
+        settings = measure_timeline(corpus, schema)
+        options = _DEFAULT | dict(options)
+        wanted = options["logarithms"] and options["front_end"] == "frames"
+        return settings | {"logarithms": measure_logarithms(corpus, schema) if wanted else None}
 
     @classmethod
     def carry_over(cls, earlier: Mapping[str, Any], measured: dict[str, Any], same: bool) -> dict[str, Any]:
-        kept = ["frame_rate", "magnitudes"]
+        kept = ["frame_rate", "magnitudes", "logarithms"]
         if same:
             kept += ["durations", "overlapping"]
-        return measured | {key: earlier[key] for key in kept}
+        return measured | {key: earlier.get(key) for key in kept}
 
     def _given(self, recording: Recording, labels: Sequence[Label]) -> Given:
         return Given(recording, labels, self.schema.labels, self.stride, self.schema.settings["kinds"])

@@ -203,8 +203,8 @@ class CropTraining(ClockedTask, TimelineModule):
     def _look(self, x: Tensor, frames: int) -> Look | None:
         if self._hinted or self.supervision != "weak" or not self.steady:
             return None
-        with_magnitudes = self.front_end[:-1](x)[0].float().numpy(force=True)
-        return look_of(with_magnitudes, self.stride).part(slice(self.context, self.context + frames))
+        channels = self.front_end[:-1](x)[0].float().numpy(force=True)
+        return look_of(channels, self.stride).part(slice(self.context, self.context + frames))
 
     def _see(self, window: Example) -> list[Seen]:
         """One for each head."""

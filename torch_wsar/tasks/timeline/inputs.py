@@ -1,0 +1,34 @@
+"""The channels that a timeline's encoder is given besides the signal's, and how all vary in training."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from torch_wsar.data.signals.windows import RAW_RATE
+from torch_wsar.nn import Magnitudes
+from torch_wsar.tasks.core.logarithms import Logarithms
+from torch_wsar.tasks.core.schema import Schema
+
+# Where model.augment leaves them open: the degrees that raw signals turn, and the shift of one slower
+# channel. Many channels give away whose day it is unless their shifts grow with the root of their number.
+_ROTATION, _OFFSET, _MOST_OFFSET = 10.0, 0.07, 1.0
+
+
+def _augment(given: Mapping[str, Any] | None, rate: float, channels: int) -> dict[str, Any]:
+    if rate >= RAW_RATE:
+        usual = {"rotation": _ROTATION}
+    else:
+        usual = {"offset": min(_OFFSET * math.sqrt(channels), _MOST_OFFSET)}
+    return {key: usual.get(key, 0.0) if value is None else value for key, value in (given or {}).items()}
+
+
+def input_options(schema: Schema, augment: Mapping[str, Any] | None, logarithms: bool) -> dict[str, Any]:
+    """``augment`` and ``more_channels``, for :class:`NeuralTask`."""
+    channels, sensors = len(schema.channels), schema.settings["magnitudes"]
+    amounts = schema.settings.get("logarithms")  # Older checkpoints lack them.
+    if logarithms and amounts:
+        filled = _augment(augment, schema.rate, channels + len(amounts["columns"]))
+        after = {key: filled.pop(key, 0.0) for key in ("gain", "offset")}
+        return {"augment": filled, "more_channels": Logarithms(channels, **amounts, **after)}
+    magnitudes = Magnitudes(**sensors) if sensors else None
+    return {"augment": _augment(augment, schema.rate, channels), "more_channels": magnitudes}
