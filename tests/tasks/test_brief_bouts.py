@@ -7,7 +7,6 @@ import torch
 from omegaconf import OmegaConf
 
 from tests import examples
-from tests.tasks.test_first_durations import measured
 from torch_wsar.data import Corpus, Label, Recording
 from torch_wsar.nn import ConvEncoder, TimelineHead
 from torch_wsar.tasks import load_task
@@ -33,6 +32,14 @@ def epochs(root):
         for name, start, end, move in truth
     ]
     return examples.write(root, recordings, taps, truth)
+
+
+def levels_for(rate, bout):
+    values = np.random.default_rng(0).normal(size=(2500, 1)).astype(np.float32)
+    recording = Recording(np.arange(2500) / rate, values, ["a"], "day")
+    labels = [Label("day", ("hop",), 10.0, 10.0 + bout, "exact")]
+    corpus = Corpus("exact", {"day": recording}, {"day": "day"}, labels)
+    return measure_timeline(corpus, measure_schema(corpus, ["hop"]))["levels"]
 
 
 @pytest.fixture(scope="module")
@@ -64,16 +71,12 @@ def test_bout_evidence_cannot_be_negative():
 
 @pytest.mark.parametrize(("rows", "levels"), [(5, 1), (23, 1), (25, 2), (55, 2), (57, 3), (900, 3)])
 def test_the_encoder_sees_less_where_bouts_are_few_rows(rows, levels):
-    assert measured([Label("day", ("walk",), 10.0, 10.0 + rows, "exact")], 1000)["levels"] == levels
+    assert levels_for(rate=0.5, bout=2.0 * rows) == levels
 
 
-def test_a_raw_signal_is_seen_for_long_enough_to_show_a_movement():
-    values = np.random.default_rng(0).normal(size=(2500, 1)).astype(np.float32)
-    recording = Recording(np.arange(2500) / 25, values, ["a"], "day")
-    corpus = Corpus(
-        "exact", {"day": recording}, {"day": "day"}, [Label("day", ("hop",), 10.0, 12.0, "exact")]
-    )
-    assert measure_timeline(corpus, measure_schema(corpus, ["hop"]))["levels"] == 3
+@pytest.mark.parametrize(("rate", "bout", "levels"), [(25, 2.0, 3), (1, 5.0, 2)])
+def test_it_still_sees_for_long_enough_to_show_a_movement(rate, bout, levels):
+    assert levels_for(rate, bout) == levels
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ from torch_wsar.data import Corpus, Recording
 from torch_wsar.tasks import load_task
 from torch_wsar.tasks.core.logarithms import Logarithms, measure_logarithms
 from torch_wsar.tasks.core.schema import measure_schema
+from torch_wsar.tasks.timeline.inputs import input_options
 
 BRIEFLY = ("trainer.epochs=1", "trainer.steps_per_epoch=1")
 
@@ -89,6 +90,14 @@ def test_quiet_activities_are_told_apart_beside_a_vigorous_one(tmp_path, no_repo
     with_them = examples.run(tmp_path / "with", *study, "trainer.epochs=4")
     without = examples.run(tmp_path / "without", *study, "trainer.epochs=4", "model.logarithms=false")
     assert with_them["frame_f1"] > 0.9 > 0.75 > without["frame_f1"]
+
+
+def test_the_shift_grows_with_the_added_channels_even_at_its_most():
+    schema, settings = measured(np.random.default_rng(0).exponential(size=(50, 400)))
+    schema.settings = {"magnitudes": None, "logarithms": settings}
+    options = input_options(schema, {"gain": 0.1, "offset": None, "stretch": 0.2}, logarithms=True)
+    assert options["augment"] == {"stretch": 0.2}
+    assert (options["more_channels"].gain, options["more_channels"].offset) == pytest.approx((0.1, 2**0.5))
 
 
 def test_an_encoder_of_samples_gets_the_channels_alone_and_they_are_still_shifted(tmp_path, no_report):

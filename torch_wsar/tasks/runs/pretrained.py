@@ -111,7 +111,9 @@ def suited_to_weights(config: Config, schema: Schema, earlier: Earlier | None) -
     if not file:
         return schema
     stored = _read(file)
-    if "logarithms" in schema.settings and len(stored.get("channels", ())) == len(schema.channels):
-        logarithms = stored["settings"].get("logarithms")
-        schema = replace(schema, settings=schema.settings | {"logarithms": logarithms})
+    if "format_version" in stored and "logarithms" in schema.settings:
+        theirs = stored_schema(read_checkpoint(file))
+        if len(theirs.channels) == len(schema.channels):
+            logarithms = theirs.settings.get("logarithms")
+            schema = replace(schema, settings=schema.settings | {"logarithms": logarithms})
     return _with_levels_of(stored.get("state_dict", stored), config, schema)

@@ -14,11 +14,14 @@ from torch_wsar.tasks.core.schema import Schema
 _ROTATION, _OFFSET, _MOST_OFFSET = 10.0, 0.07, 1.0
 
 
-def _augment(given: Mapping[str, Any] | None, rate: float, channels: int) -> dict[str, Any]:
-    if rate >= RAW_RATE:
+def _augment(given: Mapping[str, Any] | None, schema: Schema, added: int = 0) -> dict[str, Any]:
+    """Each ``added`` channel is a second look at one of the signal's, which the shift has to hide too."""
+    if schema.rate >= RAW_RATE:
         usual = {"rotation": _ROTATION}
     else:
-        usual = {"offset": min(_OFFSET * math.sqrt(channels), _MOST_OFFSET)}
+        channels = len(schema.channels)
+        offset = min(_OFFSET * math.sqrt(channels), _MOST_OFFSET)
+        usual = {"offset": offset * math.sqrt(1 + added / channels)}
     return {key: usual.get(key, 0.0) if value is None else value for key, value in (given or {}).items()}
 
 
@@ -27,8 +30,8 @@ def input_options(schema: Schema, augment: Mapping[str, Any] | None, logarithms:
     channels, sensors = len(schema.channels), schema.settings["magnitudes"]
     amounts = schema.settings.get("logarithms")  # Older checkpoints lack them.
     if logarithms and amounts:
-        filled = _augment(augment, schema.rate, channels + len(amounts["columns"]))
+        filled = _augment(augment, schema, len(amounts["columns"]))
         after = {key: filled.pop(key, 0.0) for key in ("gain", "offset")}
         return {"augment": filled, "more_channels": Logarithms(channels, **amounts, **after)}
     magnitudes = Magnitudes(**sensors) if sensors else None
-    return {"augment": _augment(augment, schema.rate, channels), "more_channels": magnitudes}
+    return {"augment": _augment(augment, schema), "more_channels": magnitudes}

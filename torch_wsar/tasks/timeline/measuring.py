@@ -23,7 +23,7 @@ _FIRST_NOISE = 0.05
 _INDEPENDENT_IN_A_BOUT = 10
 # The encoder's levels are as many as see no more than this share of the usual bout each way, since with more
 # it learns what lies next to an activity. But they see this many seconds, which a movement needs to show.
-_OF_A_BOUT, _OF_A_MOVEMENT = 1 / 8, 1.0
+_OF_A_BOUT, _OF_A_MOVEMENT = 1 / 8, 1.5
 _MOST_LEVELS = 3
 # Noise alone makes neighbouring bouts overlap a little. More than this share of one is taken as real.
 _REAL_OVERLAP = 0.4
