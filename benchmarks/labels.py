@@ -30,6 +30,7 @@ from torch_wsar.tasks.timeline.questions import choose_questions
 
 Figures = Iterator[tuple[str, float]]
 QUESTIONS = (30, 60, 120)
+FORGOTTEN = 0.2
 
 
 class Study:
@@ -88,6 +89,17 @@ def mixture(study: Study) -> Figures:
     yield "taps for a fifth of the subjects", study.f1(study.fit(taps))
     yield "both", study.f1(study.fit([*bags, *taps]))
     yield "bags for all", study.f1(study.fit(bags))
+
+
+def forgetful(study: Study) -> Figures:
+    bags = [
+        bag._replace(names=tuple(name for name in bag.names if study.rng.random() >= FORGOTTEN))
+        for bag in study.labels("bags", study.train)
+    ]
+    task = study.fit(bags)
+    yield "bags with a fifth of the names left out", study.f1(task)
+    if "bag_share_missed" in task.figures():
+        yield "the share found to be left out", task.figures()["bag_share_missed"]
 
 
 def anchored_log(study: Study) -> Figures:
@@ -197,6 +209,7 @@ MEASUREMENTS: dict[str, Callable[[Study], Figures]] = {
     one.__name__: one
     for one in (
         mixture,
+        forgetful,
         anchored_log,
         unlabelled,
         prompts,

@@ -15,7 +15,7 @@ noise: normal  # student, early, late, or outward (starts early and ends late)
 noise_scale: null
 learn_bias: false
 max_offset: null
-miss: true
+miss: true  # Whether a report, or a name in a bag, may have been left out.
 tap_error: null  # How far a tap may miss its bout.
 clock_offset: null  # About how far a recording's labels may be off its clock. 0: not at all.
 clock_drift: 0  # And how fast that may change, in seconds an hour.

@@ -172,7 +172,8 @@ def test_a_raw_pretrained_encoder_from_the_command_line(roots, tmp_path, no_repo
     ("options", "named"),
     [
         ([], []),
-        (["model.miss=false", "trainer.workers=2"], ["model.miss", "trainer.workers"]),
+        (["model.miss=false", "trainer.workers=2"], ["trainer.workers"]),
+        (["model.noise_scale=3"], ["model.noise_scale"]),
         (["model.omega=2", "model.stages=2"], ["model.stages"]),
         (["supervision=naive", "model.steady=false"], ["model.steady"]),
         (["model=attention"], []),

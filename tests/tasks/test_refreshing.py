@@ -6,7 +6,7 @@ from torch import nn
 
 from tests import examples
 from torch_wsar.nn import TimelineHead, TimelineLabels
-from torch_wsar.nn.timeline import favour_background
+from torch_wsar.nn.timeline import favour
 from torch_wsar.tasks import TimelineTask
 from torch_wsar.tasks.timeline.averaging import MeanWeights, weights_of
 from torch_wsar.tasks.timeline.refreshing import Seen, from_posteriors
@@ -29,12 +29,13 @@ def test_one_patchy_recording_does_not_make_the_other_bouts_look_overlong():
     assert not patchy.taught[::3].any()
 
 
-def test_favouring_the_background_is_raising_its_logit():
+def test_favouring_classes_is_raising_their_logits():
     head, features = TimelineHead(4, 3, 10.0), torch.randn(2, 5, 4)
     nn.init.normal_(head.linear.weight)
     observed = torch.tensor([1.0, 1, 0, 1, 1])[:, None]
-    favoured = favour_background(head.scores(features) * observed, 0.7)
-    head.linear.bias.data[0] += 0.7
+    nats = torch.tensor([0.7, 0, 2, -1])
+    favoured = favour(head.scores(features) * observed, nats)
+    head.linear.bias.data += nats
     torch.testing.assert_close(favoured, head.scores(features) * observed, atol=1e-4, rtol=1e-4)
 
 

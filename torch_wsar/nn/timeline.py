@@ -42,10 +42,9 @@ def _against_the_rest(logits: Tensor) -> Tensor:
     return log_probs - torch.where(likeliest, others.logsumexp(-1, keepdim=True), (-others.exp()).log1p())
 
 
-def favour_background(scores: Tensor, nats: float) -> Tensor:
-    """A head's scores if the background's logit had been so much higher."""
-    logits = nn.functional.logsigmoid(scores)
-    logits = torch.cat([logits[..., :1] + nats, logits[..., 1:]], 2)
+def favour(scores: Tensor, nats: Tensor) -> Tensor:
+    """A head's scores if each class's logit had been higher by ``[classes]`` nats."""
+    logits = nn.functional.logsigmoid(scores) + nats
     return torch.where(_has_data(scores), _against_the_rest(logits), scores)
 
 

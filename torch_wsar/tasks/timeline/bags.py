@@ -13,7 +13,7 @@ from torch.nn.functional import logsigmoid, pad
 
 from torch_wsar.data.corpus import runs
 from torch_wsar.nn import TimelineLabels
-from torch_wsar.nn.timeline import favour_background
+from torch_wsar.nn.timeline import favour
 
 # A bag does not say how long a bout lasts, and what is once taught as part of an activity stays so. Until
 # this share of training, its frames therefore lean to the background by so many nats.
@@ -35,7 +35,9 @@ def _only_names(labels: TimelineLabels) -> bool:
 
 def cautious(scores: Tensor, labels: TimelineLabels, progress: float) -> Tensor:
     if progress < _CAUTIOUS_UNTIL and _names_any(labels):
-        return favour_background(scores, _CAUTION)
+        nats = torch.zeros_like(scores[0, 0])
+        nats[0] = _CAUTION
+        return favour(scores, nats)
     return scores
 
 

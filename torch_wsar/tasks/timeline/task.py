@@ -117,8 +117,7 @@ class TimelineTask(CropTraining):
 
         neural = with_defaults(neural, _DEFAULT) | {"frame_rate": frame_rate or settings["frame_rate"]}
         neural |= input_options(schema, neural["augment"], logarithms and neural["front_end"] == "frames")
-        super().__init__(schema, crop, steady, make_head=make_heads, tap_error=tap_error, **neural)
-        self.certain = not miss
+        super().__init__(schema, crop, steady, miss, make_head=make_heads, tap_error=tap_error, **neural)
         #: The frames by which the encoder can misplace an edge.
         self.blur = self.context
         if isinstance(self.encoder, ConvEncoder) and "levels" in settings:  # Older checkpoints lack them.
@@ -142,8 +141,10 @@ class TimelineTask(CropTraining):
             ignored["logarithms"] = "under model.front_end=samples"
         if "taps" not in layouts:
             ignored["tap_error"] = "in training without taps"
+        if not layouts & {"bags", "reports"}:
+            ignored["miss"] = "without bags or reports"
         if "reports" not in layouts:
-            of_reports = ("noise", "noise_scale", "learn_bias", "max_offset", "miss")
+            of_reports = ("noise", "noise_scale", "learn_bias", "max_offset")
             ignored |= dict.fromkeys(of_reports, "without reports")
         elif options.get("noise") not in ("normal", "student"):
             ignored["learn_bias"] = "under one-sided noise"
@@ -188,7 +189,7 @@ class TimelineTask(CropTraining):
     def label_problems(self, labels: Sequence[Label], recordings: Mapping[str, Recording]) -> list[Problem]:
         problems = _events(labels)
         if {"start", "end"} <= {label.kind for label in labels}:
-            problems += unpaired(labels, recordings, certain=self.certain)
+            problems += unpaired(labels, recordings, certain=not self.miss)
         return problems
 
     def _recording_scores(self, recording: Recording) -> Tensor:
@@ -289,6 +290,8 @@ class TimelineTask(CropTraining):
         if self.supervision != "weak":
             return {}
         figures = super().figures()
+        if self.left_out:
+            figures["bag_share_missed"] = float(np.mean(list(self.left_out.values())))
         for kind in self.schema.settings["kinds"]:
             reporters = [head.reporters[kind] for head in self.heads]
             figures[f"{kind}_noise_seconds"] = float(np.mean([one.noise.scale.item() for one in reporters]))

@@ -19,7 +19,7 @@ from torch_wsar.nn import TimelineHead, TimelineLabels
 from torch_wsar.tasks.clocks.task import ClockedTask
 from torch_wsar.tasks.core.roles import Example
 from torch_wsar.tasks.core.schema import Schema
-from torch_wsar.tasks.timeline import logs, lone_logs
+from torch_wsar.tasks.timeline import forgetting, lifting, logs, lone_logs
 from torch_wsar.tasks.timeline.averaging import MeanWeights, weights_of
 from torch_wsar.tasks.timeline.given import frame_middles, no_labels
 from torch_wsar.tasks.timeline.lessons import Lessons
@@ -42,9 +42,11 @@ class CropTraining(ClockedTask, TimelineModule):
     draws_in_workers = False
     too_early = teaching.HINTED
 
-    def __init__(self, schema: Schema, crop: int, steady: bool, **neural: Any) -> None:
+    def __init__(self, schema: Schema, crop: int, steady: bool, miss: bool, **neural: Any) -> None:
         super().__init__(schema, rate=schema.rate, **neural)
-        self.crop, self.steady = crop, steady
+        self.crop, self.steady, self.miss = crop, steady, miss
+        #: By the head's index, once it is known: the share of occurrences that bags seem to leave out.
+        self.left_out: dict[int, float] = {}
         self._windows: Sequence[Example] = ()
         self._lessons: Lessons | None = None
         self._hinted, self._anchored = True, True
@@ -92,6 +94,13 @@ class CropTraining(ClockedTask, TimelineModule):
                 windows, [one.numpy() for one in stored["taught"]], stored["odds"].numpy()
             )
             self._hinted = stored["hinted"]
+
+    def get_extra_state(self) -> dict[str, Any]:
+        return super().get_extra_state() | {"left_out": dict(self.left_out)}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        super().set_extra_state(state)
+        self.left_out = dict(state.get("left_out", {}))  # Older checkpoints lack it.
 
     def _whole(self, example: Example) -> dict[str, Any]:
         """A window with its labels, as an example of the module's batch."""
@@ -144,6 +153,8 @@ class CropTraining(ClockedTask, TimelineModule):
 
     def on_train_epoch_start(self) -> None:
         super().on_train_epoch_start()
+        if self.current_epoch == 0:
+            self.left_out.clear()  # A model that training starts from found it of other labels.
         self._refresh(self.current_epoch, self.progress() < teaching.HINTED)
 
     def _network(self) -> list[Tensor]:
@@ -172,15 +183,22 @@ class CropTraining(ClockedTask, TimelineModule):
         self._mean = MeanWeights()
         self.train(training)
         tracks = []
-        for head, by_window in zip(self.heads, zip(*seen, strict=True), strict=True):
+        for index, (head, by_window) in enumerate(zip(self.heads, zip(*seen, strict=True), strict=True)):
             if self._hinted:
                 hints = [self._hints_of(head, *pair) for pair in zip(windows, by_window, strict=True)]
                 tracks.append(from_hints(head, by_window, hints))
             else:
-                targets, impossible = from_posteriors(head, by_window, self.frame_seconds, self.progress())
+                judged = lifting.lift_overlooked(self._with_doubts(index, by_window))
+                targets, impossible = from_posteriors(head, judged, self.frame_seconds, self.progress())
                 self._count_impossible(impossible)
                 tracks.append(targets)
         self._lessons = Lessons.from_targets(windows, list(zip(*tracks, strict=True)))
+
+    def _with_doubts(self, head: int, windows: Sequence[Seen]) -> Sequence[Seen]:
+        if not self.miss or all(window.labels.named is None for window in windows):
+            return windows
+        windows, self.left_out[head] = forgetting.doubt_omissions(windows, self.left_out.get(head, 0.0))
+        return windows
 
     def _hints_of(self, head: TimelineHead, window: Example, seen: Seen) -> Tensor:
         """They do not depend on the encoder, so they are kept while they are in use."""
