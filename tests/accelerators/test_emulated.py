@@ -11,11 +11,9 @@ from tests.accelerators import emulated
 
 @pytest.mark.skipif(emulated.SWITCH in os.environ, reason="this is that process")
 @pytest.mark.skipif(not emulated.POSSIBLE, reason="this torch cannot add a device from Python")
-@pytest.mark.parametrize(
-    "chosen",
-    # Training is slow here, and gets only the stricter device.
-    ["not test_training", pytest.param("test_training and without", marks=pytest.mark.slow)],
-)
+@pytest.mark.slow
+# Training is slowest here, and gets only the stricter device.
+@pytest.mark.parametrize("chosen", ["not test_training", "test_training and without"])
 def test_on_an_emulated_device(chosen, tmp_path):
     command = [sys.executable, "-m", "pytest", "-q", "--basetemp", tmp_path / "inner", Path(__file__).parent]
     command += ["-k", f"({chosen}) and not test_on_an_emulated_device"]

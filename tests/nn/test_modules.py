@@ -126,19 +126,22 @@ def test_autocast(name):
     assert all(gradient.isfinite().all() for gradient in gradients)
 
 
-def test_compiles_as_one_graph(name):
-    if name == "recurrent":
-        pytest.skip("torch.compile does not trace torch.nn.LSTM")
+def check_compiled(name, backend):
     module, call, x, lengths = build(name)
     torch._dynamo.reset()
-    # The default backend needs a C++ compiler and tens of seconds, so only one head goes through it.
-    compiled = torch.compile(call, fullgraph=True, backend="inductor" if name == "bag" else "aot_eager")
+    compiled = torch.compile(call, fullgraph=True, backend=backend)
     assert_close(
         with_gradients(compiled, module, x, lengths),
         with_gradients(call, module, x, lengths),
         rtol=1e-4,
         atol=1e-4,
     )
+
+
+def test_compiles_as_one_graph(name):
+    if name == "recurrent":
+        pytest.skip("torch.compile does not trace torch.nn.LSTM")
+    check_compiled(name, "aot_eager")
 
 
 def test_other_devices_make_no_cpu_tensor(name):

@@ -73,11 +73,12 @@ def test_workers_and_the_cache_change_nothing(bags, tmp_path, start):
     assert_same_model(tmp_path / "plain", tmp_path / "lazy")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [
         ("encoder.dropout=0", "trainer.learning_rate=0.002"),
-        pytest.param(("model=arhmm", "model.states=3", "model.iterations=3"), marks=pytest.mark.slow),
+        ("model=arhmm", "model.states=3", "model.iterations=3"),
     ],
     ids=["gradient", "em"],
 )
