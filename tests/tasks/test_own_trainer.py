@@ -188,6 +188,15 @@ def test_an_ignored_option_gets_a_warning(roots, caplog, options, named):
     assert [message.split()[1] for message in caplog.messages if "is ignored" in message] == named
 
 
+@pytest.mark.parametrize(("labels", "ignored"), [("taps.csv", True), ("labels.csv", False)])
+def test_miss_is_ignored_without_bags_or_reports(roots, caplog, labels, ignored):
+    config = read_config(
+        "train", ["experiment=timeline", f"data.root={roots['timeline']}", "model.miss=false"]
+    )
+    settle(config, read_dataset(roots["timeline"], labels=labels))
+    assert ("model.miss is set, but is ignored" in caplog.text) == ignored
+
+
 @pytest.mark.parametrize(
     ("name", "model"),
     [("bags", "bags"), ("bags", "timeline"), ("reports", "reports"), ("timeline", "timeline")],

@@ -154,7 +154,7 @@ class CropTraining(ClockedTask, TimelineModule):
     def on_train_epoch_start(self) -> None:
         super().on_train_epoch_start()
         if self.current_epoch == 0:
-            self.left_out.clear()  # A model that training starts from found it of other labels.
+            self.left_out.clear()  # Under start_from, it would be that of the earlier labels.
         self._refresh(self.current_epoch, self.progress() < teaching.HINTED)
 
     def _network(self) -> list[Tensor]:
