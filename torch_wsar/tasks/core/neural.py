@@ -16,7 +16,7 @@ from torch_wsar.lightning.encoding import Frames, observed_frames, run_encoder
 from torch_wsar.lightning.learner import Batch
 from torch_wsar.lightning.module import WeakModule
 from torch_wsar.nn import ConvEncoder, Magnitudes
-from torch_wsar.tasks.core.augment import Augment, read_rows
+from torch_wsar.tasks.core.augment import Augment, nearest_rows, read_rows
 from torch_wsar.tasks.core.framing import Encoder, centred, make_framing
 from torch_wsar.tasks.core.hosting import encoder_like
 from torch_wsar.tasks.core.logarithms import Logarithms
@@ -64,6 +64,8 @@ class NeuralTask(Task, WeakModule):
     """
 
     supervisions = ("weak", "naive", "full")
+    #: Whether a change of speed repeats and skips rows, and does not blend them.
+    keeps_rows_whole = False
 
     def __init__(
         self,
@@ -94,7 +96,8 @@ class NeuralTask(Task, WeakModule):
         self, recording: Recording, first: int, frames: int, speed: float, rng: np.random.Generator | None
     ) -> dict[str, Any]:
         """The part of a drawn example that :meth:`encode` reads."""
-        rows = read_rows(
+        read = nearest_rows if self.keeps_rows_whole else read_rows
+        rows = read(
             recording.values,
             first - speed * self.context * self.stride,
             (frames + 2 * self.context) * self.stride,

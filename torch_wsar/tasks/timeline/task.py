@@ -13,6 +13,7 @@ from torchmetrics.classification import BinaryF1Score
 
 from torch_wsar.data import Corpus, Label, Problem, Recording, Span
 from torch_wsar.data.checks import unpaired
+from torch_wsar.data.signals.windows import RAW_RATE
 from torch_wsar.kernels.jit import Array
 from torch_wsar.nn import ConvEncoder, Reporter, TimelineHead
 from torch_wsar.shipped import shipped_defaults
@@ -118,6 +119,8 @@ class TimelineTask(CropTraining):
         neural = with_defaults(neural, _DEFAULT) | {"frame_rate": frame_rate or settings["frame_rate"]}
         neural |= input_options(schema, neural["augment"], logarithms and neural["front_end"] == "frames")
         super().__init__(schema, crop, steady, miss, make_head=make_heads, tap_error=tap_error, **neural)
+        # Slow rows summarise a stretch. Blends of them are smoother than any that the network meets later.
+        self.keeps_rows_whole = schema.rate < RAW_RATE
         #: The frames by which the encoder can misplace an edge.
         self.blur = self.context
         if isinstance(self.encoder, ConvEncoder) and "levels" in settings:  # Older checkpoints lack them.
