@@ -9,6 +9,7 @@ crop: 64
 exclusive: null  # Whether no two activities happen at once. By default, unless their reports overlap.
 stages: 3
 evidence: null
+background: null  # A first guess at how long a stretch of background lasts.
 open_ends: true
 steady: true  # Whether training takes a pause, or an end unlike the rest, to be no part of a bout.
 noise: normal  # student, early, late, or outward (starts early and ends late)

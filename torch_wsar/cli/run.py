@@ -62,7 +62,7 @@ _ADDED_KEYS = {
 # Those of the model's that are now on by default. Such a run goes on without them.
 _SWITCHED_ON = ("calibrate", "steady", "logarithms")
 _COUNTS = [f"trainer.{key}" for key in ("epochs", "steps_per_epoch", "batch_frames", "patience")]
-_SIZES = ("score.tolerance", "score.bout_gap", "trainer.encoder_learning_rate")
+_SIZES = ("score.tolerance", "score.bout_gap", "trainer.encoder_learning_rate", "model.background")
 _AMOUNTS = [
     "seed",
     *(

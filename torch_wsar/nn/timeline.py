@@ -66,6 +66,7 @@ class TimelineHead(nn.Module):
         bout_evidence: The least that the frames of a usual bout count for together, up to 2 each. It costs
             as much to begin a brief bout as a long one, so without this a bout of a few frames is lost.
         open_ends: Whether an activity may be under way when a sequence begins or ends.
+        background: A first guess at the mean seconds of a stretch of background. By default, of a bout.
     """
 
     first_durations: Tensor
@@ -85,6 +86,7 @@ class TimelineHead(nn.Module):
         evidence: float = EVIDENCE,
         bout_evidence: float = 0.0,
         open_ends: bool = True,
+        background: float | None = None,
     ) -> None:
         super().__init__()
         seconds = torch.tensor(durations, dtype=torch.float32).reshape(-1)
@@ -94,6 +96,8 @@ class TimelineHead(nn.Module):
             raise ValueError(f"stages and evidence must be positive, but they are {stages} and {evidence}.")
         if not bout_evidence >= 0:
             raise ValueError(f"bout_evidence is {bout_evidence}, but cannot be negative.")
+        if background is not None and not 0 < background < math.inf:
+            raise ValueError(f"background is {background}, but must be a positive number of seconds.")
         self.activities, self.stages, self.open_ends = activities, stages, open_ends
         self.evidence, self.bout_evidence = evidence, bout_evidence
         #: The least of the first guesses at durations, which sets the time scale.
@@ -103,10 +107,11 @@ class TimelineHead(nn.Module):
         nn.init.zeros_(self.linear.bias)
         given = {"start": start, "end": end}
         self.reporters = nn.ModuleDict({kind: one for kind, one in given.items() if one is not None})
-        # Background at first lasts as long as an activity, and follows one about half of the time.
+        idle = seconds.mean() if background is None else seconds.new_tensor(background)
+        # Background at first follows an activity about half of the time.
         following = 1 - torch.eye(1 + activities)
         following[1:, 0] = activities
-        self.register_buffer("first_durations", torch.cat([seconds.mean()[None], seconds.expand(activities)]))
+        self.register_buffer("first_durations", torch.cat([idle[None], seconds.expand(activities)]))
         self.register_buffer("first_following", following / following.sum(1, keepdim=True))
         self.register_buffer("thresholds", torch.zeros(activities))
         self.log_durations = nn.Parameter(self.first_durations.log())

@@ -15,6 +15,9 @@ from torch_wsar.data import Corpus, Label, Problem, Recording, Span
 from torch_wsar.data.checks import unpaired
 from torch_wsar.data.signals.windows import RAW_RATE
 from torch_wsar.kernels.jit import Array
+from torch_wsar.lightning.batches import join_examples
+from torch_wsar.lightning.teaching import pool_for
+from torch_wsar.lightning.timeline_batches import labels_for
 from torch_wsar.nn import ConvEncoder, Reporter, TimelineHead
 from torch_wsar.shipped import shipped_defaults
 from torch_wsar.tasks.clocks.task import edges_of
@@ -23,7 +26,7 @@ from torch_wsar.tasks.core.curves import bout_curves, noise_curves
 from torch_wsar.tasks.core.frame_scoring import by_activity, compare, frame_updates
 from torch_wsar.tasks.core.hosting import on_host
 from torch_wsar.tasks.core.logarithms import measure_logarithms
-from torch_wsar.tasks.core.neural import with_defaults
+from torch_wsar.tasks.core.neural import gaps_as_zero, with_defaults
 from torch_wsar.tasks.core.noises import FIRST_REPORTED, make_noise
 from torch_wsar.tasks.core.predictions import Prediction
 from torch_wsar.tasks.core.report_scoring import report_updates
@@ -88,6 +91,7 @@ class TimelineTask(CropTraining):
         clock_drift: float = _DEFAULT["clock_drift"],
         steady: bool = _DEFAULT["steady"],
         logarithms: bool = _DEFAULT["logarithms"],
+        background: float | None = _DEFAULT["background"],
         **neural: Any,
     ) -> None:
         settings = schema.settings
@@ -97,7 +101,7 @@ class TimelineTask(CropTraining):
         tracks = [settings["durations"]] if exclusive else [[one] for one in settings["durations"]]
 
         def make_heads(features: int, step: float) -> list[TimelineHead]:
-            options: dict[str, Any] = {"stages": stages, "open_ends": open_ends}
+            options: dict[str, Any] = {"stages": stages, "open_ends": open_ends, "background": background}
             if evidence is None:
                 options["evidence"] = usual_evidence(settings, step)
                 options["bout_evidence"] = settings.get("bout_evidence", 0.0)  # Older checkpoints lack it.
@@ -288,6 +292,24 @@ class TimelineTask(CropTraining):
             yield from bag_updates(weak, predictions, bags_with_data, self._bag_logits)
             yield from report_updates(weak, with_reports, kinds, self._given_reports)
             yield from label_updates(weak, predictions)
+
+    @on_host
+    def surprise_at_logs(self, corpus: Corpus) -> float:
+        """Minus log p(log | signal) for each entry, over the logs that some timeline explains."""
+        nats, entries, step = 0.0, 0, self.frame_seconds
+        for recording, labels in corpus.with_labels():
+            given = self._given(recording, labels)
+            if given.log is None:
+                continue
+            scores, batch = gaps_as_zero(self._recording_scores(recording)), join_examples([given.in_order()])
+            for head, activities, classes in self._tracks():
+                logged = labels_for(activities, batch, self.tap_error)
+                pool = pool_for(head, logged, len(scores), step)
+                value = head.score_labels(scores[None, :, classes], logged, step=step, pool=pool)
+                if value.isfinite():
+                    nats -= float(value)
+                    entries += sum(entry.names[0] in self.schema.labels[activities] for entry in given.log)
+        return nats / max(entries, 1)
 
     def figures(self) -> dict[str, float]:
         if self.supervision != "weak":
