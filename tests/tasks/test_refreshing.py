@@ -128,3 +128,13 @@ def test_logged_activities_that_look_alike_keep_their_bouts():
     (targets,), _ = from_posteriors(TimelineHead(1, 2, 50.0), [window], 1.0, 0.9)
     assert targets.taught[110:190, 1].min() > 0.5
     assert targets.taught[310:390, 2].min() > 0.5
+
+
+@pytest.mark.parametrize(
+    ("at_the_tap", "progress", "taught"), [(0.995, 0.3, False), (0.995, 0.7, True), (0.85, 0.3, True)]
+)
+def test_what_is_far_less_plain_than_the_taps_is_not_taught_at_first(at_the_tap, progress, taught):
+    beliefs = torch.tensor([0.01] * 200 + [0.7] * 100 + [at_the_tap] * 100 + [0.01] * 200)
+    (targets,), _ = from_posteriors(TimelineHead(1, 1, 100.0), [tapped(beliefs, 350)], 1.0, progress)
+    assert targets.taught[310:390, 1].min() > 0.9
+    assert (targets.taught[250, 1] > 0.5) == taught

@@ -147,9 +147,12 @@ def _fitted(head: TimelineHead, windows: Sequence[Seen], step: float, progress: 
     windows = [one._replace(scores=bags.cautious(one.scores, one.labels, progress)) for one in windows]
     beliefs = torch.cat([window.scores[0, window.observed, 1:] for window in windows]).sigmoid()
     trusted, untimed = logs.trust(progress), float(np.mean([window.untimed for window in windows]))
-    of_taps = taps.thresholds([(one.scores, one.observed, one.labels) for one in windows], step)
-    lowest = torch.maximum(untimed * logs.thresholds(beliefs, trusted), of_taps)
+    at_taps = taps.beliefs([(one.scores, one.observed, one.labels) for one in windows], step)
+    lowest = torch.maximum(untimed * logs.thresholds(beliefs, trusted), at_taps / 2)
     head.set_thresholds(beliefs.sum(0), beliefs.square().sum(0), lowest)
+    windows = [
+        one._replace(scores=taps.cautious(one.scores, one.labels, at_taps, progress)) for one in windows
+    ]
     windows = _steadied(head, [_near_reports(head, window, step) for window in windows], step, trusted)
     windows = [_with_care(head, window, trusted) for window in windows]
     for _ in range(_MOST_EM_STEPS):
