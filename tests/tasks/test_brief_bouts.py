@@ -1,5 +1,7 @@
 """Bouts of only a few rows, as a device that stores epochs gives them."""
 
+from dataclasses import replace
+
 import numpy as np
 import polars as pl
 import pytest
@@ -12,6 +14,7 @@ from torch_wsar.nn import ConvEncoder, TimelineHead
 from torch_wsar.tasks import load_task
 from torch_wsar.tasks.core.augment import nearest_rows
 from torch_wsar.tasks.core.schema import measure_schema
+from torch_wsar.tasks.timeline.inputs import has_brief_bouts
 from torch_wsar.tasks.timeline.lessons import Lessons
 from torch_wsar.tasks.timeline.measuring import measure_timeline
 
@@ -135,3 +138,10 @@ def test_rows_outside_the_recording_are_missing_and_the_recording_is_left_alone(
     rows = nearest_rows(values, -1, 5, 1.5)[:, 0]
     np.testing.assert_array_equal(rows, [np.nan, 1, 2, np.nan, np.nan])
     assert np.isfinite(values).all()
+
+
+@pytest.mark.parametrize(("rate", "rows", "brief"), [(0.5, 20, True), (0.5, 30, False), (10, 20, False)])
+def test_rows_are_kept_whole_only_for_bouts_of_a_few_slow_ones(learned, rate, rows, brief):
+    durations = [1 / rate, rows / rate, 1000 / rate]
+    schema = replace(load_task(learned[0]).schema, rate=rate, settings={"durations": durations})
+    assert has_brief_bouts(schema) == brief

@@ -1,6 +1,7 @@
 """The channels that a timeline's encoder is given besides the signal's, and how all vary in training."""
 
 import math
+import statistics
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,6 +13,17 @@ from torch_wsar.tasks.core.schema import Schema
 # Where model.augment leaves them open: the degrees that raw signals turn, and the shift of one slower
 # channel. Many channels give away whose day it is unless their shifts grow with the root of their number.
 _ROTATION, _OFFSET, _MOST_OFFSET = 10.0, 0.07, 1.0
+_BRIEF_ROWS = 25
+
+
+def has_brief_bouts(schema: Schema) -> bool:
+    """Whether a bout is only a few slow rows, which a change of speed should then keep whole.
+
+    Blended rows are smoother than real ones, and a network that has seen only those overlooks brief bouts.
+    Where bouts are long, blending does no harm and helps against learning a day by heart.
+    """
+    rows = statistics.median(schema.settings["durations"]) * schema.rate
+    return bool(schema.rate < RAW_RATE and rows < _BRIEF_ROWS)
 
 
 def _augment(given: Mapping[str, Any] | None, schema: Schema, added: int = 0) -> dict[str, Any]:

@@ -13,7 +13,6 @@ from torchmetrics.classification import BinaryF1Score
 
 from torch_wsar.data import Corpus, Label, Problem, Recording, Span
 from torch_wsar.data.checks import unpaired
-from torch_wsar.data.signals.windows import RAW_RATE
 from torch_wsar.kernels.jit import Array
 from torch_wsar.lightning.batches import join_examples
 from torch_wsar.lightning.teaching import pool_for
@@ -36,7 +35,7 @@ from torch_wsar.tasks.core.scoring import MetricUpdate, score_recordings
 from torch_wsar.tasks.core.yardstick import yardstick_of
 from torch_wsar.tasks.timeline.decoding import Decoder
 from torch_wsar.tasks.timeline.given import Given
-from torch_wsar.tasks.timeline.inputs import input_options
+from torch_wsar.tasks.timeline.inputs import has_brief_bouts, input_options
 from torch_wsar.tasks.timeline.measuring import measure_timeline, naive_bouts, usual_evidence
 from torch_wsar.tasks.timeline.scoring import label_updates
 from torch_wsar.tasks.timeline.training import CropTraining
@@ -123,8 +122,7 @@ class TimelineTask(CropTraining):
         neural = with_defaults(neural, _DEFAULT) | {"frame_rate": frame_rate or settings["frame_rate"]}
         neural |= input_options(schema, neural["augment"], logarithms and neural["front_end"] == "frames")
         super().__init__(schema, crop, steady, miss, make_head=make_heads, tap_error=tap_error, **neural)
-        # Slow rows summarise a stretch. Blends of them are smoother than any that the network meets later.
-        self.keeps_rows_whole = schema.rate < RAW_RATE
+        self.keeps_rows_whole = has_brief_bouts(schema)
         #: The frames by which the encoder can misplace an edge.
         self.blur = self.context
         if isinstance(self.encoder, ConvEncoder) and "levels" in settings:  # Older checkpoints lack them.
