@@ -5,10 +5,10 @@ import signal
 from dataclasses import replace
 
 import pytest
-import torch
 
 from tests import examples
 from tests.cli.test_commands import command
+from tests.tasks.test_training import assert_same_model
 from torch_wsar.data import read_dataset
 from torch_wsar.lightning.learner import Learner
 from torch_wsar.nn import TimelineHead
@@ -92,8 +92,7 @@ def test_a_run_stopped_in_its_second_start_goes_on_there(logs, tmp_path, monkeyp
     assert command("train", *logs, f"output={tmp_path / 'stopped'}") == 143
     assert command("train", *logs, f"output={tmp_path / 'stopped'}", "resume=true") == 0
     assert len(steps) == 8
-    whole, stopped = (list(load_task(tmp_path / name).parameters()) for name in ("whole", "stopped"))
-    torch.testing.assert_close(stopped, whole, rtol=0, atol=0)
+    assert_same_model(tmp_path / "whole", tmp_path / "stopped")
 
 
 def test_the_surprise_is_low_for_the_logs_that_the_signal_shows(roots, trained):

@@ -20,7 +20,7 @@ def has_brief_bouts(schema: Schema) -> bool:
     """Whether a bout is only a few slow rows, which a change of speed should then keep whole.
 
     Blended rows are smoother than real ones, and a network that has seen only those overlooks brief bouts.
-    Where bouts are long, blending does no harm and helps against learning a day by heart.
+    Where bouts are long, whole rows gain nothing, and make the result depend more on the seed.
     """
     rows = statistics.median(schema.settings["durations"]) * schema.rate
     return bool(schema.rate < RAW_RATE and rows < _BRIEF_ROWS)
