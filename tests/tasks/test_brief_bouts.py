@@ -7,6 +7,7 @@ import polars as pl
 import pytest
 import torch
 from omegaconf import OmegaConf
+from scipy.ndimage import convolve1d
 
 from tests import examples
 from torch_wsar.data import Corpus, Label, Recording
@@ -67,6 +68,25 @@ def test_a_brief_bout_is_found_and_a_long_one_is_weighed_as_before():
     assert found[:, 1].nonzero()[:, 0].tolist() == [50, 51, 52]
     assert found[210:290, 2].all()
     assert not found[340:, 2].any()  # Three frames are a flicker for an activity that lasts a hundred.
+
+
+def test_soft_edges_smooth_each_stretch_that_has_data_and_nothing_else():
+    scores = 4 * torch.randn(2, 30, 3)
+    scores[0, 10:13] = 0
+    lengths = torch.tensor([30, 20])
+    heads = [TimelineHead(1, 2, 4.0, bout_evidence=10, soft_edges=soft) for soft in (False, True)]
+    expected, found = (head.frame_probabilities(scores, None, lengths).detach().numpy() for head in heads)
+    for b, frames in ((0, slice(10)), (0, slice(13, 30)), (1, slice(20))):
+        expected[b, frames] = convolve1d(expected[b, frames], [0.25, 0.5, 0.25], axis=0, mode="nearest")
+    np.testing.assert_allclose(found, expected, atol=1e-6)
+
+
+def test_brief_bouts_get_soft_edges_unless_the_checkpoint_is_from_before_them(learned, tmp_path):
+    assert load_task(learned[0]).heads[0].soft_edges
+    stored = torch.load(learned[0] / "model.ckpt", weights_only=True)
+    del stored["settings"]["soft_edges"]
+    torch.save(stored, tmp_path / "model.ckpt")
+    assert not load_task(tmp_path).heads[0].soft_edges
 
 
 def test_bout_evidence_cannot_be_negative():

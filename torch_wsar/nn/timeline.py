@@ -34,6 +34,12 @@ def _moving_mean(values: Tensor, reach: int) -> Tensor:
     return nn.functional.avg_pool1d(padded, 2 * reach + 1, 1).mT
 
 
+def _softened(chances: Tensor, observed: Tensor) -> Tensor:
+    """Each frame trades a quarter with each neighbour, if both have data."""
+    flow = chances.diff(dim=1) * observed[:, 1:] * observed[:, :-1] / 4
+    return chances + nn.functional.pad(flow, (0, 0, 0, 1)) - nn.functional.pad(flow, (0, 0, 1, 0))
+
+
 def _against_the_rest(logits: Tensor) -> Tensor:
     """Each class's log-odds under a softmax, without rounding the likeliest one's to infinity."""
     likeliest = torch.arange(logits.shape[-1], device=logits.device) == logits.argmax(-1, keepdim=True)
@@ -67,6 +73,8 @@ class TimelineHead(nn.Module):
             as much to begin a brief bout as a long one, so without this a bout of a few frames is lost.
         open_ends: Whether an activity may be under way when a sequence begins or ends.
         background: A first guess at the mean seconds of a stretch of background. By default, of a bout.
+        soft_edges: Whether :meth:`frame_probabilities` allows for each boundary to be a frame off. Where a
+            bout is only a few frames, it is too sure without.
     """
 
     first_durations: Tensor
@@ -87,6 +95,7 @@ class TimelineHead(nn.Module):
         bout_evidence: float = 0.0,
         open_ends: bool = True,
         background: float | None = None,
+        soft_edges: bool = False,
     ) -> None:
         super().__init__()
         seconds = torch.tensor(durations, dtype=torch.float32).reshape(-1)
@@ -99,7 +108,7 @@ class TimelineHead(nn.Module):
         if background is not None and not 0 < background < math.inf:
             raise ValueError(f"background is {background}, but must be a positive number of seconds.")
         self.activities, self.stages, self.open_ends = activities, stages, open_ends
-        self.evidence, self.bout_evidence = evidence, bout_evidence
+        self.evidence, self.bout_evidence, self.soft_edges = evidence, bout_evidence, soft_edges
         #: The least of the first guesses at durations, which sets the time scale.
         self.shortest = float(seconds.min())
         self.linear = nn.Linear(in_features, 1 + activities)
@@ -205,7 +214,8 @@ class TimelineHead(nn.Module):
         belief, weight = (
             _moving_mean(values, reach) for values in (scores[..., 1:].sigmoid() * observed, observed)
         )
-        return posterior.lerp(belief / weight.clamp_min(1e-6), observed / 2)
+        chances = posterior.lerp(belief / weight.clamp_min(1e-6), observed / 2)
+        return _softened(chances, observed) if self.soft_edges else chances
 
     def presence_logits(
         self, scores: Tensor, lengths: Tensor | None = None, *, step: float = 1.0, pool: int = 1

@@ -101,6 +101,7 @@ class TimelineTask(CropTraining):
 
         def make_heads(features: int, step: float) -> list[TimelineHead]:
             options: dict[str, Any] = {"stages": stages, "open_ends": open_ends, "background": background}
+            options["soft_edges"] = settings.get("soft_edges", False)  # Older checkpoints lack it.
             if evidence is None:
                 options["evidence"] = usual_evidence(settings, step)
                 options["bout_evidence"] = settings.get("bout_evidence", 0.0)  # Older checkpoints lack it.
@@ -158,6 +159,7 @@ class TimelineTask(CropTraining):
     @classmethod
     def measure(cls, corpus: Corpus, schema: Schema, options: Mapping[str, Any]) -> dict[str, Any]:
         settings = measure_timeline(corpus, schema)
+        settings["soft_edges"] = has_brief_bouts(replace(schema, settings=settings))
         options = _DEFAULT | dict(options)
         wanted = options["logarithms"] and options["front_end"] == "frames"
         return settings | {"logarithms": measure_logarithms(corpus, schema) if wanted else None}
