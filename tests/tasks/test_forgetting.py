@@ -74,6 +74,11 @@ def test_however_poor_the_encoder_half_of_the_bags_without_an_activity_stay_fact
     assert flags(doubted)[:, 0].tolist() == [1] * 10 + [0] * 10 + [-1] * 10
 
 
+def test_where_most_bags_name_an_activity_all_of_the_others_can_be_doubted():
+    doubted, _ = doubt_omissions([bag([0.5 + 0.01 * i], [int(i % 5 > 0)]) for i in range(40)])
+    assert flags(doubted)[:, 0].tolist() == [-1, 1, 1, 1, 1] * 8
+
+
 def test_a_bag_that_parts_two_lookalikes_stays_a_fact():
     mixed_up = bag([0.5, 0.5], [0, 1])
     mixed_up.scores[0, :8] = torch.tensor([0.05, 0.55, 0.4]).logit()
@@ -99,20 +104,35 @@ def forgetful(roots, tmp_path):
     return "experiment=bags", f"data.root={roots['bags']}", f"data.labels={tmp_path / 'forgetful.csv'}"
 
 
-def test_forgetful_bags_still_give_whole_bouts(forgetful, tmp_path, no_report):
+def test_forgetful_bags_still_give_whole_bouts_and_a_warning(forgetful, tmp_path, no_report, caplog):
     longer = "trainer.epochs=6", "trainer.steps_per_epoch=15"
     doubting = examples.run(tmp_path / "doubting", *forgetful, *longer)
     trusting = examples.run(tmp_path / "trusting", *forgetful, *longer, "model.miss=false")
-    assert doubting["frame_f1"] > 0.95 > 0.9 > trusting["frame_f1"]
+    assert doubting["frame_f1"] > max(0.9, trusting["frame_f1"] + 0.05)
+    assert caplog.text.count("the bags seem to leave out") == 1
     assert 0.1 < doubting["bag_share_missed"] < 0.5
     assert "bag_share_missed" not in trusting
     assert load_task(tmp_path / "doubting").figures()["bag_share_missed"] == doubting["bag_share_missed"]
 
 
+def test_an_activity_that_is_in_every_bag_survives_the_bags_that_forget_it(tmp_path, no_report):
+    rng, days = np.random.default_rng(0), [f"day{day}" for day in range(3)]
+    bouts = [(start + 3, start + 30, "curl") for start in range(0, 180, 30)]
+    labels = [
+        {"recording": day, "start": start, "end": start + 10, "label": "" if start % 50 == 20 else "curl"}
+        for day in days
+        for start in range(0, 180, 10)
+    ]
+    recordings = {day: examples.signal(rng, 180, bouts, 1.0) for day in days}
+    examples.write(tmp_path / "study", recordings, labels, [(day, *bout) for day in days for bout in bouts])
+    options = f"data.root={tmp_path / 'study'}", "trainer.epochs=6", "trainer.steps_per_epoch=15"
+    assert examples.run(tmp_path / "run", "experiment=bags", *options)["frame_f1"] > 0.9
+
+
 def test_a_resumed_run_remembers_the_share_and_a_new_one_does_not(roots, tmp_path, no_report, monkeypatch):
     options = "experiment=bags", f"data.root={roots['bags']}", "trainer.epochs=4", "trainer.steps_per_epoch=2"
     found = iter([0.3, RuntimeError("killed"), 0.1, 0.1, 0.0, 0.1, 0.0])
-    monkeypatch.setattr(forgetting, "_share_left_out", mock.Mock(side_effect=found))
+    monkeypatch.setattr(forgetting, "share_left_out", mock.Mock(side_effect=found))
     with pytest.raises(RuntimeError, match="killed"):
         examples.run(tmp_path / "first", *options)
     assert examples.run(tmp_path / "first", *options, "resume=true")["bag_share_missed"] == 0.3

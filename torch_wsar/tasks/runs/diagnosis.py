@@ -14,6 +14,8 @@ from torch_wsar.tasks.core.yardstick import event_activities
 _ALWAYS = 0.95
 # Logs that are this alike follow a script.
 _SCRIPTED = 0.75
+# Sound bags seem to leave out less than this share.
+_FORGETFUL = 0.1
 _NAMED = 5
 _IF_LOGGED = " Its neighbours in the logs may have taken its place. Add taps for a few recordings."
 
@@ -95,6 +97,11 @@ def diagnose(corpus: Corpus, predictions: Sequence[Prediction], metrics: Mapping
         warnings += _in_the_bags(corpus)
     elif kind == "log":
         warnings += _in_the_logs(corpus)
+    if metrics.get("bag_share_missed", 0.0) >= _FORGETFUL:
+        warnings.append(
+            f"the bags seem to leave out {metrics['bag_share_missed']:.0%} of what happened, or the signal "
+            "hardly shows it. Give no bag for a time that nobody answered for."
+        )
     warnings += _in_the_predictions(corpus, predictions)
     for name, value in metrics.items():
         baseline = metrics.get(f"{name}_baseline")

@@ -20,19 +20,24 @@ _MISTAKEN = 0.05
 # The encoder has partly learned the omissions by heart, and so ranks them too low. So this many times as
 # many are doubted as the share implies.
 _GENEROSITY = 2.0
-# Of the bags that rule an activity out. Without the rest, it would swallow the background.
+# Of the bags that rule an activity out, as without the rest it would swallow the background. But if more
+# bags name it, then of those, since all of the others may be omissions.
 _MOST_DOUBTED = 0.5
 # What a bag leaves out must be believed this many times as much as what it names. Otherwise the encoder may
 # be mixing the two up, and where they mostly come together, only such bags can part them.
 _DISTINCT = 3.0
 
 
-def _sightings(bag: Seen, named: Tensor) -> Tensor:
-    """``[2, activities]`` how plain each is, and the belief in the named ones on those same frames."""
-    beliefs = bag.scores[0, :, 1:].sigmoid() * bag.observed[:, None]
+def plainest_part(beliefs: Tensor, rivals: Tensor) -> Tensor:
+    """``[2, activities]`` how plain each is in one bag, and the ``[frames]`` rivals' mean at that part."""
     plainest, frames = beliefs.topk(max(1, int(_PART * len(beliefs))), 0)
-    in_named = beliefs[:, named == 1].sum(1)
-    return torch.stack([plainest.mean(0), in_named[frames].mean(0)])
+    return torch.stack([plainest.mean(0), rivals[frames].mean(0)])
+
+
+def _sightings(bag: Seen, named: Tensor) -> Tensor:
+    """The rivals are the activities that the bag names."""
+    beliefs = bag.scores[0, :, 1:].sigmoid() * bag.observed[:, None]
+    return plainest_part(beliefs, beliefs[:, named == 1].sum(1))
 
 
 def _ranks(plain: Tensor) -> Tensor:
@@ -40,20 +45,25 @@ def _ranks(plain: Tensor) -> Tensor:
     return plain.argsort(dim=0, descending=True, stable=True).argsort(0)
 
 
-def _share_left_out(plain: Tensor, named: Tensor) -> float:
+def share_left_out(plain: Tensor, named: Tensor) -> float:
     """Among each activity's plainest bags, half as many as name it. Both are ``[bags, activities]``."""
     looked_at = ((named == 1).sum(0) + 1) // 2
     left_out = (_ranks(plain) < looked_at) & (named == 0)
     return int(left_out.sum()) / max(1, int(looked_at.sum()))
 
 
-def _doubted(plain: Tensor, rivals: Tensor, named: Tensor, share: float) -> Tensor:
-    """``named`` with -1, for unknown, in each activity's plainest bags that rule it out."""
+def plainest_ruled_out(plain: Tensor, named: Tensor, counts: Tensor) -> Tensor:
+    """``[bags, activities]`` flags on the ``counts`` plainest of the bags that rule each activity out."""
     ruled_out = named == 0
-    wanted = (_GENEROSITY * share * (named == 1).sum(0)).round()
-    counts = torch.minimum(wanted, (_MOST_DOUBTED * ruled_out.sum(0)).floor())
-    plainest = _ranks(plain.masked_fill(~ruled_out, -1)) < counts
-    return named.masked_fill(plainest & (plain > _DISTINCT * rivals), -1)
+    return ruled_out & (_ranks(plain.masked_fill(~ruled_out, -1)) < counts)
+
+
+def _doubted(plain: Tensor, rivals: Tensor, named: Tensor, share: float) -> Tensor:
+    """``named`` with -1, for unknown, where it seems to be wrong."""
+    naming, ruling_out = (named == 1).sum(0), (named == 0).sum(0)
+    wanted = (_GENEROSITY * share * naming).round()
+    counts = torch.minimum(wanted, (_MOST_DOUBTED * torch.maximum(naming, ruling_out)).floor())
+    return named.masked_fill(plainest_ruled_out(plain, named, counts) & (plain > _DISTINCT * rivals), -1)
 
 
 def doubt_omissions(windows: Sequence[Seen], least: float = 0.0) -> tuple[list[Seen], float]:
@@ -65,7 +75,7 @@ def doubt_omissions(windows: Sequence[Seen], least: float = 0.0) -> tuple[list[S
     flags = {i: one.labels.named[0] for i, one in enumerate(windows) if one.labels.named is not None}
     named = torch.stack(list(flags.values()))
     plain, rivals = torch.stack([_sightings(windows[i], own) for i, own in flags.items()], 1)
-    share = max(least, _share_left_out(plain, named))
+    share = max(least, share_left_out(plain, named))
     if share >= _MISTAKEN:
         for i, own in zip(flags, _doubted(plain, rivals, named, share), strict=True):
             found[i] = windows[i]._replace(labels=windows[i].labels._replace(named=own[None]))

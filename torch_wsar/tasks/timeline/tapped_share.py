@@ -9,39 +9,26 @@ import math
 import numpy as np
 from sklearn.ensemble import ExtraTreesClassifier
 
-from torch_wsar.data import Corpus, Recording
+from torch_wsar.data import Corpus
 from torch_wsar.kernels.jit import Array
 from torch_wsar.tasks.core.schema import Schema
+from torch_wsar.tasks.timeline.moments import describe
 
-# A moment is described over so many seconds or samples, whichever is longer, but over at most this share of
-# the time from one tap to the next.
-_SECONDS, _SAMPLES, _OF_THE_SPACING = 3.0, 15, 1 / 16
 # About so many evenly spaced moments stand for all of the time, and at most so many taps are used.
 _MOMENTS, _MOST_TAPS = 3000, 1000
-# The sensor's noise, in a channel's standard deviations.
-_NOISE = 0.01
 _FOLDS, _TREES, _LEAF = 5, 60, 5
-
-
-def _described(recording: Recording, schema: Schema, middles: Array, width: int) -> Array:
-    """``[middles, features]`` each channel's level and the log of its spread; NaN without data."""
-    rows = (middles[:, None] + np.arange(width) - width // 2).clip(0, len(recording.times) - 1)
-    values = np.ma.masked_invalid(schema.standardise(recording.values[rows]))
-    features = np.ma.concatenate([values.mean(1), np.ma.log(values.std(1) + _NOISE)], 1)
-    return np.asarray(features.filled(np.nan))
 
 
 def _moments(corpus: Corpus, schema: Schema, taps: dict[str, list[float]]) -> tuple[Array, Array]:
     """The features of taps and of other moments that have data, in order of time; and which are taps."""
     rows, count = sum(len(corpus.recordings[name].times) for name in taps), sum(map(len, taps.values()))
-    width = int(min(max(_SECONDS * schema.rate, _SAMPLES), _OF_THE_SPACING * rows / count))
     features, tapped = [], []
     for name, times in taps.items():
         recording = corpus.recordings[name]
         own = [recording.index(time) for time in times[:: 1 + count // _MOST_TAPS]]
         middles = np.concatenate([own, np.arange(0, len(recording.times), 1 + rows // _MOMENTS)])
         order = middles.argsort(kind="stable")
-        features.append(_described(recording, schema, middles[order], max(1, width)))
+        features.append(describe(recording, schema, middles[order], rows / count))
         tapped.append(order < len(own))
     described = np.concatenate(features)
     with_data = np.isfinite(described).any(1)

@@ -26,6 +26,7 @@ from torch_wsar.tasks.timeline.lessons import Lessons
 from torch_wsar.tasks.timeline.refreshing import Seen, from_hints, from_posteriors, hints_of
 from torch_wsar.tasks.timeline.rhythm import rhythm_scores
 from torch_wsar.tasks.timeline.steadiness import Look, look_of
+from torch_wsar.tasks.timeline.suspects import Suspects, set_aside
 from torch_wsar.tasks.timeline.windows import flags_at_face_value, frames_of
 
 # An epoch has this many steps for the root of the number of frames, within these bounds.
@@ -52,7 +53,7 @@ class CropTraining(ClockedTask, TimelineModule):
         self._hinted, self._anchored = True, True
         self._hints: dict[tuple[int, int], Tensor] = {}
         self._rhythms: dict[str, Tensor] = {}
-        self._mean = MeanWeights()
+        self._suspects, self._mean = Suspects(schema), MeanWeights()
 
     def frames_in(self, example: Example) -> float:
         return min(super().frames_in(example), self.crop)
@@ -71,7 +72,7 @@ class CropTraining(ClockedTask, TimelineModule):
 
     def _start_over(self, windows: Sequence[Example]) -> None:
         self._windows, self._lessons, self._mean = windows, None, MeanWeights()
-        self._hints, self._rhythms = {}, {}
+        self._hints, self._rhythms, self._suspects = {}, {}, Suspects(self.schema)
         self._anchored = not all(self._is_lone_log(window) for window in windows)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -183,9 +184,13 @@ class CropTraining(ClockedTask, TimelineModule):
         self._mean = MeanWeights()
         self.train(training)
         tracks = []
-        for index, (head, by_window) in enumerate(zip(self.heads, zip(*seen, strict=True), strict=True)):
+        for index, (track, by_window) in enumerate(zip(self._tracks(), zip(*seen, strict=True), strict=True)):
+            head = track.head
             if self._hinted:
                 hints = [self._hints_of(head, *pair) for pair in zip(windows, by_window, strict=True)]
+                if self.miss:
+                    suspected = self._suspects.among(windows)[:, track.activities]
+                    hints = [set_aside(*pair) for pair in zip(hints, suspected, strict=True)]
                 tracks.append(from_hints(head, by_window, hints))
             else:
                 judged = lifting.lift_overlooked(self._with_doubts(index, by_window))
