@@ -63,6 +63,11 @@ def test_no_more_omissions_than_the_forest_s_own_mistakes_are_left_to_the_encode
     assert not suspect_omissions(*study(present, named)).any()
 
 
+def test_an_activity_that_the_forest_cannot_see_casts_no_suspicion():
+    _, named = drawn(200, [0.15, 0.15], 0.0)
+    assert not suspect_omissions(*study(named & [True, False], named)).any()
+
+
 def test_a_signal_that_shows_nothing_leaves_most_absences_as_facts():
     _, named = drawn(120, [0.5], 0.0)
     suspected = suspect_omissions(*study(np.zeros_like(named), named))
@@ -78,7 +83,7 @@ def test_the_bags_that_part_two_lookalikes_are_seldom_suspected(monkeypatch):
 
 
 def test_a_bag_is_not_suspected_for_its_missing_data():
-    present, named = drawn(60, [0.5], 0.35)
+    present, named = drawn(160, [0.5], 0.35)
     bags, schema = study(present, named)
     for bag in np.flatnonzero(~present)[:10]:
         bags[0].recording.values[ROWS * bag + 1 : ROWS * (bag + 1)] = np.nan

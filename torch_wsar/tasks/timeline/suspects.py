@@ -32,6 +32,8 @@ _MOST_TRIED = 24
 _MISTAKEN = 0.22
 # Above it, so many are suspected for each bag that names the activity.
 _SUSPECTED = 1 / 3
+# An activity that seems to be left out more often than this is one that the forest cannot see.
+_UNSEEN = 0.7
 # If more than this share of all bags lack an activity, they are not all omissions.
 _MOST_LEFT_OUT = 0.3
 # What is suspected must be this many times as likely as anything that the bag names, at the same moments.
@@ -89,8 +91,11 @@ def suspect_omissions(bags: Sequence[Example], schema: Schema) -> Array:
     plain, rivals = torch.stack(sightings, 1)
     everywhere = np.array([_is_everywhere(*one) for one in zip(plain.numpy().T, named.T, strict=True)])
     suspected: Array = everywhere & ~named
-    if share_left_out(plain, flags) > _MISTAKEN:
-        plainest = plainest_ruled_out(plain, flags, (_SUSPECTED * flags.sum(0)).round())
+    seen = torch.tensor(
+        [share_left_out(plain[:, [a]], flags[:, [a]]) <= _UNSEEN for a in range(len(named.T))]
+    )
+    if share_left_out(plain[:, seen], flags[:, seen]) > _MISTAKEN:
+        plainest = plainest_ruled_out(plain, flags, (_SUSPECTED * flags.sum(0)).round() * seen)
         suspected |= (plainest & (plain > _DISTINCT * rivals)).numpy()
     return suspected
 
