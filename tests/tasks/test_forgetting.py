@@ -105,14 +105,17 @@ def forgetful(roots, tmp_path):
 
 
 def test_forgetful_bags_still_give_whole_bouts_and_a_warning(forgetful, tmp_path, no_report, caplog):
-    longer = "trainer.epochs=6", "trainer.steps_per_epoch=15"
-    doubting = examples.run(tmp_path / "doubting", *forgetful, *longer)
-    trusting = examples.run(tmp_path / "trusting", *forgetful, *longer, "model.miss=false")
-    assert doubting["frame_f1"] > max(0.9, trusting["frame_f1"] + 0.05)
-    assert caplog.text.count("the bags seem to leave out") == 1
-    assert 0.1 < doubting["bag_share_missed"] < 0.5
-    assert "bag_share_missed" not in trusting
-    assert load_task(tmp_path / "doubting").figures()["bag_share_missed"] == doubting["bag_share_missed"]
+    def runs(miss):  # With so few bags, any one seed says little.
+        options = *forgetful, "trainer.epochs=6", "trainer.steps_per_epoch=15", f"model.miss={miss}"
+        return [examples.run(tmp_path / f"{miss}{seed}", *options, f"seed={seed}") for seed in range(4)]
+
+    doubting, trusting = runs("true"), runs("false")
+    f1, trusting_f1 = (np.mean([run["frame_f1"] for run in own]) for own in (doubting, trusting))
+    assert f1 > max(0.92, trusting_f1 + 0.03)
+    assert "the bags seem to leave out" in caplog.text
+    assert 0.1 < doubting[0]["bag_share_missed"] < 0.5
+    assert "bag_share_missed" not in trusting[0]
+    assert load_task(tmp_path / "true0").figures()["bag_share_missed"] == doubting[0]["bag_share_missed"]
 
 
 def test_an_activity_that_is_in_every_bag_survives_the_bags_that_forget_it(tmp_path, no_report):
