@@ -98,12 +98,12 @@ def test_the_same_bags_are_judged_once_and_alike_in_any_order(monkeypatch):
     backwards = Suspects(schema).among(windows[::-1])
     monkeypatch.setattr(suspects, "suspect_omissions", mock.Mock(wraps=suspect_omissions))
     kept = Suspects(schema)
-    assert torch.equal(kept.among(windows), backwards.flip(0))
-    assert torch.equal(kept.among(windows[::-1]), backwards)
-    assert backwards.any()
-    assert not backwards[-1].any()
+    assert set(kept.among(windows)) == {len(bags) - i for i in backwards}
+    assert kept.among(windows[::-1]) == backwards
+    assert backwards
+    assert len(bags) not in backwards  # That window is no bag.
     assert suspects.suspect_omissions.call_count == 1
-    assert not kept.among(windows[:10]).any()  # Too few to tell.
+    assert not kept.among(windows[:10])  # Too few to tell.
 
 
 def test_only_the_bag_s_word_on_the_suspected_activity_is_set_aside():

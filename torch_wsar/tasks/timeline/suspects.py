@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from scipy.stats import mannwhitneyu
 from sklearn.ensemble import ExtraTreesRegressor
+from sklearn.model_selection import PredefinedSplit, cross_val_predict
 from torch import Tensor
 
 from torch_wsar.kernels.jit import Array
@@ -57,15 +58,15 @@ def _features(bags: Sequence[Example], schema: Schema) -> Array:
 def _chances_of_being_named(features: Array, named: Array) -> Array:
     """``[bags, moments, activities]`` from a forest that has not seen the bag; zero without data."""
     with_data, features = np.isfinite(features).any(2), np.nan_to_num(features)
-    targets = np.repeat(named[:, None], features.shape[1], 1).astype(float)
-    folds, chances = np.arange(len(named))[:, None] % _FOLDS, np.zeros_like(targets)
-    tried = min(features.shape[2] // 2, _MOST_TRIED)
-    for fold in range(_FOLDS):
-        seen, unseen = with_data & (folds != fold), with_data & (folds == fold)
-        if seen.any() and unseen.any():
-            forest = ExtraTreesRegressor(_TREES, min_samples_leaf=_LEAF, max_features=tried, random_state=0)
-            forest.fit(features[seen], targets[seen] if named.shape[1] > 1 else targets[seen][:, 0])
-            chances[unseen] = forest.predict(features[unseen]).reshape(-1, named.shape[1])
+    bags = with_data.nonzero()[0]  # That of each moment.
+    folds = PredefinedSplit(bags % _FOLDS)
+    chances = np.zeros((*with_data.shape, named.shape[1]))
+    if folds.get_n_splits() > 1:
+        tried = min(features.shape[2] // 2, _MOST_TRIED)
+        forest = ExtraTreesRegressor(_TREES, min_samples_leaf=_LEAF, max_features=tried, random_state=0)
+        targets = named[bags] if named.shape[1] > 1 else named[bags, 0]
+        found = cross_val_predict(forest, features[with_data], targets.astype(float), cv=folds)
+        chances[with_data] = found.reshape(len(bags), -1)
     return chances
 
 
@@ -91,9 +92,8 @@ def suspect_omissions(bags: Sequence[Example], schema: Schema) -> Array:
     plain, rivals = torch.stack(sightings, 1)
     everywhere = np.array([_is_everywhere(*one) for one in zip(plain.numpy().T, named.T, strict=True)])
     suspected: Array = everywhere & ~named
-    seen = torch.tensor(
-        [share_left_out(plain[:, [a]], flags[:, [a]]) <= _UNSEEN for a in range(len(named.T))]
-    )
+    shares = [share_left_out(plain[:, [a]], flags[:, [a]]) for a in range(len(schema.labels))]
+    seen = torch.tensor(shares) <= _UNSEEN
     if share_left_out(plain[:, seen], flags[:, seen]) > _MISTAKEN:
         plainest = plainest_ruled_out(plain, flags, (_SUSPECTED * flags.sum(0)).round() * seen)
         suspected |= (plainest & (plain > _DISTINCT * rivals)).numpy()
@@ -111,14 +111,18 @@ class Suspects:
         self._schema = schema
         self._found: dict[tuple[str, int, int], Array] = {}
 
-    def among(self, windows: Sequence[Example]) -> Tensor:
-        """``[windows, activities]`` flags. A window that is no bag has none."""
+    def among(self, windows: Sequence[Example]) -> dict[int, Tensor]:
+        """``[activities]`` flags, by the index of each window that is suspected of leaving any out."""
         bags = sorted((window for window in windows if "labels" in window.target.labels), key=_place)
         places = [_place(bag) for bag in bags]
         if set(places) != set(self._found):
             self._found = dict(zip(places, suspect_omissions(bags, self._schema), strict=True))
-        nothing = np.zeros(len(self._schema.labels), bool)
-        return torch.from_numpy(np.stack([self._found.get(_place(window), nothing) for window in windows]))
+        suspected = {}
+        for i, window in enumerate(windows):
+            flags = self._found.get(_place(window))
+            if flags is not None and flags.any():
+                suspected[i] = torch.from_numpy(flags)
+        return suspected
 
 
 def set_aside(hints: Tensor, suspected: Tensor) -> Tensor:

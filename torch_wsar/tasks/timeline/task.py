@@ -98,10 +98,11 @@ class TimelineTask(CropTraining):
         if exclusive is None:
             exclusive = not settings["overlapping"]
         tracks = [settings["durations"]] if exclusive else [[one] for one in settings["durations"]]
+        brief = has_brief_bouts(schema)
 
         def make_heads(features: int, step: float) -> list[TimelineHead]:
             options: dict[str, Any] = {"stages": stages, "open_ends": open_ends, "background": background}
-            options["soft_edges"] = settings.get("soft_edges", False)  # Older checkpoints lack it.
+            options["soft_edges"] = brief and settings.get("soft_edges", False)  # Older checkpoints lack it.
             if evidence is None:
                 options["evidence"] = usual_evidence(settings, step)
                 options["bout_evidence"] = settings.get("bout_evidence", 0.0)  # Older checkpoints lack it.
@@ -123,7 +124,7 @@ class TimelineTask(CropTraining):
         neural = with_defaults(neural, _DEFAULT) | {"frame_rate": frame_rate or settings["frame_rate"]}
         neural |= input_options(schema, neural["augment"], logarithms and neural["front_end"] == "frames")
         super().__init__(schema, crop, steady, miss, make_head=make_heads, tap_error=tap_error, **neural)
-        self.keeps_rows_whole = has_brief_bouts(schema)
+        self.keeps_rows_whole = brief
         #: The frames by which the encoder can misplace an edge.
         self.blur = self.context
         if isinstance(self.encoder, ConvEncoder) and "levels" in settings:  # Older checkpoints lack them.
@@ -158,8 +159,7 @@ class TimelineTask(CropTraining):
 
     @classmethod
     def measure(cls, corpus: Corpus, schema: Schema, options: Mapping[str, Any]) -> dict[str, Any]:
-        settings = measure_timeline(corpus, schema)
-        settings["soft_edges"] = has_brief_bouts(replace(schema, settings=settings))
+        settings = measure_timeline(corpus, schema) | {"soft_edges": True}  # Wherever bouts are brief.
         options = _DEFAULT | dict(options)
         wanted = options["logarithms"] and options["front_end"] == "frames"
         return settings | {"logarithms": measure_logarithms(corpus, schema) if wanted else None}

@@ -183,14 +183,14 @@ class CropTraining(ClockedTask, TimelineModule):
             seen = [self._see(window) for window in windows]
         self._mean = MeanWeights()
         self.train(training)
+        suspected = self._suspects.among(windows) if self._hinted and self.miss else {}
         tracks = []
         for index, (track, by_window) in enumerate(zip(self._tracks(), zip(*seen, strict=True), strict=True)):
             head = track.head
             if self._hinted:
                 hints = [self._hints_of(head, *pair) for pair in zip(windows, by_window, strict=True)]
-                if self.miss:
-                    suspected = self._suspects.among(windows)[:, track.activities]
-                    hints = [set_aside(*pair) for pair in zip(hints, suspected, strict=True)]
+                for i, flags in suspected.items():
+                    hints[i] = set_aside(hints[i], flags[track.activities])
                 tracks.append(from_hints(head, by_window, hints))
             else:
                 judged = lifting.lift_overlooked(self._with_doubts(index, by_window))
