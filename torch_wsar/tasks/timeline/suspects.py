@@ -24,13 +24,13 @@ from torch_wsar.tasks.timeline.moments import describe
 # Fewer bags than this show no share.
 _FEWEST_BAGS = 20
 # About so many moments stand for all of the bags, within these bounds for each.
-_MOMENTS, _FEWEST_MOMENTS, _MOST_MOMENTS = 10_000, 16, 64
+_MOMENTS, _FEWEST_MOMENTS, _MOST_MOMENTS = 25_000, 16, 64
 _FOLDS, _TREES, _LEAF = 5, 20, 10
 # A split chooses among half of the features, but among no more than this many.
 _MOST_TRIED = 24
-# The forest's own mistakes make sound bags seem to leave out up to this share. Those are the bags that the
-# encoder has most to learn from, so below it none is picked out.
-_MISTAKEN = 0.22
+# The forest's own mistakes make sound bags seem to leave out up to about this share. Those are the bags that
+# the encoder has most to learn from, so below it none is picked out.
+_MISTAKEN = 0.15
 # Above it, so many are suspected for each bag that names the activity.
 _SUSPECTED = 1 / 3
 # An activity that seems to be left out more often than this is one that the forest cannot see.
