@@ -58,7 +58,7 @@ def _features(bags: Sequence[Example], schema: Schema) -> Array:
 def _chances_of_being_named(features: Array, named: Array) -> Array:
     """``[bags, moments, activities]`` from a forest that has not seen the bag; zero without data."""
     with_data, features = np.isfinite(features).any(2), np.nan_to_num(features)
-    bags = with_data.nonzero()[0]  # That of each moment.
+    bags = np.nonzero(with_data)[0]  # That of each moment.
     folds = PredefinedSplit(bags % _FOLDS)
     chances = np.zeros((*with_data.shape, named.shape[1]))
     if folds.get_n_splits() > 1:
