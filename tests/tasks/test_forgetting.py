@@ -111,8 +111,8 @@ def test_forgetful_bags_still_give_whole_bouts_and_a_warning(forgetful, tmp_path
 
     doubting, trusting = runs("true"), runs("false")
     f1, trusting_f1 = (np.mean([run["frame_f1"] for run in own]) for own in (doubting, trusting))
-    assert f1 > max(0.92, trusting_f1 + 0.03)
-    assert "the bags seem to leave out" in caplog.text
+    assert f1 > max(0.92, trusting_f1 + 0.05)
+    assert caplog.text.count("the bags seem to leave out") == len(doubting)
     assert 0.1 < doubting[0]["bag_share_missed"] < 0.5
     assert "bag_share_missed" not in trusting[0]
     assert load_task(tmp_path / "true0").figures()["bag_share_missed"] == doubting[0]["bag_share_missed"]

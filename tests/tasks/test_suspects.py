@@ -35,7 +35,7 @@ def drawn(count, chances, left_out):
     return present, present & (rng.random(present.shape) >= left_out)
 
 
-@pytest.mark.parametrize("left_out", [0.18, 0.35])
+@pytest.mark.parametrize("left_out", [0.18, 0.3, 0.35])
 def test_omissions_are_suspected_and_true_absences_are_not(left_out):
     present, named = drawn(200, [0.3, 0.3], left_out)
     suspected = suspect_omissions(*study(present, named))
