@@ -13,7 +13,7 @@ import pytest
 from tests import examples
 from tests.cli.test_commands import command
 from tests.tasks.test_training import assert_same_model
-from torch_wsar.cli.program import sole_writer
+from torch_wsar.cli.folder import sole_writer
 from torch_wsar.lightning.learner import Learner
 from torch_wsar.tasks import load_task
 from torch_wsar.tasks.runs.launch import find_launch
@@ -85,7 +85,7 @@ def test_spawned_processes_in_a_one_task_job_train_together_and_stop_together(ba
         process = subprocess.Popen(arguments, env=environment, stdout=log, stderr=log)
         try:
             deadline = time.monotonic() + 200
-            while not list(tmp_path.glob("resume/*/last.ckpt")):
+            while not list(tmp_path.glob(".wsar/resume/*/last.ckpt")):
                 assert process.poll() is None, (tmp_path / "log").read_text()
                 assert time.monotonic() < deadline
                 time.sleep(0.1)

@@ -276,7 +276,7 @@ def test_the_checks(tmp_path):
         "no bag lacks 'eat'",
         "row 3: it repeats labels.csv, row 2",
         "row 4: it covers no samples",
-        "c: x, y, z are 9",
+        "c: x, y, z are in m/s², and were converted to g",
     ):
         assert wanted in text
     assert "row 5" not in text

@@ -46,7 +46,6 @@ ORDINARY = {
         "recording,group,start,end,label", " Recording,Subject,Start Time,END,Activity "
     ),
     "UTF-16": CLEAN.replace(",", "\t").encode("utf-16"),
-    "cp1252": CLEAN.encode("cp1252"),
     "decomposed accents": CLEAN.replace("é", "e\u0301"),
     "file names": CLEAN.replace("day1", "DAY1.csv"),
     "day first": CLEAN.replace("2024-03-14", "14/03/2024"),
@@ -57,6 +56,15 @@ ORDINARY = {
     f"day2,b,{START:.0f}000,{START + 1800:.0f}000,\n",
     "elapsed": "recording,group,start (min),end (min),label\nday1,a,10,20, café | walk\nday2,b,0,30\n",
 }
+
+
+@pytest.mark.parametrize(("name", "page"), [("café", "cp1252"), ("běh", "cp1250"), ("бег", "cp1251")])
+def test_a_code_page_is_never_guessed(root, name, page):
+    late = CLEAN.replace("café", "sit") + "day1,a,2024-03-14 14:30:00,2024-03-14 14:31:00,sit\n" * 3000
+    content = (late + f"day1,a,2024-03-14 14:40:00,2024-03-14 14:41:00,{name}\n").encode(page)
+    (fault,) = (one for one in check_corpus(read(root, content, **OPTIONS)) if one.fatal)
+    assert "data.encoding" in str(fault)
+    assert name in read(root, content, encoding=page, **OPTIONS).names
 
 
 @pytest.mark.parametrize("name", ORDINARY)

@@ -296,8 +296,8 @@ def test_a_table_of_several_people_is_split(tmp_path):
         assert list(corpus.recordings) == ["4", "11"]
         assert_right(corpus.recordings["4"], 0.5, 0)
     with pytest.raises(DataError, match=r"starts again after data row 80.*data\.columns"):
-        read(tmp_path, "cow,time,a,b\n" + people)
-    assert_right(read_dataset(tmp_path, columns={"Cow": "subject"}).recordings["4"], 0.5, 0)
+        read(tmp_path, "pen,time,a,b\n" + people)
+    assert_right(read_dataset(tmp_path, columns={"Pen": "subject"}).recordings["4"], 0.5, 0)
     with pytest.raises(DataError, match="The roles are"):
         read_recording(tmp_path, columns={"cow": "animal"})
 
@@ -305,7 +305,7 @@ def test_a_table_of_several_people_is_split(tmp_path):
 def worn(hours, unworn=slice(0), gravity=1.0):
     times = np.arange(hours * 3600 * 5) / 5
     values = np.random.default_rng(0).normal(0, 0.004, (len(times), 3)) + np.array([0, 0, 1])
-    turns = 0.1 * np.sin(times // 1500)  # A sleeper, who shifts every 25 minutes.
+    turns = 0.2 * (-1) ** (times // 1500)  # A sleeper, who shifts every 25 minutes.
     turns[unworn] = 0
     values[:, :2] += turns[:, None]
     return np.column_stack([times, gravity * values])
@@ -320,9 +320,12 @@ def saved(tmp_path, table, header="time,x,y,z"):
 def test_a_watch_on_a_table_is_not_asleep(tmp_path, gravity):
     assert not read_recording(saved(tmp_path, worn(4, gravity=gravity))).notes
     path = saved(tmp_path, worn(4, slice(18_000, 45_000), gravity))
-    assert "not to have been worn for 1.5 h" in str(read_recording(path).notes[0])
+    assert "not worn for 1.5 h" in str(read_recording(path).notes[0])
     assert not read_recording(path, nonwear="keep").notes
-    np.testing.assert_allclose(read_recording(path, nonwear="missing").gaps(), [[3599.8, 9000]])
+    np.testing.assert_allclose(read_recording(path).gaps(), [[3599.8, 9000]])
+    table = worn(4, slice(18_000, 45_000), gravity)
+    table[18_000:45_000:500, 1:] += 0.1 * gravity  # A real table is bumped now and then.
+    np.testing.assert_allclose(read_recording(saved(tmp_path, table)).gaps(), [[3599.8, 9000]])
 
 
 def test_idle_zeros_are_a_gap_or_are_held(tmp_path):

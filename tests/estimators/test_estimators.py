@@ -156,3 +156,15 @@ def test_part_is_a_scikit_learn_classifier():
 def test_faulty_bags_are_named():
     with pytest.raises(ValueError, match="Bag 1"):
         SimpleMI().fit([np.ones((2, 2)), np.array([[1, np.nan]])], [0, 1])
+
+
+@pytest.mark.parametrize("metric", ["minkowski", "manhattan"])
+@pytest.mark.parametrize("algorithm", ["kd_tree", "ball_tree"])
+def test_neighbours_in_a_tree_load(tmp_path, algorithm, metric):
+    from sklearn.neighbors import KNeighborsClassifier
+
+    points = np.random.default_rng(0).normal(size=(200, 3))
+    fitted = KNeighborsClassifier(algorithm=algorithm, metric=metric).fit(points, points[:, 0] > 0)
+    save_estimator(fitted, tmp_path / "knn.skops")
+    loaded = load_estimator(tmp_path / "knn.skops")
+    np.testing.assert_array_equal(loaded.predict_proba(points + 0.1), fitted.predict_proba(points + 0.1))

@@ -89,3 +89,17 @@ def test_a_model_keeps_a_channel_that_would_now_be_left_out(tmp_path):
     table.write_csv(tmp_path / "day.csv")
     assert "Day#" not in read_recording(tmp_path / "day.csv").channels
     assert predict(path, tmp_path / "day.csv").frames.height
+
+
+def test_a_flipped_bit_is_refused_or_changes_nothing(tmp_path):
+    content, rng, refused = SMALL.read_bytes(), np.random.default_rng(0), 0
+    whole = list(load_task(SMALL).parameters())
+    for place in [*rng.integers(len(content), size=60), *range(len(content) - 900, len(content), 15)]:
+        spoilt = bytearray(content)
+        spoilt[place] ^= 1 << rng.integers(8)
+        (tmp_path / "model.ckpt").write_bytes(spoilt)
+        try:
+            torch.testing.assert_close(list(load_task(tmp_path).parameters()), whole, rtol=0, atol=0)
+        except DataError:
+            refused += 1
+    assert refused > 40

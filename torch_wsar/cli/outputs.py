@@ -15,8 +15,6 @@ def write_tables(folder: Path, tables: Tables, offsets: pl.DataFrame) -> None:
     for name, table in zip(TABLE_FILES, (*tables, offsets), strict=True):
         if name == "segments.csv" or table.height:
             write_table(folder / name, table)
-        else:
-            (folder / name).unlink(missing_ok=True)
 
 
 def show(table: pl.DataFrame, most: int) -> None:

@@ -1,6 +1,5 @@
 """One run of ``wsar-predict``: each input by itself, and then the tables and the report of all."""
 
-import hashlib
 import os
 import shutil
 from collections.abc import Mapping, Sequence
@@ -11,9 +10,9 @@ from typing import Any, NamedTuple
 import polars as pl
 import torch
 
+from torch_wsar.cli.folder import Output, file_digest, refuse_earlier
 from torch_wsar.cli.outputs import TABLE_FILES, show, write_tables
-from torch_wsar.cli.program import claim_output
-from torch_wsar.data import DataError, Label, ReadOptions, Recording
+from torch_wsar.data import DataError, Label, Recording
 from torch_wsar.data.cache import entry_name
 from torch_wsar.data.layout import name_apart
 from torch_wsar.data.parallel import each
@@ -21,7 +20,7 @@ from torch_wsar.data.problems import report_problems
 from torch_wsar.data.tables.sources import Entry
 from torch_wsar.data.tables.writing import write_atomically, write_table
 from torch_wsar.lightning.learner import log
-from torch_wsar.report.for_tools import chosen_tools, write_for_tool
+from torch_wsar.report.for_tools import TOOLS, chosen_tools, files_for_tool
 from torch_wsar.report.reports import recording_figures, shown_among, write_prediction_report
 from torch_wsar.tasks.core.predictions import frame_table, offset_table, tabulate
 from torch_wsar.tasks.core.summary import summary_table
@@ -36,7 +35,7 @@ from torch_wsar.tasks.timeline.task import TimelineTask
 
 _RESULTS = (*TABLE_FILES, "questions.csv", "summary.csv", "report.html", "skipped.csv")
 # The folder of each input's predictions. Until every input is done, it holds a file that says whose they are.
-_PARTS, _UNFINISHED = ".parts", "unfinished"
+_PARTS, _UNFINISHED = "parts", "unfinished"
 _NAMED = 10
 
 Inputs = Mapping[str, list[Entry]]
@@ -60,7 +59,7 @@ class _Worker:
     def read(self, files: tuple[str, list[Entry]]) -> list[Recording] | str:
         try:
             return self.reader(files)
-        except Exception as error:  # A damaged file can fail anywhere in a library that parses it.
+        except (Exception, pl.exceptions.PanicException) as error:  # A damaged file can fail in any parser.
             return _reason(files[0], error)
 
     def predict(self, job: _Job) -> list[Part] | str:
@@ -80,7 +79,7 @@ class _Worker:
         return save_parts(job.home, predictions, figures)
 
 
-def _reason(name: str, error: Exception) -> str:
+def _reason(name: str, error: BaseException) -> str:
     if os.environ.get("WSAR_DEBUG"):
         raise error
     return str(error) if isinstance(error, DataError) else f"{name}: {error or type(error).__name__}"
@@ -97,13 +96,13 @@ def _load(config: Mapping[str, Any]) -> Task:
         ) from None
 
 
-def _claim(folder: Path, config: Mapping[str, Any], run: str, tools: Sequence[str]) -> None:
+def _claim(output: Output, config: Mapping[str, Any], run: str, tools: Sequence[str]) -> None:
     """An unfinished run of the same model on the same input goes on unasked."""
-    marker = folder / _PARTS / _UNFINISHED
-    going_on = config["resume"] or (marker.exists() and marker.read_text() == run)
-    claim_output(folder, config["overwrite"] or going_on, (*_RESULTS, *tools))
+    marker = output.state / _PARTS / _UNFINISHED
+    if not (config["overwrite"] or config["resume"] or (marker.exists() and marker.read_text() == run)):
+        refuse_earlier(output.folder, (*_RESULTS, *tools))
     if config["overwrite"] and not config["resume"]:
-        shutil.rmtree(folder / _PARTS, ignore_errors=True)
+        shutil.rmtree(output.state / _PARTS, ignore_errors=True)
     write_atomically(marker, run)
 
 
@@ -162,10 +161,10 @@ def _write_results(
     write_table(folder / "frames.csv", map(frame_table, predictions))
     write_table(folder / "summary.csv", summary_table(predictions))
     for tool in tools:
-        write_for_tool(folder, tool, predictions)
+        for name, text in files_for_tool(tool, predictions):
+            write_atomically(folder / name, text)
     if questions:
         write_table(folder / "questions.csv", question_table(predictions, questions))
-    (folder / "skipped.csv").unlink(missing_ok=True)
     if skipped:
         write_table(
             folder / "skipped.csv", pl.DataFrame({"input": [*skipped], "reason": [*skipped.values()]})
@@ -176,7 +175,6 @@ def _write_results(
     for warning in unclear_sets(predictions):
         log.warning("Warning: %s", warning)
     show(tables.segments, 30)
-    print(f"Results are in {folder}")
 
 
 def _reasons(skipped: Mapping[str, str]) -> str:
@@ -189,23 +187,25 @@ def predict(config: Mapping[str, Any], folder: Path) -> None:
     if not isinstance(config["questions"], int) or config["questions"] < 0:
         raise ValueError(f"questions is {config['questions']!r}, but must be a whole number, or 0 for none.")
     tools, task, options = chosen_tools(config["export"]), _load(config), dict(config["data"])
-    spare = folder.absolute() / _PARTS / "recordings"  # With labels, each recording is needed twice.
+    editable = ("questions.csv", *(f"{tool}/" for tool in TOOLS))
+    output = Output(folder.absolute(), config["overwrite"], editable)
+    spare = output.state / _PARTS / "recordings"  # With labels, each recording is needed twice.
     cache = options.pop("cache") or (str(spare) if config["labels"] else None)
-    worker = _Worker(task, InputReader(task.schema, ReadOptions(**options), cache))
+    worker = _Worker(task, InputReader(task.schema, options, cache))
     inputs = find_inputs(config["input"], task.schema)
-    weights = hashlib.sha256(checkpoint_file(config["checkpoint"]).read_bytes()).hexdigest()
-    model = f"{weights}|{config['workout']}"
-    _claim(folder, config, entry_name(f"{model}|{Path(config['input']).expanduser().resolve()}"), tools)
-    parts, skipped = _predict_inputs(worker, inputs, config["labels"], folder.absolute() / _PARTS, model)
+    model = f"{file_digest(checkpoint_file(config['checkpoint']))}|{config['workout']}"
+    _claim(output, config, entry_name(f"{model}|{Path(config['input']).expanduser().resolve()}"), tools)
+    parts, skipped = _predict_inputs(worker, inputs, config["labels"], output.state / _PARTS, model)
     if not parts:
         raise DataError(_reasons(skipped))
-    _write_results(
-        folder, parts, skipped, tools, config["questions"] if isinstance(task, TimelineTask) else 0
-    )
+    with output.drafting((*_RESULTS, *(f"{tool}/" for tool in tools))) as draft:
+        questions = config["questions"] if isinstance(task, TimelineTask) else 0
+        _write_results(draft, parts, skipped, tools, questions)
+    print(f"Results are in {folder}")
     if skipped:
         raise DataError(
             f"{_reasons(skipped)}\n{len(skipped):,} of {len(inputs):,} inputs were skipped; the others are "
             f"in the results. Repeat the command with output={folder} to predict only what is missing."
         )
     shutil.rmtree(spare, ignore_errors=True)
-    (folder / _PARTS / _UNFINISHED).unlink()
+    (output.state / _PARTS / _UNFINISHED).unlink()

@@ -6,10 +6,9 @@ import logging
 import os
 import re
 import sys
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from importlib import import_module
-from pathlib import Path
 from typing import Any
 
 from hydra import compose, initialize_config_dir
@@ -62,12 +61,25 @@ def plain(config: DictConfig) -> dict[str, Any]:
     return dict(container)
 
 
+def refuse_unknown(config: Mapping[str, Any], known: Collection[str], prefix: str = "") -> None:
+    """Hydra lets ``+key=value`` add any key, which would then do nothing."""
+    for key, value in config.items():
+        if key not in known:
+            while isinstance(value, dict) and value:
+                inner, value = next(iter(value.items()))
+                key = f"{key}.{inner}"
+            where = f"Those under {prefix[:-1]}" if prefix else "Its keys"
+            raise ValueError(f"{prefix}{key} is not a key of this command. {where} are: {', '.join(known)}.")
+
+
 def read_config(name: str, arguments: Sequence[str]) -> dict[str, Any]:
     if {"-h", "--help"} & set(arguments):
         print(f"Give any of these as key=value.\n\n{(CONFIGS / f'{name}.yaml').read_text()}")
         raise SystemExit(0)
     with initialize_config_dir(str(CONFIGS), version_base="1.3"):
-        return plain(compose(name, quote_paths(arguments)))
+        config = plain(compose(name, quote_paths(arguments)))
+        refuse_unknown(config, list(map(str, compose(name))))
+    return config
 
 
 def for_experiment(data: dict[str, Any], experiment: str | None) -> dict[str, Any]:
@@ -125,37 +137,3 @@ def in_parallel(config: Mapping[str, Any]) -> Iterator[None]:
         if backend or jobs != 1:
             stack.enter_context(parallel_config(backend or "loky", n_jobs=jobs))
         yield
-
-
-@contextmanager
-def sole_writer(folder: Path) -> Iterator[None]:
-    """Refuse a folder that another process is writing to, where the file system can tell."""
-    from filelock import FileLock, Timeout
-
-    folder.mkdir(parents=True, exist_ok=True)
-    lock = FileLock(folder / ".lock", timeout=0)
-    try:
-        lock.acquire()
-    except Timeout:
-        raise FileExistsError(
-            f"Another run is writing to {folder}. Choose another output; or, for processes of srun or "
-            "torchrun that are to train one model together, add trainer=ddp."
-        ) from None
-    except (NotImplementedError, OSError):  # Some cluster file systems have no locks.
-        pass
-    try:
-        yield
-    finally:
-        lock.release()
-        with suppress(OSError):
-            (folder / ".lock").unlink()
-
-
-def claim_output(folder: Path, overwrite: bool, ours: Sequence[str]) -> None:
-    """Refuse a folder that holds earlier results, unless they are to be replaced."""
-    earlier = [name for name in ours if (folder / name).exists()]
-    if earlier and not overwrite:
-        raise FileExistsError(
-            f"{folder} already holds {earlier[0]}. Choose another output, or pass overwrite=true."
-        )
-    folder.mkdir(parents=True, exist_ok=True)

@@ -54,7 +54,7 @@ def main() -> None:
                 )
             study.tell(trial, metrics["validation_loss"])
             note_settings(folder / str(number), chosen)
-        summarise(folder)
+        summarise(folder, config["overwrite"])
         print(
             "The lowest validation loss is with",
             *(f"{key}={value}" for key, value in study.best_params.items()),

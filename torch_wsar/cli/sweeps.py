@@ -8,33 +8,35 @@ from typing import Any
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
-from torch_wsar.cli.program import claim_output, plain
+from torch_wsar.cli.program import plain
 
-_SUMMARY = ("summary.csv", "multirun.yaml")
+_SUMMARY = ("summary.csv", "multirun.yaml", "report.html")
+_SETTINGS = ".wsar/settings.json"
 
 
 def note_settings(folder: Path, settings: dict[str, str]) -> None:
     from torch_wsar.data.tables.writing import write_atomically
 
-    write_atomically(folder / "settings.json", json.dumps(settings))
+    write_atomically(folder / _SETTINGS, json.dumps(settings))
 
 
-def summarise(folder: Path) -> None:
+def summarise(folder: Path, overwrite: bool) -> None:
     """Write and print ``summary.csv``, and plot it in ``report.html``."""
     import polars as pl
 
+    from torch_wsar.cli.folder import Output
     from torch_wsar.cli.outputs import show
     from torch_wsar.data.tables.writing import write_table
     from torch_wsar.report.reports import write_sweep_report
 
     runs = sorted(
-        (path.parent for path in folder.glob("*/settings.json") if path.parent.name.isdecimal()),
+        (path.parents[1] for path in folder.glob(f"*/{_SETTINGS}") if path.parents[1].name.isdecimal()),
         key=lambda path: int(path.name),
     )
     if not runs:
         return
     settings, results = (
-        [json.loads((run / name).read_text()) for run in runs] for name in ("settings.json", "metrics.json")
+        [json.loads((run / name).read_text()) for run in runs] for name in (_SETTINGS, "metrics.json")
     )
     varied = [
         key
@@ -48,17 +50,20 @@ def summarise(folder: Path) -> None:
     table = pl.DataFrame(columns).with_columns(
         pl.Series(name, [own.get(name) for own in results], pl.Float64) for name in metrics
     )
-    write_table(folder / "summary.csv", table)
-    write_sweep_report(
-        folder / "report.html", table, varied, [name for name in metrics if name != "training_loss"]
-    )
+    with Output(folder, overwrite).drafting() as draft:
+        write_table(draft / "summary.csv", table)
+        plotted = [name for name in metrics if name != "training_loss"]
+        write_sweep_report(draft / "report.html", table, varied, plotted)
     show(table, 100)
     print(f"The summary is in {folder}")
 
 
 def claim_sweep(folder: Path, overwrite: bool, resume: bool) -> None:
-    claim_output(folder, overwrite or resume, (*_SUMMARY, "report.html"))
-    for stale in folder.glob("*/settings.json"):
+    from torch_wsar.cli.folder import refuse_earlier
+
+    if not (overwrite or resume):
+        refuse_earlier(folder, _SUMMARY)
+    for stale in folder.glob(f"*/{_SETTINGS}"):
         stale.unlink()
 
 
@@ -80,4 +85,4 @@ class Summary(Callback):
         from torch_wsar.tasks.runs.launch import is_first_rank
 
         if is_first_rank():
-            summarise(Path(config.hydra.sweep.dir))
+            summarise(Path(config.hydra.sweep.dir), config.overwrite)

@@ -1,12 +1,12 @@
 """Recordings and their weak labels: reading, checking, resampling, features and simulators."""
 
 from torch_wsar.data.checks import check_corpus, describe_corpus
-from torch_wsar.data.corpus import Corpus, Label, Span
+from torch_wsar.data.corpus import Corpus, Label
 from torch_wsar.data.devices.reading import read_recording
 from torch_wsar.data.layout import read_dataset
 from torch_wsar.data.options import ReadOptions
 from torch_wsar.data.problems import DataError, Problem
-from torch_wsar.data.recording import Recording
+from torch_wsar.data.recording import Recording, Span
 from torch_wsar.data.signals.features import SensorBags, bags_of_sensors, window_statistics
 from torch_wsar.data.signals.resampling import resample
 from torch_wsar.data.time.clock import Clock

@@ -8,13 +8,13 @@ from typing import Any
 
 from torch_wsar import __version__
 from torch_wsar.data.problems import Problem
-from torch_wsar.data.recording import Recording
+from torch_wsar.data.recording import Recording, Span
 from torch_wsar.data.store import ArrayFile, Stored, load_array, open_entry, save_entry
-from torch_wsar.data.time.clock import Clock
+from torch_wsar.data.time.clock import Clock, Notation
 from torch_wsar.kernels.jit import Array
 
 # Raise this when a file would be read differently, or stored differently.
-_LAYOUT = 4
+_LAYOUT = 5
 _ARRAYS = ("times", "values")
 
 
@@ -35,14 +35,21 @@ def source_of(recording: Recording) -> str | None:
 
 def describe(recording: Recording) -> dict[str, Any]:
     """All but its arrays, as plain values."""
-    fields = {"channels": recording.channels, "name": recording.name, "notes": recording.notes}
+    fields = {
+        name: getattr(recording, name)
+        for name in ("channels", "name", "notes", "subject", "spans", "settled")
+    }
     return fields | {"clock": asdict(recording.clock), "rate": recording.rate}
 
 
 def restore(about: Mapping[str, Any], files: Mapping[str, ArrayFile]) -> Recording:
-    clock = Clock(**{**about["clock"], "offsets": tuple(map(tuple, about["clock"]["offsets"]))})
+    clock = dict(about["clock"])
+    clock.update(offsets=tuple(map(tuple, clock["offsets"])), notation=Notation(*clock["notation"]))
     recording = object.__new__(_StoredRecording)
-    vars(recording).update(about, clock=clock, notes=[Problem(*note) for note in about["notes"]], files=files)
+    vars(recording).update(about, clock=Clock(**clock), files=files)
+    vars(recording).update(
+        notes=[Problem(*note) for note in about["notes"]], spans=[Span(*span) for span in about["spans"]]
+    )
     return recording
 
 

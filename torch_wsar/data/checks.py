@@ -138,7 +138,7 @@ def _over_no_samples(recording: Recording, labels: Iterable[Label]) -> Iterator[
             yield Problem(label.where or label.recording, "it covers no samples, as it lies in a gap.")
 
 
-def _fingerprints(recording: Recording) -> set[bytes]:
+def fingerprints(recording: Recording) -> set[bytes]:
     """Hashes of a few stretches chosen by their content, so that a shifted or cropped copy shares some."""
     values = np.nan_to_num(recording.values[:2_000_000, :8])
     peaks = np.abs(np.diff(values.sum(1)))[:-_WINDOW]
@@ -147,7 +147,7 @@ def _fingerprints(recording: Recording) -> set[bytes]:
     return {
         hashlib.sha256(stretch.tobytes()).digest()
         for stretch in stretches
-        if len(np.unique(stretch)) >= 0.75 * _WINDOW
+        if len(np.unique(stretch, axis=0)) >= 0.75 * _WINDOW
     }
 
 
@@ -161,7 +161,7 @@ class _Survey(NamedTuple):
 
 def _survey(labelled: tuple[Recording, list[Label]]) -> _Survey:
     recording = labelled[0]
-    return _Survey(_fingerprints(recording), sensor_sizes(recording), list(_over_no_samples(*labelled)))
+    return _Survey(fingerprints(recording), sensor_sizes(recording), list(_over_no_samples(*labelled)))
 
 
 def _recordings(corpus: Corpus, surveys: Mapping[str, _Survey]) -> Iterator[Problem]:
@@ -181,11 +181,11 @@ def _recordings(corpus: Corpus, surveys: Mapping[str, _Survey]) -> Iterator[Prob
         for other in sorted({owners.setdefault(mark, name) for mark in surveys[name].fingerprints} - {name}):
             ours, theirs = corpus.groups[name], corpus.groups[other]
             leak = (
-                f" They are in different groups ({ours!r} and {theirs!r}), so the split leaks."
-                if ours != theirs
-                else ""
+                f" They are in different groups ({ours!r} and {theirs!r}), so the split leaks. Remove one of "
+                "them, or give both the same group."
             )
-            yield Problem(name, f"it duplicates recording {other!r}.{leak}")
+            leaks = ours != theirs and bool(corpus.labels)
+            yield Problem(name, f"it duplicates recording {other!r}.{leak * leaks}", leaks)
 
 
 def check_corpus(corpus: Corpus) -> list[Problem]:
@@ -199,7 +199,7 @@ def check_corpus(corpus: Corpus) -> list[Problem]:
         *_always_named(corpus),
         *_repeated(corpus),
         *(problem for survey in surveys.values() for problem in survey.problems),
-        *other_units({name: survey.sizes for name, survey in surveys.items()}),
+        *other_units(corpus.recordings, {name: survey.sizes for name, survey in surveys.items()}),
         *contradictions(label for label in corpus.labels if label.where),
         *_recordings(corpus, surveys),
     ]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_wsar.data.problems import Problem
-from torch_wsar.data.recording import Recording
+from torch_wsar.data.recording import Recording, Span
 from torch_wsar.kernels.jit import Array
 
 #: The kinds of tap and of exact stretch where every occurrence is marked, and for each its twin where
@@ -56,14 +56,6 @@ def by_recording(labels: Iterable[Label]) -> dict[str, list[Label]]:
     for label in labels:
         found[label.recording].append(label)
     return dict(found)
-
-
-class Span(NamedTuple):
-    """A stretch of one activity, or an event if ``start == end``."""
-
-    start: float
-    end: float
-    label: str
 
 
 class Yardstick(NamedTuple):

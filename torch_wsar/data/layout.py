@@ -10,28 +10,25 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from torch_wsar.data.cache import cached_list
-from torch_wsar.data.corpus import Corpus, Span
+from torch_wsar.data.corpus import Corpus
 from torch_wsar.data.devices.reading import is_recording, read_subjects
+from torch_wsar.data.labels.files import LabelFiles, label_files, labels_in, may_hold_labels, read_tables
 from torch_wsar.data.labels.groups import assign_groups, listed_groups
 from torch_wsar.data.labels.joining import join_labels
 from torch_wsar.data.labels.rows import read_labels
-from torch_wsar.data.labels.table import read_label_table
 from torch_wsar.data.options import ReadOptions
 from torch_wsar.data.parallel import each
-from torch_wsar.data.problems import DataError, Problem
-from torch_wsar.data.recording import Recording
-from torch_wsar.data.tables.sources import LABEL_SUFFIXES, Entry, file_entry, list_entries
+from torch_wsar.data.problems import DataError, Problem, passed_over
+from torch_wsar.data.recording import Recording, Span
+from torch_wsar.data.signals.units import in_usual_units, sensor_sizes
+from torch_wsar.data.tables.sources import Entry, file_entry, list_entries
 
 _ABOUT = ("readme", "license", "licence", "citation", "thumbs.db", "desktop.ini")
 
 
-def _may_hold_labels(entry: Entry) -> bool:
-    return entry.is_table or entry.name.lower().removesuffix(".gz").endswith(LABEL_SUFFIXES)
-
-
 def find_recordings(entries: Sequence[Entry]) -> tuple[dict[str, list[Entry]], dict[str, list[Entry]]]:
     """The files of each recording (a file, or a folder of sensors), and the tables of labels and truth."""
-    tables = [entry for entry in entries if _may_hold_labels(entry) or is_recording(entry)]
+    tables = [entry for entry in entries if may_hold_labels(entry) or is_recording(entry)]
     parts = {entry: entry.name.split("/") for entry in tables}
     depths = [
         [part.lower() for part in own[:-1]].index("recordings")
@@ -95,10 +92,7 @@ def unused_files(entries: Sequence[Entry], used: Sequence[Entry]) -> list[Proble
         for entry in entries
         if entry.stamp not in stamps and not PurePosixPath(entry.name.lower()).name.startswith(_ABOUT)
     ]
-    if not unused:
-        return []
-    more = f", and {len(unused) - 20:,} more" if len(unused) > 20 else ""
-    return [Problem("", f"These files are not used: {', '.join(unused[:20])}{more}.")]
+    return passed_over(unused)
 
 
 def _only_table(found: list[Entry]) -> Entry:
@@ -107,31 +101,28 @@ def _only_table(found: list[Entry]) -> Entry:
     return found[0]
 
 
-def label_files(path: str | PathLike[str]) -> list[Entry]:
-    """A file, or those in a folder."""
-    if Path(path).expanduser().is_dir():
-        return list(filter(_may_hold_labels, list_entries(path)))
-    return [file_entry(path)]
-
-
 def _named_tables(
-    name: str | PathLike[str], root: str | PathLike[str], entries: Sequence[Entry]
-) -> list[Entry]:
+    name: str | PathLike[str], root: str | PathLike[str], entries: Sequence[Entry], problems: list[Problem]
+) -> LabelFiles:
     """A file or a folder that is absolute, or relative to the root or to the one folder in a zip of it."""
     path = Path(name).expanduser()
     if path.is_absolute():
-        return label_files(path)
+        return label_files(path, problems)
     wanted = PurePosixPath(unicodedata.normalize("NFC", str(name)).replace("\\", "/"))
     tops = {entry.name.partition("/")[0] for entry in entries}
     for place in [wanted, tops.pop() / wanted] if len(tops) == 1 else [wanted]:
-        found = [entry for entry in entries if entry.name == str(place)]
+        found = [(entry, False) for entry in entries if entry.name == str(place)]
         found += [
-            entry for entry in entries if entry.name.startswith(f"{place}/") and _may_hold_labels(entry)
+            (entry, True)
+            for entry in entries
+            if entry.name.startswith(f"{place}/") and may_hold_labels(entry)
         ]
         if found:
             return found
     if (Path(root).expanduser() / path).is_file():
-        return [file_entry(Path(root).expanduser() / path, str(wanted))]
+        return [(file_entry(Path(root).expanduser() / path, str(wanted)), False)]
+    if (Path(root).expanduser() / path).is_dir():
+        return label_files(Path(root).expanduser() / path, problems)
     tables = [entry.name for entry in entries if entry.is_table and "recordings/" not in entry.name.lower()]
     listed = ", ".join(tables[:12]) or "none"
     raise DataError(f"data.labels names {wanted}, which is not in {root}. Its tables are: {listed}.")
@@ -139,22 +130,34 @@ def _named_tables(
 
 def _with_labels(
     corpus: Corpus,
-    entries: Sequence[Entry],
+    files: LabelFiles,
     recordings: Mapping[str, Recording | None],
     options: ReadOptions,
     unlabelled: bool,
 ) -> Corpus:
-    tables = [read_label_table(entry, options, corpus.problems) for entry in entries]
-    of_groups = [table for table in tables if set(table.titles) == {"recording", "group"}]
-    if len(of_groups) == len(tables):  # Then it lacks its labels, and is refused for that.
+    tables, inside = (
+        read_tables(files, recordings, options, corpus.problems),
+        labels_in(corpus.recordings, options),
+    )
+    of_groups = [
+        table for table in tables if set(table.titles) in ({"recording", "group"}, {"recording", "who"})
+    ]
+    if (
+        len(of_groups) == len(tables) and not inside.labels
+    ):  # Then it lacks its labels, and is refused for that.
         of_groups = []
     parts = [
         read_labels(table, recordings, options, corpus.problems)
         for table in tables
         if not any(table is other for other in of_groups)
     ]
+    if parts and inside.labels:
+        corpus.problems.append(
+            Problem("recordings", "their own column of labels is not used, as there is a file of labels.")
+        )
     listed = listed_groups(of_groups, recordings, corpus.problems)
-    return assign_groups(corpus, join_labels(parts, corpus.recordings, corpus.problems), listed, unlabelled)
+    joined = join_labels(parts or [inside], corpus.recordings, corpus.problems)
+    return assign_groups(corpus, joined, listed, unlabelled)
 
 
 def read_dataset(
@@ -176,16 +179,12 @@ def read_dataset(
         cache: A folder in which parsed recordings are kept, and from which they are read lazily.
         **options: The fields of :class:`ReadOptions`.
     """
-    settings, problems = ReadOptions(**options), list[Problem]()
+    settings, problems = ReadOptions.of(options), list[Problem]()
     entries = list_entries(root)
     names = [labels] if isinstance(labels, str | PathLike) else list(labels or ())
-    tables = list(
-        {
-            table.stamp: table
-            for table in (one for name in names for one in _named_tables(name, root, entries))
-        }.values()
-    )
-    stamps = {table.stamp for table in tables}
+    named = (one for name in names for one in _named_tables(name, root, entries, problems))
+    tables = list({entry.stamp: (entry, in_folder) for entry, in_folder in named}.values())
+    stamps = {entry.stamp for entry, _ in tables}
     files, beside = find_recordings(
         [entry for entry in entries if entry.stamp not in stamps or entry.stem.lower() == "truth"]
     )
@@ -200,10 +199,19 @@ def read_dataset(
             problems.append(result)
         else:
             found[name] = result
-            problems += [note for recording in result for note in recording.notes]
     recordings = name_apart(found)
+    sizes = dict(zip(recordings, each(sensor_sizes, recordings.values(), "Measuring"), strict=True))
+    recordings = in_usual_units(recordings, sizes)
+    problems += [note for recording in recordings.values() for note in recording.notes]
     read: dict[str, Recording | None] = {name: None for name in files if name not in found} | recordings
-    corpus = Corpus("unlabelled", recordings, {name: name for name in recordings}, [], None, problems)
+    corpus = Corpus(
+        "unlabelled",
+        recordings,
+        {name: one.subject or name for name, one in recordings.items()},
+        [],
+        None,
+        problems,
+    )
     try:
         if "truth" in beside:
             truth: dict[str, list[Span]] = defaultdict(list)
@@ -214,11 +222,15 @@ def read_dataset(
                 truth[row.recording] += [Span(row.start, row.end, name) for name in row.names or [""]]
             corpus = replace(corpus, truth=dict(truth))
         if not tables and "labels" in beside:
-            tables = [_only_table(beside["labels"])]
-        if tables:
+            tables = [(_only_table(beside["labels"]), False)]
+        if tables or any(recording.spans for recording in recordings.values()):
             corpus = _with_labels(corpus, tables, read, settings, unlabelled)
     except DataError as error:
         problems.append(Problem("", str(error), fatal=True))
-    used = [*tables, *beside.get("truth", []), *(entry for parts in files.values() for entry in parts)]
+    used = [
+        *(entry for entry, _ in tables),
+        *beside.get("truth", []),
+        *(entry for parts in files.values() for entry in parts),
+    ]
     problems += unused_files(entries, used)
     return corpus

@@ -1,6 +1,8 @@
 """What can be wrong with a user's files, and the limits on them."""
 
 import logging
+import re
+from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -28,18 +30,34 @@ class Problem(NamedTuple):
         return f"{self.where}: {self.message}" if self.where else self.message
 
 
+def _first_of_each_kind(problems: Sequence[Problem], most: int) -> list[str]:
+    """At least one of each kind, so that many of one cannot hide another."""
+    seen, ranks = Counter[str](), []
+    for problem in problems:
+        kind = re.sub(r"'[^']*'|\S*\d\S*", "", problem.message)[:30]
+        ranks.append(seen[kind])
+        seen[kind] += 1
+    shown = sorted(sorted(range(len(problems)), key=ranks.__getitem__)[: max(most, min(len(seen), 5 * most))])
+    more = len(problems) - len(shown)
+    return [str(problems[i]) for i in shown] + [f"... and {more:,} more, which wsar-check lists."] * bool(
+        more
+    )
+
+
 def report_problems(problems: Sequence[Problem], most: int = 20) -> None:
     """Log the warnings, and raise one error that lists whatever is fatal."""
-    fatal, warnings = (
-        [str(problem) for problem in problems if problem.fatal == level] for level in (True, False)
-    )
-    for lines in (fatal, warnings):
-        if len(lines) > most:
-            lines[most:] = [f"... and {len(lines) - most:,} more, which wsar-check lists."]
-    for line in warnings:
+    for line in _first_of_each_kind([problem for problem in problems if not problem.fatal], most):
         logging.getLogger("torch_wsar").warning("%s", line)
-    if fatal:
+    if fatal := _first_of_each_kind([problem for problem in problems if problem.fatal], most):
         raise DataError("\n".join(fatal))
+
+
+def passed_over(names: Sequence[str], why: str = "not used") -> list[Problem]:
+    """Warnings that name every one of these files."""
+    return [
+        Problem("", f"These files are {why}: {', '.join(names[i : i + 20])}.")
+        for i in range(0, len(names), 20)
+    ]
 
 
 def check_expansion(name: str, size: int, compressed: int) -> None:

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torch_wsar.data.problems import DataError
+from torch_wsar.data.tables.writing import naming
 from torch_wsar.kernels.jit import Array
 
 # An array of up to this many bytes is read, and a larger one is mapped.
@@ -71,13 +72,14 @@ def open_entry(home: Path) -> Stored | None:
 def save_entry(home: Path, about: Any, arrays: Mapping[str, Array]) -> Stored:
     """The folder appears whole or not at all. It follows the umask, so colleagues can share it."""
     draft, layouts = home.with_name(f".{uuid.uuid4().hex}"), {}
-    draft.mkdir(parents=True)
     try:
-        for name, array in arrays.items():
-            np.save(draft / f"{name}.npy", np.ascontiguousarray(array))
-            layouts[name] = array.dtype.str, array.shape, (draft / f"{name}.npy").stat().st_size
-        content = json.dumps({"about": about, "arrays": layouts}, default=np.generic.item)
-        (draft / "about.json").write_text(content, encoding="utf-8")
+        with naming(home):
+            draft.mkdir(parents=True)
+            for name, array in arrays.items():
+                np.save(draft / f"{name}.npy", np.ascontiguousarray(array))
+                layouts[name] = array.dtype.str, array.shape, (draft / f"{name}.npy").stat().st_size
+            content = json.dumps({"about": about, "arrays": layouts}, default=np.generic.item)
+            (draft / "about.json").write_text(content, encoding="utf-8")
         if home.exists() and open_entry(home) is None:
             shutil.rmtree(home, ignore_errors=True)
         try:

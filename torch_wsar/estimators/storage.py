@@ -2,6 +2,7 @@
 
 import io
 import zipfile
+import zlib
 from collections.abc import Iterator, Sequence
 from os import PathLike
 from pathlib import Path
@@ -26,6 +27,12 @@ _OURS = (
 )
 _TRUSTED = (
     _TREE,
+    "sklearn.neighbors._kd_tree.KDTree",
+    "sklearn.neighbors._ball_tree.BallTree",
+    *(
+        f"sklearn.metrics._dist_metrics.{name}Distance64"
+        for name in ("Euclidean", "Manhattan", "Chebyshev", "Minkowski")
+    ),
     "sklearn.neural_network._stochastic_optimizers.AdamOptimizer",
     *(f"torch_wsar.estimators.{name}" for name in _OURS),
 )
@@ -70,10 +77,12 @@ def from_bytes(content: bytes, trusted: Sequence[str] = ()) -> Any:
     import skops.io
 
     try:
-        check_archive("The stored estimator", zipfile.ZipFile(io.BytesIO(content)))
+        check_archive("The stored estimator", archive := zipfile.ZipFile(io.BytesIO(content)))
+        if archive.testzip():
+            raise zipfile.BadZipFile
         unknown = sorted(set(skops.io.get_untrusted_types(data=content)) - {*_TRUSTED, *trusted})
-    except (zipfile.BadZipFile, KeyError):
-        raise ValueError("This is not a stored estimator, or it is cut short.") from None
+    except (zipfile.BadZipFile, zlib.error, KeyError, EOFError, RuntimeError, OSError):
+        raise ValueError("This is not a stored estimator, or it is cut short or damaged.") from None
     if unknown:
         raise ValueError(
             f"The stored estimator needs {unknown}, which could run code. "
@@ -83,6 +92,10 @@ def from_bytes(content: bytes, trusted: Sequence[str] = ()) -> Any:
     for part in _parts(estimator, set()):
         if hasattr(part, "tree_"):
             _check_tree(part.tree_, getattr(part, "n_features_in_", 0))
+        if getattr(part, "_tree", None) is not None:  # Neighbours' trees are followed unchecked too.
+            metric = {"metric": part.effective_metric_, **part.effective_metric_params_}
+            metric.pop("w", None)
+            part._tree = type(part._tree)(part._fit_X, part.leaf_size, **metric)
     return estimator
 
 

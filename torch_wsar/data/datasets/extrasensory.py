@@ -7,12 +7,12 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from torch_wsar.data.corpus import Corpus, Label, Span, runs
+from torch_wsar.data.corpus import Corpus, Label, runs
 from torch_wsar.data.datasets.published import matching
 from torch_wsar.data.devices.reading import read_entry
 from torch_wsar.data.options import ReadOptions
 from torch_wsar.data.problems import DataError
-from torch_wsar.data.recording import Recording
+from torch_wsar.data.recording import Recording, Span
 from torch_wsar.data.time.clock import Clock
 
 _ZONE = "America/Los_Angeles"  # The study was run in San Diego.

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from torch_wsar.data.corpus import Corpus, Label, Span, covered
+from torch_wsar.data.corpus import Corpus, Label, covered
 from torch_wsar.data.datasets.published import matching, read_matrix
 from torch_wsar.data.problems import DataError
-from torch_wsar.data.recording import Recording
+from torch_wsar.data.recording import Recording, Span
 
 _RATE = 50
 _NAMES = (

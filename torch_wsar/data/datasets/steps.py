@@ -6,9 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from torch_wsar.data.corpus import Corpus, Label, Span, bouts
+from torch_wsar.data.corpus import Corpus, Label, bouts
 from torch_wsar.data.layout import read_dataset
 from torch_wsar.data.problems import DataError
+from torch_wsar.data.recording import Span
 
 
 def roughen_events(corpus: Corpus, jitter: float, drop: float, bout_gap: float, seed: int = 0) -> Corpus:

@@ -1,7 +1,7 @@
-"""Decide from a table's first rows what each column is: time, a channel, or who it is about."""
+"""Decide from a table's first rows what each column is: time, a channel, a label, or whose row it is."""
 
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from typing import NamedTuple
 
 import numpy as np
@@ -16,47 +16,48 @@ from torch_wsar.data.devices.time_columns import (
     with_dates,
     written_column,
 )
-from torch_wsar.data.options import ReadOptions
+from torch_wsar.data.devices.titles import (
+    LABEL,
+    LABEL_CODE,
+    LONG_RISE,
+    SENSOR,
+    WHOSE,
+    may_be_no_channel,
+    numeric_role,
+)
+from torch_wsar.data.options import COUNTED, ReadOptions
 from torch_wsar.data.problems import DataError, Problem
-from torch_wsar.data.tables.cells import decimal_mark, is_missing, is_moment, is_number, name_key, to_numbers
+from torch_wsar.data.signals.resampling import SENSOR_WORD
+from torch_wsar.data.tables.cells import (
+    columns_named,
+    decimal_mark,
+    is_missing,
+    is_moment,
+    is_number,
+    name_key,
+    to_numbers,
+)
 from torch_wsar.data.tables.sniffing import Layout
+from torch_wsar.data.tables.text import refuse_undecoded
 from torch_wsar.data.time.preamble import stated_rate
-from torch_wsar.data.time.stamps import declared_unit, epoch_unit, words
-from torch_wsar.kernels.jit import Array
+from torch_wsar.data.time.stamps import EPOCH_RANGE, usual_step
 
-_SURELY_TIME = re.compile(
-    r"time|timestamp|datetime|date|epoch|elapsed|secondselapsed|elapsedtime|zeit|temps|tiempo"
-)
-_TIME_WORD = re.compile(
-    r"\w*(?:time|stamp|zeit)\w*|t|ts|date|epoch|unix|utc|elapsed|clock|ticks?|temps|tiempo|tempo|tijd|hora|heure|时间|時間|время"
-)
-# An empty column is a dead channel, such as time_entropy, unless its name ends so.
-_ENDS_IN_TIME = re.compile(r"(?:time|stamp|date|zeit)(?:fine|coarse)?$")
-_COUNTER_WORD = re.compile(
-    r"index|idx|i|n|no|nr|num|number|row|id|seq|sequence|counter|count|samples?|frames?|packet\w*|unnamed|logging"
-    r"|line|record|epoch|zeile|ligne|l[ií]nea|linha|riga|regel"
-)
-_DAY_WORD = re.compile(r"days?|week|weekday|dayofweek|daybymidnight|daybynoon|tag|jour|d[ií]a")
-_SUBJECT = re.compile(
-    r"(?:subject|subj|participant|user|person|patient|animal|individual|recording|proband|teilnehmer|sujet|sujeto)"
-    r"(?:id|no|nr|number|name|code)?|id|pid|uid|eid|mesaid|seqn"
-)
-_ANSWER = re.compile(r"labels?|class|annotation|target|(?:activity|label|class)(?:id|code|label)")
 _PARTS = {"min": "minute", "sec": "second", "ms": "millisecond", "msec": "millisecond"}
 _SAMPLE = 20_000
-# No sensor rises in even steps for this many rows.
-_LONG_RISE = 20
-# A flag or a sparse feature can go one way by chance. A clock shows more values than this.
-_BY_CHANCE = 4
+_DIGITS = str.maketrans("23456789", "1" * 8)
 
 
 class Columns(NamedTuple):
+    """Channels that share a clock. Most tables have one such set."""
+
     time: TimeColumn | None
     channels: dict[int, str]
     decimal: str
     origin: TimeColumn | None  #: A second, numeric time column that counts from the start.
     anchor: TimeColumn | None  #: Dates beside a time column that has none.
-    subject: int | None  #: The column that says whose row it is.
+    #: The columns that give each row's ``subject``, ``sensor`` and ``label``, where there are any.
+    keys: dict[str, int]
+    rate: float | None = None  #: Stated for these channels alone.
 
 
 def _kind(cells: pl.Series) -> str:
@@ -80,59 +81,6 @@ def _kind(cells: pl.Series) -> str:
     return "moment" if 2 * sum(map(is_moment, present)) > len(present) else "text"
 
 
-def _trend(values: Array) -> tuple[bool, bool, float]:
-    """Whether the values keep going one way, whether they do so evenly, and their usual step."""
-    steps = np.diff(values[np.isfinite(values)])
-    moving = steps[steps != 0]
-    if not len(moving):
-        return False, False, 0.0
-    step = float(np.median(moving))
-    even = len(steps) >= 2 and np.mean(np.abs(steps - step) <= 0.5 * abs(step)) >= 0.8
-    return bool(np.mean(moving * step > 0) >= 0.8), bool(even), step
-
-
-def _is_timely(title: str) -> bool:
-    parts = words(title)
-    return any(_TIME_WORD.fullmatch(word) for word in parts) or (
-        len(parts) == 1 and bool(declared_unit(title))
-    )
-
-
-def _ticks(values: Array) -> bool:
-    """Whether they change as a clock does, as far as so many rows can show."""
-    distinct = len(np.unique(values[np.isfinite(values)]))
-    return distinct > min(_BY_CHANCE, len(values) // _LONG_RISE)
-
-
-def _numeric_role(title: str, values: Array, named: bool, first: bool, rate: float | None) -> str:
-    """time, guessed (to be time), channel, or none."""
-    if not np.isfinite(values).any():
-        of_time = _ENDS_IN_TIME.search(name_key(title)) or name_key(title) in (*CALENDAR, *WITHIN_A_DAY)
-        return "none" if of_time or not title else "channel"
-    (steady, even, step), parts = _trend(values), words(title)
-    counts = even and step == 1
-    if counts and (all(_COUNTER_WORD.fullmatch(word) for word in parts) if named else first and bool(rate)):
-        return "guessed" if parts == ["epoch"] and not rate else "none"
-    if _SURELY_TIME.fullmatch(name_key(title)):
-        return "time"
-    if _DAY_WORD.fullmatch(name_key(title)) and (step == 1 or step == 0) and not (values % 1 > 0).any():
-        return "none"
-    if _is_timely(title):
-        mostly_filled = np.isfinite(values).mean() > 0.5
-        if first and mostly_filled and (steady or step == 0):
-            return "time"
-        if steady and (declared_unit(title) or _ticks(values)):
-            return "time"
-    epoch = epoch_unit(float(np.nanmedian(values))) is not None
-    if epoch and (steady or step == 0 or first):
-        return "time"
-    if step > 0 and steady and re.search(r"[(\[]\s*(s|ms|sec)\s*[)\]]", title):
-        return "time"
-    # Without a telling name, only even steps show time: in a first column, or in any where none has a name.
-    rises = not named and len(values) >= _LONG_RISE and step > 1
-    return "guessed" if step > 0 and even and (rises or (first and not (named and rate))) else "channel"
-
-
 def _channel_names(titles: list[str], chosen: list[int]) -> dict[int, str]:
     seen: Counter[str] = Counter()
     names = {}
@@ -148,33 +96,36 @@ def _seldom_changes(cells: pl.Series) -> bool:
 
 
 def _given_roles(name: str, titles: list[str], options: ReadOptions) -> dict[int, str]:
-    """From the options. A column with no title goes by its number."""
-    keys = [name_key(title) if title else str(i + 1) for i, title in enumerate(titles)]
-    roles = {i: role for i, key in enumerate(keys) if (role := options.role_of(key))}
+    roles = options.roles(name, titles)
     if options.time_column not in (None, "none"):
-        wanted = name_key(str(options.time_column))
-        if wanted not in keys:
-            listed = [title or i + 1 for i, title in enumerate(titles)]
+        listed = [title or str(i + 1) for i, title in enumerate(titles)]
+        found = columns_named(str(options.time_column), listed)
+        if not found:
             raise DataError(
                 f"{name}: data.time_column is {options.time_column!r}, but the columns are {listed}."
             )
-        roles[keys.index(wanted)] = "time"
+        if len({listed[i] for i in found}) > 1:
+            meant = " or ".join(repr(listed[i]) for i in found)
+            raise DataError(f"{name}: data.time_column could be {meant}. Give its whole name.")
+        roles[found[0]] = "time"
     return roles
 
 
-def _calendar_parts(titles: list[str], sample: pl.DataFrame, decimal: str) -> dict[str, int]:
-    keys = [_PARTS.get(name_key(title), name_key(title).removesuffix("s")) for title in titles]
-    parts = {part: keys.index(part) for part in (*CALENDAR, *WITHIN_A_DAY) if part in keys}
+def _calendar_parts(titles: dict[int, str], sample: pl.DataFrame, decimal: str) -> dict[str, int]:
+    keys = {
+        _PARTS.get(name_key(title), name_key(title).removesuffix("s")): i
+        for i, title in reversed(titles.items())
+    }
+    parts = {part: keys[part] for part in (*CALENDAR, *WITHIN_A_DAY) if part in keys}
     filled = {part: i for part, i in parts.items() if to_numbers(sample[:, i], decimal).is_finite().any()}
     return filled if {*CALENDAR, "hour"} <= set(filled) else {}
 
 
-def _decimal(name: str, sample: pl.DataFrame, kinds: list[str], layout: Layout, options: ReadOptions) -> str:
-    texts = [
-        sample[:2000, i].alias("")
-        for i, kind in enumerate(kinds)
-        if kind == "number" and sample.dtypes[i] == pl.String
-    ]
+def _decimal(
+    name: str, sample: pl.DataFrame, kinds: dict[int, str], layout: Layout, options: ReadOptions
+) -> str:
+    numbers = (sample[:, i] for i, kind in kinds.items() if kind == "number")
+    texts = [cells[:2000].alias("") for cells in numbers if cells.dtype == pl.String]
     if not texts:
         return "."
     return decimal_mark(name, pl.concat(texts).str.strip_chars(' "'), options.decimal, layout.separator)
@@ -182,101 +133,260 @@ def _decimal(name: str, sample: pl.DataFrame, kinds: list[str], layout: Layout, 
 
 class _Sorted(NamedTuple):
     times: list[TimeColumn]
-    channels: list[int]
-    subjects: list[int]
-    texts: list[int]
+    #: The columns of each role: channel, counter, subject, sensor, label and text.
+    of: defaultdict[str, list[int]]
+
+
+def _key_role(title: str, kind: str, cells: pl.Series) -> str | None:
+    """subject, sensor or label, for a column that repeats a few names."""
+    key = name_key(title)
+    if kind == "text" and LABEL.fullmatch(key):
+        return "label"
+    named = WHOSE.fullmatch(key) or LABEL_CODE.fullmatch(key)
+    if not (kind == "text" or named) or not _seldom_changes(cells):
+        return None
+    if WHOSE.fullmatch(key):
+        return "subject"
+    if kind == "number":
+        return "label" if LABEL_CODE.fullmatch(key) and _is_whole(cells) else None
+    names = cells.cast(pl.String).str.strip_chars().str.to_lowercase().drop_nulls().unique()
+    if len(names) > 1 and (SENSOR.fullmatch(key) or sum(bool(SENSOR_WORD.match(one)) for one in names) > 1):
+        return "sensor"
+    return None
+
+
+def _is_whole(cells: pl.Series) -> bool:
+    return not np.nan_to_num(to_numbers(cells, ".").to_numpy() % 1).any()
 
 
 def _sort_columns(
     layout: Layout,
     sample: pl.DataFrame,
-    kinds: list[str],
+    kinds: dict[int, str],
     roles: dict[int, str],
     decimal: str,
     options: ReadOptions,
 ) -> _Sorted:
-    titles, found = layout.names or [""] * layout.width, _Sorted([], [], [], [])
-    rate, parts = options.rate or stated_rate(layout.preamble), _calendar_parts(titles, sample, decimal)
+    """``kinds`` has the kind of each column that is not plainly a channel."""
+    titles, found = layout.names or [""] * layout.width, _Sorted([], defaultdict(list))
+    rate = options.rate or stated_rate(layout.preamble)
+    parts = _calendar_parts({i: titles[i] for i in kinds}, sample, decimal)
     if parts:
         found.times.append(written_column(titles[parts["hour"]], sample, parts, decimal))
-    for i, kind in enumerate(kinds):
-        role, cells = roles.get(i), sample[:, i]
-        title = f"{titles[i]} ({layout.units[i]})" if layout.units[i] else titles[i]
-        if role in ("subject", "recording"):
-            found.subjects.insert(0, i)
-        elif role == "channel":
-            found.channels.append(i)
-        elif role == "ignore" or i in parts.values():
+    for i in range(layout.width):
+        role, kind = roles.get(i), kinds.get(i)
+        if kind is None or role == "channel":
+            found.of["channel"].append(i)
             continue
-        elif role is None and _SUBJECT.fullmatch(name_key(titles[i])) and _seldom_changes(cells):
-            found.subjects.append(i)
+        if role == "ignore" or i in parts.values():
+            continue
+        cells, title = sample[:, i], f"{titles[i]} ({layout.units[i]})" if layout.units[i] else titles[i]
+        if role in ("subject", "recording", "sensor", "label"):
+            found.of["subject" if role == "recording" else role].insert(0, i)
+        elif role is None and (key := _key_role(titles[i], kind, cells)):
+            found.of[key].append(i)
         elif kind == "moment":
             found.times.append(written_column(title or f"column {i + 1}", sample, {"moment": i}, decimal))
         elif kind == "number":
             values = to_numbers(cells, decimal).to_numpy()
-            first = not found.channels and not found.times and options.time_column != "none"
-            if role != "time" or not np.isfinite(values).any():
-                role = _numeric_role(title, values, bool(layout.names), first, rate)
-            if role == "channel" or (role == "guessed" and options.time_column == "none"):
-                found.channels.append(i)
-            elif role != "none":
-                found.times.append(numeric_column(title or f"column {i + 1}", i, values, role == "guessed"))
+            first = not (found.of["channel"] or found.times or (found.of["counter"] and not layout.names))
+            guess = numeric_role(
+                title, values, bool(layout.names), first and options.time_column != "none", rate
+            )
+            counts = guess == "counter" and bool(titles[i]) and not options.time_unit
+            if role == "time" and np.isfinite(values).any() and not counts:
+                guess = "time"
+            if guess == "channel" or (guess == "guessed" and options.time_column == "none"):
+                found.of["channel"].append(i)
+            elif guess == "counter":
+                found.of["counter"].append(i)
+            elif guess != "none":
+                found.times.append(numeric_column(title or f"column {i + 1}", i, values, guess == "guessed"))
         else:
-            found.texts.append(i)
+            found.of["text"].append(i)
     return found
+
+
+def _kinds(layout: Layout, sample: pl.DataFrame, roles: dict[int, str]) -> dict[int, str]:
+    """Of the columns whose type, title, place or size says that they may be no channel."""
+    kinds, past_the_front = {}, False
+    for i, (title, cell) in enumerate(zip(layout.names or [""] * layout.width, sample.row(0), strict=False)):
+        small = isinstance(cell, float | int) and not abs(cell) >= EPOCH_RANGE[0]
+        plain = small and i not in roles and not may_be_no_channel(title.translate(_DIGITS))
+        if not (plain and past_the_front):
+            kinds[i] = _kind(sample[:, i])
+        past_the_front |= plain
+    return kinds
 
 
 def _unnamed_subject(found: _Sorted, sample: pl.DataFrame, time: TimeColumn | None) -> None:
     """With no header, a whole number in front of the time that seldom changes says who it is."""
-    if time is None or found.subjects or not found.channels or found.channels[0] > min(time.parts.values()):
+    channels = found.of["channel"]
+    if time is None or found.of["subject"] or not channels or channels[0] > min(time.parts.values()):
         return
-    cells = sample[:, found.channels[0]].cast(pl.String).str.strip_chars()
-    if cells.str.contains(r"^\d+$").all() and _LONG_RISE * (cells.rle_id().n_unique()) <= len(cells):
-        found.subjects.append(found.channels.pop(0))
+    cells = sample[:, channels[0]].cast(pl.String).str.strip_chars()
+    if cells.str.contains(r"^\d+$").all() and LONG_RISE * (cells.rle_id().n_unique()) <= len(cells):
+        found.of["subject"].append(channels.pop(0))
 
 
-def _notes(
-    name: str, titles: list[str], found: _Sorted, used: set[int], roles: dict[int, str]
-) -> list[Problem]:
+def _counting_clock(
+    titles: list[str], found: _Sorted, sample: pl.DataFrame, decimal: str
+) -> TimeColumn | None:
+    """A count of frames or samples, which shows where some were lost."""
+    keyed = any(sample[:, i].n_unique() > 1 for i in found.of["subject"] + found.of["sensor"])
+    for i in found.of["counter"]:
+        values = to_numbers(sample[:, i], decimal).to_numpy()
+        steps = np.diff(values)
+        # A count of the whole table's rows says nothing of one animal's, nor does a frame's that has sub-
+        # frames.
+        if not (keyed and (steps == 1).all()) and (steps > 0).any() and "sub" not in name_key(titles[i]):
+            has_parts = any(name_key(titles[other]) == "subframe" for other in found.of["counter"])
+            if not (has_parts and (steps == 0).any()):
+                return TimeColumn(
+                    titles[i] or f"column {i + 1}", {"number": i}, values, None, False, counts=True
+                )
+    return None
+
+
+def _refuse_interleaved(
+    name: str, titles: list[str], found: _Sorted, sample: pl.DataFrame, time: TimeColumn | None
+) -> None:
+    """Rows of several animals or sensors, told apart by a column that nothing has explained."""
+    if sample.height < LONG_RISE or any(
+        sample[:, i].n_unique() > 1 for i in found.of["subject"] + found.of["sensor"]
+    ):
+        return
+    repeated = time is not None and not time.fine and not time.date_only
+    for i in found.of["text"] + found.of["channel"][:4]:
+        cells = sample[:, i]
+        names = cells.n_unique()
+        if not 1 < names <= sample.height / 8 or cells.null_count():
+            continue
+        in_turn = i in found.of["text"] and (cells.rle_id().n_unique() >= 0.9 * sample.height)
+        if time is not None and repeated and not in_turn:
+            pairs = pl.DataFrame(
+                [
+                    cells.alias("name"),
+                    sample[:, min(time.parts.values())].alias("first"),
+                    pl.Series("time", time.values),
+                ]
+            )
+            moments = pairs.select("first", "time").n_unique()
+            in_turn = pairs.n_unique() >= 0.99 * sample.height and names * moments <= 2 * sample.height
+        if in_turn:
+            title = titles[i] or i + 1
+            raise DataError(
+                f"{name}: its rows take turns by the column {title!r}, so they are not one signal. Give it "
+                "the role "
+                f"subject, sensor or ignore, as in data.columns='{{{title}:subject}}'."
+            )
+
+
+def _split_by_rates(layout: Layout, columns: Columns) -> list[Columns]:
+    """If each channel states its own."""
+    rates = {i: stated_rate(layout.units[i]) for i in columns.channels if layout.units[i]}
+    if columns.time is None and len(rates) == len(columns.channels) and all(rates.values()):
+        return [
+            columns._replace(
+                channels={i: title for i, title in columns.channels.items() if rates[i] == rate}, rate=rate
+            )
+            for rate in dict.fromkeys(rates.values())
+        ]
+    return [columns]
+
+
+def _split_by_time_columns(found: _Sorted, columns: Columns) -> list[Columns] | None:
+    """If channels follow each of several time columns, and those differ in length or in pace."""
+    places = [one.parts.get("number", -1) for one in found.times]
+    lengths = {int(np.isfinite(one.values).sum()) for one in found.times}
+    steps = [usual_step(one.values) for one in found.times if one.unit == found.times[0].unit]
+    if len(places) < 2 or min(places) < 0 or (len(lengths) == 1 and max(steps) <= 1.01 * min(steps)):
+        return None
+    owned = [
+        {i: title for i, title in columns.channels.items() if first < i < last}
+        for first, last in zip(places, [*places[1:], np.inf], strict=True)
+    ]
+    if not all(owned) or sum(map(len, owned)) < len(columns.channels):
+        return None
+    return [columns._replace(time=time, channels=own) for time, own in zip(found.times, owned, strict=True)]
+
+
+def _notes(name: str, titles: list[str], texts: list[int], used: set[int]) -> list[Problem]:
     def listed(indexes: list[int]) -> str:
         return ", ".join(repr(titles[i] or i + 1) for i in indexes)
 
-    notes = [Problem(name, f"the column {listed([i])} holds text, and was left out.") for i in found.texts]
-    others = [i for i, title in enumerate(titles) if title and i not in used | set(roles) | set(found.texts)]
-    if others:
+    notes = [Problem(name, f"the column {listed([i])} holds text, and was left out.") for i in texts]
+    if others := [i for i in sorted(set(range(len(titles))) - used - set(texts)) if titles[i]]:
         advice = "To use one, give it a role in data.columns."
         notes.append(
             Problem(name, f"{listed(others)}: neither its clock nor a channel, so left out. {advice}")
         )
-    if answers := [i for i in found.channels if _ANSWER.fullmatch(name_key(titles[i])) and i not in roles]:
-        advice = "If that is the answer, give it the role ignore in data.columns."
-        notes.append(Problem(name, f"{listed(answers)} is read as a channel. {advice}"))
     return notes
+
+
+def _clock(
+    name: str,
+    titles: list[str],
+    found: _Sorted,
+    sample: pl.DataFrame,
+    asked: list[int],
+    decimal: str,
+    options: ReadOptions,
+    notes: list[Problem],
+) -> tuple[TimeColumn | None, TimeColumn | None]:
+    """And any column that says when it began."""
+    time, anchor = None, None
+    if asked:
+        counter = _Sorted([], defaultdict(list, counter=[i for i in asked if i in found.of["counter"]]))
+        time = next((one for one in found.times if asked[0] in one.parts.values()), None)
+        time = time or _counting_clock(titles, counter, sample, decimal)
+        if time is None:
+            raise DataError(f"{name}: its column {titles[asked[0]] or asked[0] + 1!r} holds no times.")
+    elif options.time_column == "none":
+        return None, None
+    elif found.times:
+        time, anchor = choose_time(name, found.times, sample, decimal, notes)
+    else:
+        time = _counting_clock(titles, found, sample, decimal)
+    if time and time.numeric and options.time_unit in COUNTED:
+        time = time._replace(counts=True)
+    return time, anchor
 
 
 def classify(
     name: str, layout: Layout, block: pl.DataFrame, options: ReadOptions, notes: list[Problem]
-) -> Columns:
-    sample, titles = block.head(_SAMPLE), layout.names or [""] * layout.width
-    kinds, roles = [_kind(sample[:, i]) for i in range(layout.width)], _given_roles(name, titles, options)
+) -> list[Columns]:
+    sample, titles = (
+        block.head(_SAMPLE) if block.height > _SAMPLE else block,
+        layout.names or [""] * layout.width,
+    )
+    roles = _given_roles(name, titles, options)
+    kinds = _kinds(layout, sample, roles)
     decimal = _decimal(name, sample, kinds, layout, options)
     found = _sort_columns(layout, sample, kinds, roles, decimal, options)
-    times, time, anchor = with_dates(found.times, sample, decimal), None, None
+    found = found._replace(times=with_dates(found.times, sample, decimal))
+    if not found.of["channel"]:
+        raise DataError(f"{name}: it has no column of numbers besides time.")
+    refuse_undecoded(
+        name, (re.sub(r"[(\[].*", "", titles[i]) for i in found.of["channel"] if not titles[i].isascii())
+    )
     asked = [i for i, role in roles.items() if role == "time"]
-    if asked:
-        time = next((one for one in times if asked[0] in one.parts.values()), None)
-        if time is None:
-            raise DataError(f"{name}: its column {titles[asked[0]] or asked[0] + 1!r} holds no times.")
-    elif times and options.time_column != "none":
-        time, anchor = choose_time(name, times, sample, decimal, notes)
+    keys = {role: found.of[role][0] for role in ("subject", "sensor", "label") if found.of[role]}
+    whole = Columns(None, _channel_names(titles, found.of["channel"]), decimal, None, None, keys)
+    if not options.time_column and (apart := _split_by_time_columns(found, whole)):
+        return apart
+    time, anchor = _clock(name, titles, found, sample, asked, decimal, options, notes)
     if not layout.names:
         _unnamed_subject(found, sample, time)
-    if not found.channels:
-        raise DataError(f"{name}: it has no column of numbers besides time.")
-    elapsed = [one for one in times if one.numeric and not (one.absolute or one.guessed)]
+        keys |= {"subject": found.of["subject"][0]} if found.of["subject"] else {}
+        whole = whole._replace(channels=_channel_names(titles, found.of["channel"]))
+    unexplained = _Sorted(
+        [], defaultdict(list, found.of, channel=[i for i in found.of["channel"][:4] if i not in roles])
+    )
+    _refuse_interleaved(name, titles, unexplained, sample, time)
+    elapsed = [one for one in found.times if one.numeric and not (one.absolute or one.guessed)]
     origin = elapsed[0] if elapsed and time and time.absolute else None
-    used = {*found.channels, *found.subjects[:1]}
+    used = {*whole.channels, *keys.values(), *roles}
     used |= {i for one in (time, origin, anchor) if one for i in one.parts.values()}
-    notes += _notes(name, titles, found, used, roles)
-    subject = found.subjects[0] if found.subjects else None
-    return Columns(time, _channel_names(titles, found.channels), decimal, origin, anchor, subject)
+    notes += _notes(name, titles, found.of["text"], used)
+    return _split_by_rates(layout, whole._replace(time=time, origin=origin, anchor=anchor))

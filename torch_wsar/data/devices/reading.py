@@ -11,14 +11,15 @@ from torch_wsar.data.devices.raw import is_raw, read_raw
 from torch_wsar.data.devices.repairs import note_holes
 from torch_wsar.data.devices.wear import mend_stillness
 from torch_wsar.data.options import ReadOptions
-from torch_wsar.data.problems import DataError
+from torch_wsar.data.problems import DataError, passed_over
 from torch_wsar.data.recording import Recording
 from torch_wsar.data.signals.resampling import align
-from torch_wsar.data.tables.sources import Entry, file_entry, list_entries
+from torch_wsar.data.signals.units import scaled
+from torch_wsar.data.tables.sources import ARRAY_SUFFIXES, Entry, file_entry, list_entries
 
 
 def is_recording(entry: Entry) -> bool:
-    return entry.is_table or is_raw(entry)
+    return entry.is_table or entry.suffix in ARRAY_SUFFIXES or is_raw(entry)
 
 
 def _read_file(entry: Entry, options: ReadOptions, several: bool) -> list[Recording]:
@@ -40,20 +41,20 @@ def read_entries(name: str, entries: Sequence[Entry], options: ReadOptions) -> R
     if not entries:
         raise DataError(f"{name}: it holds no table and no device's file.")
     if len(entries) == 1:
-        return replace(read_entry(entries[0], options), name=name)
+        return scaled(replace(read_entry(entries[0], options), name=name), options.scale)
     if len({entry.stem for entry in entries}) < len(entries):
         raise DataError(
             f"{name}: these files have the same name, so keep one of them: "
             f"{', '.join(entry.name for entry in entries)}."
         )
-    return align(name, {entry.stem: read_entry(entry, options) for entry in entries})
+    return scaled(align(name, {entry.stem: read_entry(entry, options) for entry in entries}), options.scale)
 
 
 def read_subjects(name: str, entries: Sequence[Entry], options: ReadOptions) -> list[Recording]:
     """As :func:`read_entries`; but a table of several people gives one recording each, named for them."""
     if len(entries) != 1:
         return [read_entries(name, entries, options)]
-    found = _read_file(entries[0], options, several=True)
+    found = [scaled(one, options.scale) for one in _read_file(entries[0], options, several=True)]
     return found if len(found) > 1 else [replace(found[0], name=name)]
 
 
@@ -67,12 +68,17 @@ def read_recording(path: str | PathLike[str] | Sequence[str | PathLike[str]], **
     Raises:
         DataError: If the file is damaged or ambiguous. The message names the option that settles it.
     """
+    others = []
     if not isinstance(path, str | PathLike):
         entries = [file_entry(one) for one in path]
         name = entries[0].stem if entries else "path"
     elif (folder := Path(path).expanduser()).is_dir():
-        name, entries = folder.resolve().name, list(filter(is_recording, list_entries(folder)))
+        name, listed = folder.resolve().name, list_entries(folder)
+        entries = list(filter(is_recording, listed))
+        others = [entry.name for entry in listed if entry not in entries]
     else:
         entries = [file_entry(path)]
         name = entries[0].stem
-    return read_entries(name, entries, ReadOptions(**options))
+    recording = read_entries(name, entries, ReadOptions.of(options))
+    recording.notes.extend(passed_over(others))
+    return recording

@@ -36,6 +36,7 @@ class TimeColumn(NamedTuple):
     unit: float | None  #: The seconds in one of those, if that is known.
     absolute: bool  #: Whether it says which day it is.
     guessed: bool = False  #: Whether only its even steps speak for it.
+    counts: bool = False  #: Whether it counts frames or samples, and so needs a rate.
 
     @property
     def numeric(self) -> bool:

@@ -9,31 +9,21 @@ from torch_wsar.data.corpus import runs
 from torch_wsar.data.options import ReadOptions
 from torch_wsar.data.problems import Problem, check_cells
 from torch_wsar.data.recording import GAP_STEPS, Recording
-from torch_wsar.data.signals.windows import RAW_RATE, sensor_columns
+from torch_wsar.data.signals.units import sensor_sizes
+from torch_wsar.data.signals.windows import RAW_RATE
 from torch_wsar.kernels.jit import Array
 
-# One g in g, m/s² and mg; and how near to it a sensor's usual length must be.
-_GRAVITIES, _NEAR = (1.0, 9.81, 1000.0), 0.15
 _IDLE_SECONDS = 1.0
 # The rule of van Hees et al. (2013), with GGIR's thresholds: in an hour, taken in steps of a quarter, two
 # axes each have a standard deviation and a range below these, in g.
-_STEP, _STEPS, _STILL_AXES, _DEVIATION, _RANGE = 900.0, 4, 2, 0.013, 0.05
-_SAMPLED_ROWS = 50_000
+_STEP, _STEPS, _STILL_AXES, _DEVIATION, _RANGE = 900.0, 4, 2, 0.013, 0.15
 
 
 def accelerometer(recording: Recording) -> tuple[list[int], float] | None:
     """The columns of the first sensor that feels gravity, and one g in its units."""
-    sensors = sensor_columns(tuple(recording.channels))
-    if not sensors and len(recording.channels) == 3:
-        sensors = [[0, 1, 2]]
-    sample = recording.values[:: 1 + len(recording.times) // _SAMPLED_ROWS]
-    for columns in sensors:
-        lengths = np.linalg.norm(sample[:, columns].astype(float), axis=1)
-        lengths = lengths[lengths > 0]
-        name = recording.channels[columns[0]].lower()
-        for gravity in _GRAVITIES if len(lengths) and "gyr" not in name and "mag" not in name else ():
-            if abs(np.median(lengths) / gravity - 1) < _NEAR:
-                return list(columns), gravity
+    for sensor, size in sensor_sizes(recording).items():
+        if gravity := size.gravity(sensor[0]):
+            return recording.columns_of(sensor), gravity
     return None
 
 
@@ -111,13 +101,21 @@ def mend_stillness(where: str, recording: Recording, options: ReadOptions) -> Re
             "That is idle time, and is not taken as data.",
         )
         recording = _without(recording, idle, columns)
-    if options.idle == "hold":
-        recording = _held(where, recording)
-    unworn = not_worn(recording, columns, gravity)
-    if len(unworn) and options.nonwear == "missing":
-        _note(where, recording, unworn, "it was not worn", "That time is taken as missing.")
-        return _without(recording, unworn, list(range(len(recording.channels))))
-    if len(unworn) and options.nonwear is None:
-        advice = "A device on a table looks asleep: set data.nonwear=missing to leave that time out, or keep."
-        _note(where, recording, unworn, "it seems not to have been worn", advice)
-    return recording
+    held = _held(where, recording) if options.idle == "hold" else recording
+    if options.nonwear == "keep":
+        return held
+    # Held samples look like a device on a table. Someone who asks for them wants them, unless they say
+    # otherwise.
+    judged, recording = held if options.nonwear == "missing" else recording, held
+    unworn = not_worn(judged, columns, gravity)
+    unworn = np.searchsorted(held.times, judged.times[unworn - [0, 1]]) + np.array([0, 1])
+    if not len(unworn):
+        return recording
+    _note(
+        where,
+        recording,
+        unworn,
+        "it was not worn",
+        "That time is taken as missing; data.nonwear=keep uses it.",
+    )
+    return _without(recording, unworn, list(range(len(recording.channels))))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_wsar.data.corpus import EVERY, SOME, Label
-from torch_wsar.data.labels.owners import Recordings, rows_by_recording
+from torch_wsar.data.labels.owners import Recordings, rows_by_recording, subject_role
 from torch_wsar.data.labels.sheet import LabelTable
 from torch_wsar.data.labels.table import read_label_table
 from torch_wsar.data.labels.times import LabelTimes
@@ -50,6 +50,8 @@ def _kind(table: LabelTable, wanted: str | None) -> str:
             f"{table.name}: {what} need the column(s) {', '.join(missing)}; it has "
             f"{', '.join(table.written)}. "
             f"Give one that role with data.columns, as in data.columns='{{MyColumn:{missing[0]}}}'."
+            + " If every row is one activity, name it with data.activity."
+            * ("label" in missing)
         )
     return kind
 
@@ -74,7 +76,7 @@ def _stretch(cells: dict[str, str], label: Label, times: list[float], reading: s
     (start, end), said = times, cells.get("kind", "")
     if end < start:
         raise DataError(f"its end, {cells.get('end', '')}, comes before its start, {cells['start']}.")
-    reading = {"exact": "exact", "bag": "bags"}.get(said, reading)
+    reading = {"exact": "exact", "bag": "bags", "report": "reports"}.get(said, reading)
     kinds = [("start", start), ("end", end)]
     if start == end and (said == "event" or reading != "bags"):
         reading, kinds = "reports", [("event", start)]
@@ -94,11 +96,13 @@ def _stretch(cells: dict[str, str], label: Label, times: list[float], reading: s
     ]
 
 
-def _labels(kind: str, cells: dict[str, str], label: Label, times: list[float], reading: str) -> list[Label]:
-    """Those that one row gives. ``label`` has its recording and its place."""
+def _labels(
+    kind: str, cells: dict[str, str], label: Label, times: list[float], reading: str, joined: bool
+) -> list[Label]:
+    """One row's. ``label`` has its recording and its place. ``joined`` names are parted by a bar."""
     if cells["label"].startswith(("[{", '{"', '["')):
         raise DataError(f"its label is JSON ({cells['label'][:30]}...), and not the name of an activity.")
-    written = cells["label"].split("|") if kind == "bags" else [cells["label"]]
+    written = cells["label"].split("|") if kind == "bags" and joined else [cells["label"]]
     names = tuple(dict.fromkeys(filter(None, (" ".join(name.split()) for name in written))))
     label, moment = label._replace(names=names), cells.get("kind", "")
     if kind == "bags":
@@ -130,6 +134,8 @@ def _marking(table: LabelTable, options: ReadOptions) -> dict[str, str | None]:
 
 def _says_nothing_happened(kind: str, cells: dict[str, str], alone_in_a_log: bool) -> bool:
     """A row with neither time nor label."""
+    if cells.get("kind") == "nothing":
+        return True
     if kind == "reports":
         return not cells["time"] and not cells["label"]
     return kind == "sets" and alone_in_a_log and not cells["label"]
@@ -137,7 +143,7 @@ def _says_nothing_happened(kind: str, cells: dict[str, str], alone_in_a_log: boo
 
 def _doubts(table: LabelTable, kind: str, labels: Collection[Label]) -> list[Problem]:
     if kind == "bags" and "kind" in table.titles:
-        other = ~table.cells["kind"].is_in(["", "bag", "exact", "event"])
+        other = ~table.cells["kind"].is_in(["", "bag", "exact", "event", "report", "nothing"])
         for i in other.arg_true()[:1]:
             message = f"kind is {table.cells['kind'][i]!r} and not exact, so it is not used."
             return [Problem(table.where(i), message)]
@@ -147,8 +153,8 @@ def _doubts(table: LabelTable, kind: str, labels: Collection[Label]) -> list[Pro
     return []
 
 
-def _unused_columns(table: LabelTable, kind: str, owner: str | None, dated: bool) -> list[Problem]:
-    roles = {*_NEEDED[kind], *_OPTIONAL[kind], "group", owner}
+def _unused_columns(table: LabelTable, kind: str, whose: set[str | None], dated: bool) -> list[Problem]:
+    roles = {*_NEEDED[kind], *_OPTIONAL[kind], *whose}
     if kind == "bags" and "end" not in table.titles:
         roles.add("duration")
     if dated:
@@ -165,7 +171,7 @@ def _unused_columns(table: LabelTable, kind: str, owner: str | None, dated: bool
 
 
 def _times(clock: LabelTimes | None, rows: list[int], recording: Recording) -> list[list[float]]:
-    if clock is None:
+    if clock is None or not rows:
         return [[] for _ in rows]
     times = clock.on_clock(np.array(rows, int), recording)
     if clock.columns == ["start"]:
@@ -203,7 +209,10 @@ def read_labels(
     kind, rows, faults = _kind(table, kind), table.cells.to_dicts(), list[Problem]()
     owned, owner = rows_by_recording(table, recordings, options, problems, skip_unknown)
     columns = [column for column in _TIME_COLUMNS[kind] if column in table.titles]
-    clock = LabelTimes(table, columns, options, faults, problems) if columns else None
+    labelled = [(recording, own) for name, own in owned.items() if (recording := recordings[name])]
+    clock = LabelTimes(table, columns, labelled, options, faults, problems) if columns and labelled else None
+    joined = bool(table.written) and not table.as_recorded  # A tool gives one name at a time.
+    group = "group" if "group" in table.titles or owner == "who" else subject_role(table)
     found: dict[int, list[Label]] = {}
     for name, own in owned.items():
         if (recording := recordings[name]) is None:
@@ -212,20 +221,23 @@ def read_labels(
         empty = {i for i in own if _says_nothing_happened(kind, rows[i], alone)}
         if kind == "bags" and reading == "reports" and not any(rows[i]["label"] for i in own):
             empty = {own[0]}
-        found |= {i: [Label(name, (), where=table.where(i))] for i in empty}
+        if not (table.stretches == "exact" and options.exact == "some"):
+            found |= {i: [Label(name, (), where=table.where(i))] for i in empty}
         own = [i for i in own if i not in empty]
         for i, times in zip(own, _times(clock, own, recording), strict=True):
             try:
-                found[i] = _labels(kind, rows[i], Label(name, (), where=table.where(i)), times, reading)
+                found[i] = _labels(
+                    kind, rows[i], Label(name, (), where=table.where(i)), times, reading, joined
+                )
             except DataError as error:
                 faults.append(Problem(table.where(i), str(error), fatal=True))
     problems += _forgiven(faults, len(rows)) if forgiving else faults
-    ordered = [(label, rows[i].get("group", "")) for i in sorted(found) for label in found[i]]
+    ordered = [(label, rows[i].get(group or "", "")) for i in sorted(found) for label in found[i]]
     labels = [label for label, _ in ordered]
     problems += _doubts(table, kind, labels) + _unused_columns(
-        table, kind, owner, bool(clock and clock.wants_dates)
+        table, kind, {owner, group}, bool(clock and clock.wants_dates)
     )
     marking = _marking(table, options) if any(label.kind in EVERY for label in labels) else {}
     labels = [one._replace(kind=SOME[one.kind]) if marking.get(one.kind) == "some" else one for one in labels]
     unstated = [kind for kind, word in marking.items() if word is None]
-    return Labels(kind, labels, [group for _, group in ordered], unstated)
+    return Labels(kind, labels, [own for _, own in ordered], unstated)

@@ -5,28 +5,33 @@ import unicodedata
 
 import polars as pl
 
-from torch_wsar.data.labels import diaries, tools
+from torch_wsar.data.labels import audacity, dense, diaries, elan, label_studio, workout_apps
 from torch_wsar.data.labels.roles import KNOWN, assign_roles, title_key
-from torch_wsar.data.labels.sheet import LabelTable, Sheet
+from torch_wsar.data.labels.sheet import LabelTable, Sheet, bare_sheet, exact_table
 from torch_wsar.data.options import ReadOptions
 from torch_wsar.data.problems import DataError, Problem, check_cells
 from torch_wsar.data.tables.blocks import open_content, parse_text
-from torch_wsar.data.tables.cells import split_line
+from torch_wsar.data.tables.cells import SUBJECT, name_key, split_line
 from torch_wsar.data.tables.sniffing import HEAD_LINES, declared_separator
-from torch_wsar.data.tables.sources import Entry
+from torch_wsar.data.tables.sources import LABEL_SUFFIXES, Entry
+from torch_wsar.data.tables.text import refuse_undecoded
 
-_KNOWN = KNOWN.union(*diaries.WORKOUT_APPS)
+_KNOWN = KNOWN.union(*workout_apps.WORKOUT_APPS)
 
 
 def _find_header(name: str, lines: list[str], options: ReadOptions) -> tuple[int, str]:
     """The line and the separator that give the most known names."""
+    given = {name_key(str(title)) for title in options.columns or ()}
 
     def score(place: tuple[int, str]) -> int:
         cells = split_line(lines[place[0]], place[1])
         known = [
             cell
             for cell in cells
-            if title_key(cell) in _KNOWN or diaries.is_diary_title(cell) or options.role_of(cell)
+            if title_key(cell) in _KNOWN
+            or name_key(cell) in given
+            or diaries.is_diary_title(cell)
+            or SUBJECT.fullmatch(name_key(cell))
         ]
         return len({title_key(cell) for cell in known})
 
@@ -65,26 +70,40 @@ def _parse(name: str, text: str, options: ReadOptions) -> Sheet:
     return _sheet(name, titles, frame, line)._replace(separator=separator, above=above)
 
 
-def read_label_table(entry: Entry, options: ReadOptions, notes: list[Problem]) -> LabelTable:
+def _read(entry: Entry, options: ReadOptions, notes: list[Problem]) -> LabelTable:
     name = entry.name
-    frames, texts = open_content(entry, options.encoding, notes, names_matter=True)
+    if entry.suffix == ".txt" and entry.size < 10 and not entry.read().strip(b"\xef\xbb\xbf\r\n "):
+        return exact_table(bare_sheet(name), [])  # As Audacity and ELAN export a recording with no labels.
+    # These two formats are Unicode whatever the tables are.
+    frames, texts = open_content(entry, None if entry.suffix in LABEL_SUFFIXES else options.encoding, notes)
     if frames is not None:
         frame = pl.concat(list(frames))
         sheet = _sheet(name, frame.columns, frame, 0)
     else:
         text = unicodedata.normalize("NFC", "".join(texts))
+        refuse_undecoded(
+            name, re.findall(r"\w{0,20}\ufffd[\w\ufffd]{0,20}", text[max(0, text.find("\ufffd") - 20) :][:50])
+        )
         if re.match(r"\s*<(\?xml|ANNOTATION_DOCUMENT)", text):
-            return tools.elan_document(name, text, notes)
-        if re.match(r'\s*(\[\s*[{\]]|\{\s*")', text):
-            return tools.label_studio_document(name, text, notes)
-        if bare := tools.without_header(name, text):
+            return elan.document(name, text, options, notes)
+        if re.match(r'\s*(\[\s*[{\[\]]|\{\s*")', text):
+            return label_studio.document(name, text, options, notes)
+        lines = audacity.tabbed_lines(text)
+        if bare := audacity.label_track(name, lines, options) or elan.without_header(name, lines, options):
             return bare
         sheet = _parse(name, text, options)
-    return (
-        tools.label_studio_table(sheet, notes)
-        or tools.elan_columns(sheet)
-        or diaries.workout_export(sheet)
+    known = (
+        label_studio.task_table(sheet, notes)
+        or elan.tier_columns(sheet, options)
+        or workout_apps.workout_export(sheet, options)
         or diaries.advanced_sleep_log(sheet)
         or diaries.basic_sleep_log(sheet)
-        or assign_roles(sheet, options, notes)
     )
+    if known:
+        return known
+    table = assign_roles(sheet, options, notes)
+    return dense.as_stretches(sheet, table) or table
+
+
+def read_label_table(entry: Entry, options: ReadOptions, notes: list[Problem]) -> LabelTable:
+    return diaries.with_clock_times(_read(entry, options, notes), options)

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,7 +15,7 @@ from torch_wsar.kernels.jit import Array
 _CHUNK = 1 << 20
 # Gaps keep their true length until they would outweigh the data; then each is cut to this.
 _SHORT_GAP = 4096
-_SENSOR = re.compile(r"(?:linear|total|user)?[ _]?(?:acc|gyr|mag|grav|baro)[a-z]*")
+SENSOR_WORD = re.compile(r"(?:linear|total|user)?[ _]?(?:acc|gyr|mag|grav|baro)[a-z]*")
 
 
 def round_rate(rate: float) -> float:
@@ -102,38 +102,40 @@ def resample(recording: Recording, rate: float) -> Recording:
 
 def sensor_names(stems: list[str]) -> list[str]:
     """What each file's channels are prefixed with: its sensor, if that tells the files apart."""
-    found = [_SENSOR.search(stem.lower()) for stem in stems]
+    found = [SENSOR_WORD.search(stem.lower()) for stem in stems]
     names = [match[0].strip(" _") if match else stem for match, stem in zip(found, stems, strict=True)]
     return names if len(set(names)) == len(names) else stems
 
 
-def align(name: str, sensors: Mapping[str, Recording], rate: float | None = None) -> Recording:
-    """Several sensors as one recording, over the time they share, at ``rate`` or the fastest one's."""
-    parts = list(sensors.values())
+def align(
+    name: str, sensors: Mapping[str, Recording], rate: float | None = None, prefixes: Sequence[str] = ()
+) -> Recording:
+    """Several sensors as one recording, over the time they share, at ``rate`` or the fastest one's.
+
+    Each one's channels get its prefix, which by default is its sensor's name.
+    """
+    parts, prefixes = list(sensors.values()), prefixes or [f"{one} " for one in sensor_names(list(sensors))]
     start, end = max(part.times[0] for part in parts), min(part.times[-1] for part in parts)
     if end <= start:
         spans = "; ".join(
             f"{key} from {part.clock.show(part.times[0])} to {part.clock.show(part.times[-1])}"
             for key, part in sensors.items()
         )
-        raise DataError(f"{name}: its files share no time ({spans}). Are they one recording, on one clock?")
+        raise DataError(f"{name}: its sensors share no time ({spans}). Are they one recording, on one clock?")
     fastest = max(parts, key=lambda part: part.rate)
-    rate, shared = rate or round_rate(fastest.rate), fastest.between(start, end + 0.5 / fastest.rate)
+    rate, shared = (
+        rate or round_rate(fastest.rate),
+        fastest.between(start - 0.25 / fastest.rate, end + 0.5 / fastest.rate),
+    )
     filled = [_fill(part, shared.times[0], _grid(shared, rate), rate) for part in parts]
     notes = [note for part in parts for note in part.notes]
     lost = max(part.times[-1] - part.times[0] for part in parts) - (end - start)
     if lost > 1:
         notes.append(Problem(name, f"{lost:,.1f} s that not all of its files cover were left out."))
     channels = [
-        f"{prefix} {channel}"
-        for prefix, part in zip(sensor_names(list(sensors)), parts, strict=True)
-        for channel in part.channels
+        prefix + channel for prefix, part in zip(prefixes, parts, strict=True) for channel in part.channels
     ]
-    return Recording(
-        filled[0][0],
-        np.concatenate([values for _, values in filled], 1),
-        channels,
-        name,
-        fastest.clock,
-        notes,
-    )
+    values = np.concatenate([values for _, values in filled], 1)
+    subject = next((part.subject for part in parts if part.subject), "")
+    labelled = next((part.spans for part in (fastest, *parts) if part.spans), [])
+    return Recording(filled[0][0], values, channels, name, fastest.clock, notes, subject, labelled)

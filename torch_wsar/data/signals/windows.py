@@ -20,7 +20,7 @@ RAW_RATE = 5.0
 def find_sensors(channels: Sequence[str]) -> dict[str, list[str]]:
     """Channels that differ only by an x, y or z, as in ``acc_x``, ``ax`` or ``X (g)``."""
     found: dict[str, dict[str, str]] = defaultdict(dict)
-    for channel in channels:
+    for channel in filter(re.compile("[xyzXYZ]").search, channels):
         bare = re.sub(r"\s*[(\[].*[)\]]\s*$", "", channel.lower())
         axis = re.search(r"(?<![a-z])[xyz](?![a-z])", bare) or re.search(r"[xyz]$", bare)
         if axis:

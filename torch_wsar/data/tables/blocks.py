@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 import polars as pl
 
-from torch_wsar.data.problems import DataError, Problem, check_cells
+from torch_wsar.data.problems import MAX_CELLS, MAX_COLUMNS, DataError, Problem, check_cells
+from torch_wsar.data.tables.arrays import read_arrays
 from torch_wsar.data.tables.quirks import known_layout
 from torch_wsar.data.tables.sniffing import HEAD_LINES, Layout, sniff
-from torch_wsar.data.tables.sources import Entry
+from torch_wsar.data.tables.sources import ARRAY_SUFFIXES, Entry
 from torch_wsar.data.tables.text import text_blocks
 
 _PARQUET_ROWS = 2_000_000
@@ -22,7 +23,7 @@ _JOINS_ROWS = tuple(map(int, pl.__version__.split(".")[:2])) < (1, 32)
 
 class Table(NamedTuple):
     layout: Layout
-    blocks: Iterator[pl.DataFrame]  #: Columns are named by position; one row for each line.
+    blocks: Iterator[pl.DataFrame]  #: One row for each line. Columns go by their position.
 
 
 def parse_text(name: str, text: str, separator: str, width: int) -> pl.DataFrame:
@@ -42,42 +43,51 @@ def parse_text(name: str, text: str, separator: str, width: int) -> pl.DataFrame
         raise DataError(f'{name}: a quotation mark (") is opened and never closed.') from None
 
 
+def _times_as_text(frame: pl.DataFrame) -> pl.DataFrame:
+    """A plain cast would drop the fraction of a second from a time of day."""
+    if pl.Time not in frame.dtypes:
+        return frame
+    return frame.with_columns(pl.col(pl.Time).dt.to_string("%H:%M:%S%.f"))
+
+
 def parquet_frames(name: str, content: bytes) -> Iterator[pl.DataFrame]:
     try:
         scan = pl.scan_parquet(io.BytesIO(content))
         rows = scan.select(pl.len()).collect().item()
-        check_cells(name, rows, len(scan.collect_schema()))
-        for start in range(0, max(rows, 1), _PARQUET_ROWS):
-            yield scan.slice(start, _PARQUET_ROWS).collect()
+        check_cells(name, rows, 1)
+        # The width is known from the first rows, which are few enough to be read whatever it is.
+        start, size = 0, MAX_CELLS // MAX_COLUMNS
+        while start < max(rows, 1):
+            frame = scan.slice(start, size).collect()
+            check_cells(name, rows, frame.width)
+            yield _times_as_text(frame)
+            start, size = start + size, _PARQUET_ROWS
     except pl.exceptions.PolarsError as error:
         raise DataError(f"{name}: it is not a whole Parquet file ({str(error).splitlines()[0]}).") from None
 
 
 def open_content(
-    entry: Entry, encoding: str | None, notes: list[Problem], names_matter: bool = False
+    entry: Entry, encoding: str | None, notes: list[Problem]
 ) -> tuple[Iterator[pl.DataFrame] | None, Iterator[str]]:
     """Frames if the content is Parquet, and otherwise text."""
     blocks = entry.blocks()
     head = next(blocks, b"")
-    if not head.strip():
+    if not head or head.isspace():
         raise DataError(f"{entry.name}: the file is empty.")
     if head.startswith(b"PAR1"):
         return parquet_frames(entry.name, b"".join([head, *blocks])), iter(())
-    return None, text_blocks(entry.name, itertools.chain([head], blocks), encoding, notes, names_matter)
+    return None, text_blocks(entry.name, itertools.chain([head], blocks), encoding, notes)
 
 
 def open_table(entry: Entry, encoding: str | None, notes: list[Problem]) -> Table:
+    if entry.suffix in ARRAY_SUFFIXES:
+        layout, frame = read_arrays(entry, notes)
+        return Table(layout, iter([frame]))
     frames, texts = open_content(entry, encoding, notes)
     if frames is not None:
         first = next(frames)
         layout = Layout("", "", first.columns, [""] * first.width, 0, first.width)
-        return Table(
-            layout,
-            (
-                frame.rename({name: str(i) for i, name in enumerate(frame.columns)})
-                for frame in itertools.chain([first], frames)
-            ),
-        )
+        return Table(layout, itertools.chain([first], frames))
     head = "".join(itertools.islice(texts, 2))
     lines = head.split("\n", HEAD_LINES)[:HEAD_LINES]
     layout = known_layout(lines) or sniff(entry.name, lines)

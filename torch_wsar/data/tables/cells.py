@@ -3,6 +3,7 @@
 import csv
 import re
 import unicodedata
+from collections.abc import Sequence
 from functools import lru_cache
 
 import polars as pl
@@ -15,6 +16,8 @@ MISSING = (
     *("inf", "-inf", "+inf", "infinity", "-infinity"),
     *("kz", "k.a.", "n.v.", "#nv", "n.a.", "n.d.", "nd", "n/d", "#n/d", "s/o", "neun"),
 )
+#: What R, pandas and spreadsheets write for an empty cell of text.
+NOT_AVAILABLE = ("NA", "N/A", "#N/A", "<NA>", "NaN", "nan", "NaT", "NULL", "null")
 _MONTH = r"[A-Za-zÀ-ÿ]{3,10}\.?"
 #: A space or an apostrophe between thousands.
 _GROUPED = r"^[-+−]?\d{1,3}(?:[ \u00a0\u202f'’]\d{3})+(?:[.,]\d+)?$"
@@ -29,8 +32,16 @@ TIME = (
 )
 ZONE = r"\s*(?P<utc>Z|UTC|GMT)?\s*(?:(?P<sign>[+-])(?P<zh>\d{1,2}):?(?P<zm>\d\d)?)?"
 ZONE += r"(?:\s*(?:\[[\w/+-]+\]|\([\w /+-]+\)|[A-Z]{2,4}T))?"  # Its name adds nothing to the time as written.
-MOMENT = rf"^(?:{DATE})?(?:[T _,]*(?:at )?{TIME}{ZONE})?$"
+#: pandas writes an elapsed time with its days in front.
+MOMENT = rf"^(?:{DATE}|(?P<days>\d{{1,4}}) days?)?(?:[T _,]*(?:at )?{TIME}{ZONE})?$"
 COMPACT = r"^(\d{4})(\d\d)(\d\d)[T_ ](\d\d):?(\d\d):?(\d\d)"
+
+#: By ``name_key``, the title of a column that names a person or an animal.
+SUBJECT = re.compile(
+    r"(?:subject|subj|participant|user|person|patient|child|athlete|volunteer|proband|teilnehmer|sujet|sujeto"
+    r"|animal|individual|individuallocal|bird|cow|dog|horse|sheep|mouse|rat)"
+    r"(?:id|identifier|no|nr|num|number|name|code)?|pid|eid|mesaid|seqn"
+)
 
 _ZEROS = str.maketrans("123456789", "0" * 9)
 _MOMENT = re.compile(MOMENT)
@@ -73,10 +84,25 @@ def split_line(line: str, separator: str) -> list[str]:
         return [line]
 
 
+@lru_cache(maxsize=16384)
 def name_key(name: str) -> str:
     """A column's name without case, spacing, punctuation or a bracketed unit."""
     name = unicodedata.normalize("NFKC", name).casefold()
     return re.sub(r"[\W_]+", "", re.sub(r"\s*[(\[].*[)\]]\s*$", "", name)) or name
+
+
+def bracket(name: str) -> str:
+    """What a name has in brackets at its end, which is mostly its unit."""
+    found = re.search(r"[(\[](.*)[)\]]\s*$", unicodedata.normalize("NFKC", name).casefold())
+    return found[1].strip() if found else ""
+
+
+def columns_named(wanted: str, titles: Sequence[str]) -> list[int]:
+    """Those with that name and that bracket; or failing that, if it has none, with that name."""
+    key = name_key(wanted)
+    alike = [i for i, title in enumerate(titles) if name_key(title) == key]
+    same = [i for i in alike if bracket(titles[i]) == bracket(wanted)]
+    return same or [i for i in alike if not (bracket(wanted) and bracket(titles[i]))]
 
 
 def _ungrouped(cells: pl.Series) -> pl.Series:

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from itertools import zip_longest
 from typing import NamedTuple
 
 from torch_wsar.data.problems import DataError, check_cells
@@ -13,7 +14,7 @@ _PAST_ANY_PREAMBLE = 200
 _STATED_IN_A_TITLE = re.compile(r" - \d{4}-\d\d-\d\d.*")
 _UNIT = re.compile(
     r"[(\[].*[)\]]|(?:[nuµμm]?s|sec(?:ond)?s?|min|h|m?g|[uµμmn]?t|gauss|m|[°]?[cf]|hz|lux|h?pa|mv|v|%|bpm|dps|deg|rad|°|counts?|-|utc|a\.?u\.?)"
-    r"(?:\s*/\s*\w+\^?[2²]?|\s*s\^?-\d)?|(?:yyyy|dd|hh|mm)[-/:. ].*",
+    r"(?:\s*/\s*\w+\^?[2²]?|\s*s\^?-\d)?|(?:yyyy|dd|hh|mm)[-/:. ].*|[\d.]+ ?hz",
     re.IGNORECASE,
 )
 
@@ -48,12 +49,11 @@ def _separator(lines: list[str]) -> str:
     splits = {mark: [split_line(line, mark) for line in tail] for mark in "\t;|, "}
     scores = {mark: sum(_score(cells) for cells in rows if len(cells) > 1) for mark, rows in splits.items()}
     best = max("\t;|,", key=lambda mark: scores[mark])
-    # White space also splits a date from its time, so it must do much better than the others.
-    return (
-        " "
-        if scores[" "] > 2 * scores[best] and not all(is_value(line.strip()) for line in tail[-3:])
-        else best
-    )
+    # White space also splits a date from its time, and a burst of samples in one cell. So it must do much
+    # better than the others, none of which may part words from the rest.
+    worded = all(len(cells) > 2 and any(map(str.isalpha, cells)) for cells in splits[best][-3:])
+    single = all(is_value(line.strip()) for line in tail[-3:])
+    return " " if scores[" "] > 2 * scores[best] and not single and not worded else best
 
 
 def _first_row(rows: list[list[str]]) -> tuple[int, list[int]]:
@@ -123,9 +123,10 @@ def _past_other_tables(rows: list[list[str]], first: int, columns: list[int]) ->
 
 def _is_header(cells: list[str], columns: "tuple[int, ...] | list[int]") -> bool:
     named = [cells[i] for i in columns if i < len(cells) and cells[i]]
-    return len(named) >= max(min(2, len(columns)), len(columns) - 1) and 2 * sum(map(is_value, named)) < len(
-        named
-    )
+    # Motion capture names its frame and its time a row higher.
+    unnamed = 2 if len(columns) > 4 and not any(cells[:2]) else 1
+    enough = max(min(2, len(columns)), len(columns) - unnamed)
+    return len(named) >= enough and 2 * sum(map(is_value, named)) < len(named)
 
 
 def _is_units(cells: list[str]) -> bool:
@@ -134,12 +135,26 @@ def _is_units(cells: list[str]) -> bool:
 
 
 def _with_groups(names: list[str], above: list[str]) -> list[str]:
-    """Repeated names are told apart by the row above, whose cells each head a run of columns."""
+    """Under a row whose cells each head a run of columns. A column with no name takes the one over it."""
     group, out = "", []
-    for i, name in enumerate(names):
-        group = above[i] if i < len(above) and above[i] else group
-        out.append(f"{group} {name}".strip() if name else "")
+    for name, over in zip_longest(names, above[: len(names)], fillvalue=""):
+        group = over or group
+        out.append(f"{group} {name}".strip() if name else over)
     return out
+
+
+def _needs_row_above(names: list[str], above: list[str]) -> bool:
+    """Whether names are repeated, or whether the first columns have theirs a row higher."""
+    repeated = len(set(filter(None, names))) < sum(map(bool, names))
+    higher = not names[0] and len(above) > 2 and all(above[:2]) and not any(map(is_value, above))
+    return repeated or higher
+
+
+def _listed_names(preamble: str, width: int) -> list[str] | None:
+    """The only list of quoted names above the table that has one for each column."""
+    lists = (re.findall(r'"([^"]*)"', found) for found in re.findall(r'\[("[^\[\]]*")\]', preamble))
+    fitting = {tuple(names) for names in lists if len(set(names)) == len(names) == width}
+    return list(fitting.pop()) if len(fitting) == 1 else None
 
 
 def _is_remark(cells: list[str], columns: list[int]) -> bool:
@@ -163,8 +178,10 @@ def _header(rows: list[list[str]], first: int, columns: list[int]) -> tuple[list
         return None, [], first
     row = above.pop()
     names = [rows[row][0].lstrip("#%/ "), *rows[row][1:]]
-    if len(set(filter(None, names))) < sum(map(bool, names)) and above:
-        names = _with_groups(names, rows[above[-1]])
+    if above and _needs_row_above(names, rows[above[-1]]):
+        names = _with_groups(names, rows[above.pop()])
+        while above and len(rows[above[-1]]) == len(names) and _needs_row_above(names, rows[above[-1]]):
+            names = _with_groups(names, rows[above.pop()])
     return names, units, row
 
 
@@ -197,7 +214,7 @@ def sniff(name: str, lines: list[str]) -> Layout:
             preamble.append(stated[0])
     width = max(_trimmed(names or []), *(_trimmed(cells) for cells in rows[first:] if _score(cells)))
     check_cells(name, 1, width)
-    pad = [""] * width
+    names, pad = names or _listed_names("\n".join(preamble), width), [""] * width
     return Layout(
         separator,
         "\n".join(preamble),

@@ -30,9 +30,11 @@ TABLE_SUFFIXES = (
     ".xls",
     ".ods",
     ".awd",
+    ".trc",
 )
-#: Files that only labels come in, and that only devices write.
-LABEL_SUFFIXES, _DEVICE_SUFFIXES = (".json", ".eaf"), (".cwa", ".bin", ".gt3x", ".edf")
+#: Files that only labels come in, and that only recordings do.
+LABEL_SUFFIXES = (".json", ".eaf")
+ARRAY_SUFFIXES, _DEVICE_SUFFIXES = (".npy", ".npz", ".mat"), (".cwa", ".bin", ".gt3x", ".edf")
 _BLOCK = 16 << 20
 
 
@@ -41,6 +43,11 @@ class Entry(NamedTuple):
     size: int
     open: Callable[[], IO[bytes]]  #: It can be sent to another process.
     stamp: str  #: Changes when the content does.
+    packing: float = 1.0  #: The bytes that it takes in its zip, for each of its own.
+
+    @property
+    def suffix(self) -> str:
+        return PurePosixPath(self.name.lower().removesuffix(".gz")).suffix
 
     @property
     def stem(self) -> str:
@@ -48,7 +55,7 @@ class Entry(NamedTuple):
 
     @property
     def is_table(self) -> bool:
-        return self.name.lower().removesuffix(".gz").endswith(TABLE_SUFFIXES)
+        return self.suffix in TABLE_SUFFIXES
 
     def blocks(self) -> Iterator[bytes]:
         """The content, gunzipped if need be, with a progress bar if it is slow to come."""
@@ -64,7 +71,7 @@ class Entry(NamedTuple):
                 while block := stream.read(_BLOCK):
                     total += len(block)
                     check_bytes(self.name, total)
-                    check_expansion(self.name, total, raw.tell())
+                    check_expansion(self.name, total, round(raw.tell() * self.packing))
                     bar.update(raw.tell() - bar.n)
                     yield block
         except (EOFError, zlib.error, gzip.BadGzipFile, zipfile.BadZipFile, NotImplementedError) as error:
@@ -85,7 +92,7 @@ class Entry(NamedTuple):
 
 def table_stem(name: str) -> str:
     """A file's name without a table's suffixes. Other dots are part of the name."""
-    for suffixes in ((".gz",), TABLE_SUFFIXES + LABEL_SUFFIXES + _DEVICE_SUFFIXES):
+    for suffixes in ((".gz",), TABLE_SUFFIXES + LABEL_SUFFIXES + ARRAY_SUFFIXES + _DEVICE_SUFFIXES):
         if name.lower().endswith(suffixes):
             name = name.rpartition(".")[0]
     return name
@@ -109,6 +116,7 @@ def check_archive(name: str, archive: zipfile.ZipFile) -> None:
         name, sum(member.file_size for member in members), sum(member.compress_size for member in members)
     )
     for member in members:
+        check_expansion(f"{name} ({member.filename})", member.file_size, member.compress_size)
         path = PureWindowsPath(member.filename)
         if path.anchor or ".." in path.parts:
             raise DataError(f"{name}: the entry {member.filename!r} points outside the archive.")
@@ -142,7 +150,10 @@ def _zip_entries(path: Path) -> list[Entry]:
         if not name.endswith("/"):
             stamp = f"{whole}|{name}|{member.file_size}|{member.CRC}"
             opener = partial(_open_member, whole, listing, member)
-            entries.append(Entry(unicodedata.normalize("NFC", name), member.file_size, opener, stamp))
+            packing = min(1.0, member.compress_size / max(member.file_size, 1))
+            entries.append(
+                Entry(unicodedata.normalize("NFC", name), member.file_size, opener, stamp, packing)
+            )
     return entries
 
 

@@ -1,5 +1,6 @@
 """Write results so that a file is either whole or absent, and so that text stays text."""
 
+import errno
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -10,22 +11,36 @@ import polars as pl
 
 # A spreadsheet would run a cell that begins with one of these as a formula.
 _FORMULA = r"^(\s*[=+\-@]|[\t\r])"
+#: Such a cell as it is written here.
+GUARDED = r"^'([=+\-@])"
+
+
+@contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """A full disk's error does not say where it is."""
+    try:
+        yield
+    except OSError as error:
+        if error.filename and error.errno not in (errno.ENOSPC, errno.EDQUOT):
+            raise
+        raise OSError(f"{path} could not be written: {error.strerror or error}") from error
 
 
 @contextmanager
 def atomic(path: Path) -> Iterator[IO[bytes]]:
     """A file that takes the place of ``path`` only once it is complete."""
     path = path.expanduser()
-    path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{path.name}.{os.getpid()}")
-    try:
-        with draft.open("wb") as stream:
-            yield stream
-            stream.flush()
-            os.fsync(stream.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    draft = path.with_name(f".{os.getpid()}.{path.name[-100:]}")
+    with naming(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with draft.open("wb") as stream:
+                yield stream
+                stream.flush()
+                os.fsync(stream.fileno())
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
 
 
 def write_atomically(path: Path, content: str | bytes) -> None:
@@ -56,6 +71,8 @@ def _as_text(table: pl.DataFrame) -> pl.DataFrame:
                 if values
                 else column
             )
+        while title != column.name and title in table.columns:
+            title = f"'{title}"
         columns.append(column.alias(title))
     return pl.DataFrame(columns)
 

@@ -1,7 +1,8 @@
 """A recording's own way of writing time."""
 
-from dataclasses import dataclass, replace
-from typing import Literal
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Literal, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -45,6 +46,39 @@ def localise(wall: Array, zone: str, *, in_order: bool = False) -> Array:
     return np.asarray(wall + early)
 
 
+#: Pairs of a number and its time, between which both go up evenly.
+Knots = Sequence[Sequence[float]]
+_MOST_KNOTS = 2000
+
+
+def row_knots(times: Array) -> Knots:
+    """Both ends, and both sides of each place where rows are missing."""
+    steps = np.diff(times)
+    jumps = np.flatnonzero(steps > 1.5 * np.median(steps[:100_000])) if len(steps) else np.zeros(0, int)
+    jumps = jumps[:: 1 + len(jumps) // _MOST_KNOTS]
+    rows = np.unique(np.concatenate([[0, len(times) - 1], jumps, jumps + 1]))
+    return list(np.stack([rows, times[rows]], 1).tolist())
+
+
+def along(knots: Knots, values: Array, *, back: bool = False) -> Array:
+    """The times of these numbers, or ``back`` from times to numbers. Past either end it goes straight on."""
+    given, wanted = np.array(knots).T[:: -1 if back else 1]
+    slope = (wanted[-1] - wanted[0]) / (given[-1] - given[0] or 1.0)
+    return np.asarray(np.interp(values, given, wanted) + slope * (values - values.clip(given[0], given[-1])))
+
+
+class Notation(NamedTuple):
+    """How a file tells its rows apart. Labels may use the same, and some tools know no other."""
+
+    rows: Knots = ()  #: Of the rows, counted from zero; or of the frames, if the file numbers those.
+    framed: bool = False  #: Whether it does.
+    numbers: Knots = ()  #: Of what its clock shows, if that is a number or a count of rows.
+    counts: bool = False  #: Whether that is a count, of rows or of frames.
+    example: str = ""  #: Its first time as written, if that is a date or a time of day.
+    month_first: bool = False
+    time_of_day: float = 0.0  #: The seconds since midnight at time zero, in a file that withholds its date.
+
+
 @dataclass(frozen=True)
 class Clock:
     """Times are kept as float64 seconds; this turns them back into what the file had.
@@ -57,6 +91,7 @@ class Clock:
     zone: str | None = None
     offsets: tuple[tuple[float, float], ...] = ()  #: (from this epoch second, seconds east of UTC)
     origin: float = 0.0  #: When an elapsed time is zero.
+    notation: Notation = field(default=Notation(), compare=False, repr=False)
 
     @property
     def is_placed(self) -> bool:
@@ -78,7 +113,7 @@ class Clock:
         return np.zeros(len(times))
 
     def from_wall(self, wall: Array) -> Array:
-        if self.zone and not self.offsets:
+        if self.zone:
             return localise(wall, self.zone)
         return np.asarray(wall - self.offset_at(wall - self.offset_at(wall)))
 

@@ -105,7 +105,8 @@ def split_moments(cells: pl.Series) -> Moments:
     fraction = (digits / pl.lit(10.0).pow(places)).fill_null(0.0)
     two = pl.col("h").is_not_null() & pl.col("s").is_null()
     seconds = (
-        hour * 3600
+        whole("days").fill_null(0) * 86400
+        + hour * 3600
         + whole("m") * 60
         + whole("s").fill_null(0)
         + pl.when(two).then(60 * fraction).otherwise(fraction)
@@ -172,3 +173,10 @@ def wall_seconds(where: str, moments: Moments, date_order: str | None, *, contin
     wall = np.repeat(days[date_order][inverse] * 86400, np.diff(changes, append=len(moments.dates)))
     wall += moments.seconds
     return wall
+
+
+def is_month_first(moments: Moments, times: Array) -> bool:
+    """Whether the dates were read so, to give these seconds since 1970."""
+    if moments.dates[0] >= 0:
+        return False
+    return not abs(_days(moments.dates[:1], False)[0] * 86400 + moments.seconds[0] - times[0]) < 86400

@@ -72,8 +72,8 @@ def _field(preamble: str, name: str) -> str:
 
 def stated_start(preamble: str) -> Moments | None:
     """One moment with a date, if there is one."""
-    date = _field(preamble, r"start[ _]?dat(?:e|um)")
-    time = _field(preamble, r"start[ _]?(?:time|zeit)|\bstart(?:ed)?(?= ?[:=,;\t])")
+    date = _field(preamble, r'start[ _]?dat(?:e|um)|"date(?=":)')
+    time = _field(preamble, r'start[ _]?(?:time|zeit)|\bstart(?:ed)?(?= ?[:=,;\t])|"time(?=":)')
     span = re.search(rf"({_ISO}) (?:-|to) {_ISO}", preamble)
     for text in filter(None, (f"{date} {time}".strip(), time, date, span[1] if span else "")):
         start = split_moments(pl.Series([text]))

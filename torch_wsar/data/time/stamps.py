@@ -1,6 +1,7 @@
 """A time column, a preamble or a rate, turned into seconds and a clock."""
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -8,11 +9,11 @@ from torch_wsar.data.options import SECONDS_IN, ReadOptions
 from torch_wsar.data.problems import DataError, Problem
 from torch_wsar.data.time.clock import Clock, localise
 from torch_wsar.data.time.dates import Moments, wall_seconds
-from torch_wsar.data.time.preamble import stated_offset, stated_order, stated_rate, stated_start
+from torch_wsar.data.time.preamble import stated_offset, stated_order, stated_start
 from torch_wsar.kernels.jit import Array
 
 #: Epoch seconds from 1990 to 2100. The ranges of s, ms, µs and ns do not overlap.
-_EPOCH_RANGE = (6.3e8, 4.1e9)
+EPOCH_RANGE = (6.3e8, 4.1e9)
 YEAR_2000 = 946_684_800
 #: A spreadsheet's day number for 1 January 1970.
 SERIAL_EPOCH = 25569
@@ -44,10 +45,18 @@ def declared_unit(name: str) -> float | None:
     return SECONDS_IN[found[-1]] if found else None
 
 
+def counted_unit(name: str) -> str | None:
+    """frames or samples, for a name such as ``start_frame``."""
+    parts = set(words(name))
+    if parts & {"frame", "frames"}:
+        return "frames"
+    return "samples" if parts & {"sample", "samples", "index", "idx", "row", "rows"} else None
+
+
 def epoch_unit(value: float) -> float | None:
     """The unit in which this is a plausible epoch time."""
     return next(
-        (unit for unit in (1.0, 1e-3, 1e-6, 1e-9) if _EPOCH_RANGE[0] < value * unit < _EPOCH_RANGE[1]), None
+        (unit for unit in (1.0, 1e-3, 1e-6, 1e-9) if EPOCH_RANGE[0] < value * unit < EPOCH_RANGE[1]), None
     )
 
 
@@ -61,6 +70,17 @@ def usual_step(numbers: Array) -> float:
 def unit_for_rate(step: float, rate: float) -> float | None:
     """The unit in which such steps make this rate."""
     return next((unit for unit in SECONDS_IN.values() if abs(step * unit * rate - 1) < 0.3), None)
+
+
+def _unit_despite_losses(sample: Array, rate: float) -> float | None:
+    """Where many samples were lost, each step is still a whole number of the stated ones."""
+    steps = np.diff(sample)
+    for unit in SECONDS_IN.values():
+        periods = steps[steps > 0] * unit * rate
+        whole = (np.abs(periods - periods.round()) < 0.1) & (periods > 0.5)
+        if len(periods) and whole.mean() > 0.9 and periods.min() < 1.5 + (len(set(periods.round())) > 1) * 3:
+            return unit
+    return None
 
 
 def _is_epoch_length(seconds: float) -> bool:
@@ -83,7 +103,7 @@ def _unnamed_unit(name: str, title: str, sample: Array, rate: float | None, note
         bool((sample == sample.round()).all()),
         2 * np.count_nonzero(np.diff(sample)) < len(sample),
     )
-    if rate and not repeats and (unit := unit_for_rate(step, rate)):
+    if rate and not repeats and (unit := unit_for_rate(step, rate) or _unit_despite_losses(sample, rate)):
         return unit
     odd_seconds = epoch == 1 and whole and step > 1 and not _is_epoch_length(step) and step % 60
     if odd_seconds and step <= _MILLISECOND_STEP:
@@ -99,15 +119,15 @@ def _unnamed_unit(name: str, title: str, sample: Array, rate: float | None, note
         stated = f", which no unit makes the stated {rate:g} a second" if contradicted else ""
         raise DataError(
             f"{name}: {title!r} goes up in steps of {step:g}{stated}, and does not name its unit. "
-            "Set data.time_unit to s, ms, us or ns; or data.time_column=none and data.rate."
+            "Set data.time_unit to s, ms, us or ns; or to frames, with data.rate."
         )
     return 1.0
 
 
-def _unwrapped(numbers: Array, step: float) -> Array:
-    """A counter of 16, 24 or 32 bits starts again from zero when it is full."""
+def _unwrapped(numbers: Array, step: float, bits: Sequence[int] = (16, 24, 32)) -> Array:
+    """A counter of so many bits starts again from zero when it is full."""
     steps = np.diff(numbers)
-    for size in (2.0**16, 2.0**24, 2.0**32):
+    for size in 2.0 ** np.array(bits):
         wraps = (steps < -size / 2) & (np.abs(steps + size) <= 100 * step)
         if wraps.any() and np.nanmax(numbers) < size:
             return np.asarray(numbers + size * np.concatenate([[0], wraps.cumsum()]))
@@ -226,14 +246,26 @@ def starting_at(
     return times - times[0] + origin[0], clock
 
 
+def counted_steps(counts: Array, framed: bool) -> Array:
+    """A count of samples from zero, or of frames from the video's first. It skips those that were lost."""
+    counts = _unwrapped(counts, 1.0, (4, 8, 12, 16, 24, 32))
+    steps = np.diff(counts)
+    if framed:
+        return counts - (counts.min() == 1)
+    if (steps < 0).any() and (
+        steps[steps >= 0] == 1
+    ).all():  # Pieces were joined, or it is full at an odd size.
+        return np.arange(len(counts), dtype=float)
+    return np.asarray((counts - counts.min()) / (steps[steps > 0].min() if (steps > 0).any() else 1))
+
+
 def from_rate(
-    name: str, rows: int, preamble: str, options: ReadOptions, notes: list[Problem]
+    name: str, counts: Array, rate: float | None, preamble: str, options: ReadOptions, notes: list[Problem]
 ) -> tuple[Array, Clock]:
-    rate = options.rate or stated_rate(preamble)
     if rate is None:
         raise DataError(
-            f"{name}: no time column was found, and no sampling rate above the data. "
-            "Set data.rate, or data.time_column."
+            f"{name}: no column gives its time in seconds, and no sampling rate stands above the data. "
+            "Set data.rate to its frames or samples a second, or name a column with data.time_column."
         )
-    times, start = np.arange(rows) / rate, stated_start(preamble)
+    times, start = counts / rate, stated_start(preamble)
     return (times, Clock()) if start is None else starting_at(name, times, start, preamble, options, notes)

@@ -122,7 +122,9 @@ def frame_table(prediction: Prediction) -> pl.DataFrame:
         pl.lit(name, pl.Categorical).alias("recording"), "time"
     )
     for label, own in zip(prediction.labels, prediction.probabilities.T, strict=True):
-        title = f"{label} (label)" if label in ("recording", "time") else label
+        title = label
+        while title in frames.columns or (title != label and title in prediction.labels):
+            title += " (label)"
         frames = frames.with_columns(pl.Series(title, own[kept].clip(0, 1), pl.Float32))
     return frames
 

@@ -1,7 +1,8 @@
 """What a model knows about its data, and how recordings are brought into that form."""
 
+import hashlib
 from collections import Counter
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from operator import attrgetter
@@ -11,11 +12,19 @@ import numpy as np
 
 from torch_wsar.data import Corpus, Recording, resample
 from torch_wsar.data.cache import cached, source_of
+from torch_wsar.data.checks import fingerprints
 from torch_wsar.data.parallel import each
 from torch_wsar.data.signals.resampling import round_rate
+from torch_wsar.data.signals.units import Sizes, sensor_sizes, usual_sizes
+from torch_wsar.data.tables.cells import name_key
 from torch_wsar.kernels.jit import Array
 
-_ROWS_AT_ONCE = 1 << 20
+_ROWS_AT_ONCE, _SAMPLED_ROWS = 1 << 20, 5000
+# Values are wild if they lie this many times further out than all but a tail on each side span.
+_WILD, _TAIL = 10.0, 0.005
+#: The reading options that say what samples mean, and those that settle how one kind of file is laid out.
+MEANING = ("idle", "nonwear", "timezone", "missing")
+LAYOUT = ("rate", "time_column", "time_unit", "date_order", "decimal", "encoding", "columns")
 
 
 @dataclass
@@ -29,10 +38,28 @@ class Schema:
     std: list[float]
     #: What the task measured on the training data, such as how long an activity usually lasts.
     settings: dict[str, Any] = field(default_factory=dict)
+    reading: dict[str, Any] = field(default_factory=dict)  #: The options by which training read recordings.
+    #: Each three-axis sensor's channels, and the fields of its usual ``Size``.
+    sizes: list[tuple[list[str], float, float]] | None = None
+    peaks: list[float] | None = None  #: Each channel's largest ``peaks`` in any training recording.
+    seen: list[str] | None = None  #: The ``marks`` of all that it was trained on; None if that is unknown.
 
     def standardise(self, values: Array) -> Array:
         """Missing values stay NaN."""
         return np.asarray((values - np.array(self.mean, np.float32)) / np.array(self.std, np.float32))
+
+
+def reading_of(data: Mapping[str, Any]) -> dict[str, Any]:
+    """From a config's ``data``. A published set's loader has options of its own, which are not these."""
+    if data.get("_target_") != "torch_wsar.data.read_dataset":
+        return {}
+    return {key: data[key] for key in (*MEANING, *LAYOUT) if data.get(key) is not None}
+
+
+def marks(group: str, recording: Recording) -> set[str]:
+    """Digests by which a subject, or a recording under another name, is known again. They hold no name."""
+    found = [hashlib.sha256(name_key(group).encode()).digest(), *fingerprints(recording)]
+    return {digest.hex()[:16] for digest in found}
 
 
 def conform(recording: Recording, channels: list[str], rate: float) -> Recording:
@@ -64,11 +91,27 @@ def regularise(
     return replace(corpus, recordings=dict(zip(corpus.recordings, regular, strict=True)))
 
 
+def _tails(values: Array) -> Array:
+    """``[2, channels]`` a low and a high quantile, neither a lone extreme; NaN if there is no value."""
+    ordered = np.sort(values[:: 1 + len(values) // _SAMPLED_ROWS], 0)
+    last = np.maximum((~np.isnan(ordered)).sum(0) - 1, 0)
+    tail = np.minimum(np.ceil(_TAIL * last).astype(int), last // 2)
+    return np.take_along_axis(ordered, np.stack([tail, last - tail]), 0).astype(np.float64)
+
+
+def peaks(recording: Recording) -> Array:
+    """How far from zero each channel goes, but for its tails."""
+    return np.asarray(np.nan_to_num(np.abs(_tails(recording.values)).max(0)))
+
+
 def _piece_moments(read: Callable[[Recording], Array], recording: Recording) -> list[Array]:
     """For each piece, ``[3, channels]``: the count, the mean and the scatter."""
     values, found = read(recording), []
     for first in range(0, len(values), _ROWS_AT_ONCE):
         piece = values[first : first + _ROWS_AT_ONCE].astype(np.float64)
+        low, high = _tails(piece)
+        reach = np.where(high > low, _WILD * (high - low), np.inf)
+        piece = np.clip(piece, low - reach, high + reach)
         size = np.isfinite(piece).sum(0)
         mean = np.nansum(piece, 0) / np.maximum(size, 1)
         found.append(np.stack([size, mean, np.nansum((piece - mean) ** 2, 0)]))
@@ -78,7 +121,10 @@ def _piece_moments(read: Callable[[Recording], Array], recording: Recording) -> 
 def moments(
     recordings: Collection[Recording], read: Callable[[Recording], Array] = attrgetter("values")
 ) -> tuple[Array, Array]:
-    """The mean and standard deviation of each column that ``read`` gives; 0 and 0 if it is never there."""
+    """The mean and standard deviation of each column that ``read`` gives, wild values drawn in.
+
+    They are 0 and 0 for a column that is never there.
+    """
     count, mean, scatter = np.zeros((3, 1))
     for pieces in each(partial(_piece_moments, read), recordings, "Measuring"):
         for size, own, own_scatter in pieces:
@@ -88,9 +134,24 @@ def moments(
     return mean, np.sqrt(scatter / np.maximum(count, 1))
 
 
+def _survey(grouped: tuple[str, Recording]) -> tuple[Sizes, Array, set[str]]:
+    return sensor_sizes(grouped[1]), peaks(grouped[1]), marks(*grouped)
+
+
 def measure_schema(corpus: Corpus, labels: list[str]) -> Schema:
     """From a regularised training corpus."""
     recordings = list(corpus.recordings.values())
     mean, std = moments(recordings)
     std = np.where(std > 1e-7 * np.abs(mean), std, 1.0)
-    return Schema(labels, recordings[0].channels, round_rate(recordings[0].rate), mean.tolist(), std.tolist())
+    grouped = [(corpus.groups[name], recording) for name, recording in corpus.recordings.items()]
+    sizes, highest, seen = zip(*each(_survey, grouped, "Measuring"), strict=True)
+    return Schema(
+        labels,
+        recordings[0].channels,
+        round_rate(recordings[0].rate),
+        mean.tolist(),
+        std.tolist(),
+        sizes=[(list(sensor), *size) for sensor, size in usual_sizes(sizes).items()],
+        peaks=np.max(highest, 0).tolist(),
+        seen=sorted(set().union(*seen)),
+    )

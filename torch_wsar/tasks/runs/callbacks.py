@@ -1,6 +1,7 @@
 """The callbacks of a run."""
 
 import copy
+import io
 import math
 from pathlib import Path
 from typing import Any
@@ -8,6 +9,21 @@ from typing import Any
 import pytorch_lightning as pl
 import torch
 from pytorch_lightning.callbacks import Callback, ModelCheckpoint
+from pytorch_lightning.plugins import TorchCheckpointIO
+
+from torch_wsar.data.tables.writing import write_atomically
+from torch_wsar.tasks.runs.checkpoint import load_tensors
+
+
+class CheckedFiles(TorchCheckpointIO):
+    """A full disk is named, and a damaged file refused."""
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        torch.save(checkpoint, content := io.BytesIO())
+        write_atomically(Path(path), content.getvalue())
+
+    def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
+        return dict(load_tensors(Path(path)))
 
 
 class KeepBest(Callback):
@@ -39,7 +55,7 @@ class KeepBest(Callback):
 
 
 class Resumable(ModelCheckpoint):
-    """Saves after the task's own end of epoch. Lightning writes the file atomically."""
+    """Saves after the task's own end of epoch."""
 
     def __init__(self, folder: Path) -> None:
         super().__init__(folder, "last", save_on_train_epoch_end=True, enable_version_counter=False)

@@ -1,9 +1,10 @@
 """``model.ckpt``: tensors and plain values only, so that it loads with ``weights_only=True``."""
 
+import io
 import pickle
 import zipfile
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -13,30 +14,48 @@ import torch
 from torch_wsar import __version__
 from torch_wsar.data import DataError
 from torch_wsar.data.tables.sources import check_archive
-from torch_wsar.data.tables.writing import atomic
+from torch_wsar.data.tables.writing import write_atomically
 from torch_wsar.tasks.core.schema import Schema
 from torch_wsar.tasks.core.task import Task
 from torch_wsar.tasks.runs.building import Config, build_task
+from torch_wsar.tasks.runs.migration import migrate
 
-# Formats 1 to 9 have one layout. Each may name models and keys that those before lack.
-FORMAT_VERSION = 9
-_SCHEMA = ("labels", "channels", "rate", "mean", "std", "settings")
+FORMAT_VERSION = 10
+_SCHEMA = [one.name for one in fields(Schema)]
 
 
 def save_task(task: Task, config: Config, path: Path) -> None:
     # torch.compile wraps a module, and would leave its mark in the names.
     state = {name.replace("_orig_mod.", ""): value for name, value in task.state_dict().items()}
-    with atomic(path) as stream:
-        torch.save(
-            {
-                "format_version": FORMAT_VERSION,
-                "torch_wsar": __version__,
-                "config": dict(config),
-                **asdict(task.schema),
-                "state_dict": state,
-            },
-            stream,
-        )
+    about = {"format_version": FORMAT_VERSION, "torch_wsar": __version__, "config": dict(config)}
+    content = io.BytesIO()  # torch would hide the error of a full disk.
+    torch.save({**about, **asdict(task.schema), "state_dict": state}, content)
+    write_atomically(path, content.getvalue())
+
+
+def load_tensors(path: Path) -> Any:
+    """What ``torch.save`` wrote, once its checksums are found right. ``torch.load`` does not read them."""
+    content, damaged = path.read_bytes(), f"{path}: it is cut short or damaged, or is not a checkpoint."
+    try:
+        # torch reads fields of a zip that no checksum covers, so it is given a fresh one.
+        with (
+            zipfile.ZipFile(io.BytesIO(content)) as archive,
+            zipfile.ZipFile(sound := io.BytesIO(), "w") as copy,
+        ):
+            check_archive(str(path), archive)
+            for member in archive.infolist():
+                copy.writestr(member.filename, archive.read(member))
+        sound.seek(0)
+        return torch.load(sound, map_location="cpu", weights_only=True)
+    except DataError:
+        raise
+    except pickle.UnpicklingError:
+        raise DataError(
+            f"{path}: it holds more than tensors and plain values, so it is not a torch_wsar "
+            "checkpoint and was not loaded."
+        ) from None
+    except Exception:  # Damage can make a parser raise anything.
+        raise DataError(f"{damaged} Copy it again.") from None
 
 
 def checkpoint_file(path: str | PathLike[str]) -> Path:
@@ -49,19 +68,7 @@ def read_checkpoint(path: str | PathLike[str]) -> dict[str, Any]:
     path = checkpoint_file(path)
     if not path.is_file():
         raise DataError(f"{path}: there is no such checkpoint.")
-    try:
-        with zipfile.ZipFile(path) as archive:
-            check_archive(str(path), archive)
-        stored = torch.load(path, map_location="cpu", weights_only=True)
-    except pickle.UnpicklingError:
-        raise DataError(
-            f"{path}: it holds more than tensors and plain values, so it is not a torch_wsar "
-            "checkpoint and was not loaded."
-        ) from None
-    except (zipfile.BadZipFile, RuntimeError, EOFError):
-        raise DataError(
-            f"{path}: it is cut short or damaged, or is not a checkpoint. Copy it again."
-        ) from None
+    stored = load_tensors(path)
     if not isinstance(stored, dict) or not isinstance(stored.get("format_version"), int):
         raise DataError(f"{path}: it is not a model.ckpt that wsar-train wrote.")
     if stored["format_version"] > FORMAT_VERSION:
@@ -69,6 +76,8 @@ def read_checkpoint(path: str | PathLike[str]) -> dict[str, Any]:
             f"{path}: it has format {stored['format_version']}, and this torch_wsar reads up to "
             f"{FORMAT_VERSION}. Upgrade torch_wsar."
         )
+    if stored["format_version"] < 10:
+        stored = migrate(stored)
     missing = [key for key in ("config", "state_dict", *_SCHEMA) if key not in stored]
     if missing:
         raise DataError(f"{path}: its parts do not fit together (it lacks {', '.join(missing)}).")

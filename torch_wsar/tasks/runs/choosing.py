@@ -9,8 +9,7 @@ from torch_wsar.tasks.runs.building import Config
 from torch_wsar.tasks.runs.ignored import warn_of_ignored
 
 _TIMELINE = shipped_defaults("model/timeline")
-_COUNTER, _VOTING = shipped_defaults("model/counter"), shipped_defaults("model/sets")
-_EVENTS, _REPORTS = shipped_defaults("model/events"), shipped_defaults("model/reports")
+_COUNTER, _EVENTS = shipped_defaults("model/counter"), shipped_defaults("model/events")
 _FILTERED = shipped_defaults("model/filtered_events")
 # The encoder and the trainer's settings that stand in for null: for the timeline, whose steps_per_epoch
 # stays open since it follows the data; for other models of bags; for other models of sets than the
@@ -47,13 +46,13 @@ def _as_paper(model: Config, layout: str, name: str) -> dict[str, Any]:
     return paper | changed
 
 
-def _for_sensors(config: Config, earlier: str | None) -> Config:
+def _for_sensors(config: Config) -> Config:
     """The discriminant, unless something is asked that only the network can do."""
     model = config["model"]
     networks_own = [key for key in _NETWORK if key not in _DISCRIMINANT_KEYS]
     changed = _changes(model, _DISCRIMINANT)
     asked = [key for key in networks_own if key in changed or key in config["tune"]["grid"]]
-    if not asked and earlier != _NETWORK["_target_"] and not config.get("start_from"):
+    if not asked and not config.get("start_from"):
         return {key: value for key, value in model.items() if key not in networks_own}
     log.info("That needs model=sensor_attention, which is trained in place of the discriminant.")
     if changed.get("augment"):
@@ -61,23 +60,17 @@ def _for_sensors(config: Config, earlier: str | None) -> Config:
     return _NETWORK | {key: value for key, value in changed.items() if key != "shrinkage"}
 
 
-def _choose_model(config: Config, corpus: Corpus, earlier: str | None) -> Config:
+def _choose_model(config: Config, corpus: Corpus) -> Config:
     """``experiment=bags`` and ``reports`` run the timeline, unless it cannot do what is asked."""
     model = config["model"]
     if model["_target_"] == _DISCRIMINANT["_target_"]:
-        return _for_sensors(config, earlier)
-    if model["_target_"] == _COUNTER["_target_"] and earlier == _VOTING["_target_"]:
-        return _VOTING | _changes(model, _COUNTER)
-    if model["_target_"] == _EVENTS["_target_"] and earlier == _REPORTS["_target_"]:
-        return _REPORTS | _changes(model, _EVENTS)
+        return _for_sensors(config)
     for layout in ("bags", "reports"):
         paper = shipped_defaults(f"model/{layout}")
         papers_own = [key for key in paper if key not in _TIMELINE]
         if model["_target_"] != _TIMELINE["_target_"] or not any(key in model for key in papers_own):
             continue
         asked = [key for key in papers_own if model.get(key) is not None or key in config["tune"]["grid"]]
-        if earlier == paper["_target_"]:
-            return _as_paper(model, layout, layout)
         if any(label.kind == "event" for label in corpus.labels):
             return _as_paper(model, layout, "events" if layout == "reports" else layout)
         if asked:
@@ -116,9 +109,8 @@ def usual_timeline(config: Config) -> dict[str, Any]:
     }
 
 
-def settle(config: Config, corpus: Corpus, earlier: str | None = None) -> dict[str, Any]:
-    """``earlier`` is the ``_target_`` of the model in a run that is being resumed."""
-    config = {**config, "model": _choose_model(config, corpus, earlier)}
+def settle(config: Config, corpus: Corpus) -> dict[str, Any]:
+    config = {**config, "model": _choose_model(config, corpus)}
     warn_of_ignored(config, corpus)
     encoder, trainer = {"bags": _FOR_BAGS, "sets": _FOR_SETS}.get(corpus.kind, _OTHERWISE)
     if config["model"]["_target_"] == _TIMELINE["_target_"]:

@@ -14,15 +14,15 @@ from torch_wsar.data.parallel import each
 from torch_wsar.data.problems import report_problems
 from torch_wsar.lightning.learner import log
 from torch_wsar.tasks.core.predictions import Offset, Prediction
-from torch_wsar.tasks.core.schema import regularise
+from torch_wsar.tasks.core.schema import marks, regularise
 from torch_wsar.tasks.core.scoring import MetricUpdate, Pooled, pool
 from torch_wsar.tasks.core.task import Task
 from torch_wsar.tasks.core.yardstick import measure_yardstick
 from torch_wsar.tasks.runs.building import Config, options_of, task_class
-from torch_wsar.tasks.runs.checkpoint import load_task, save_task
+from torch_wsar.tasks.runs.checkpoint import load_task, read_checkpoint, save_task
 from torch_wsar.tasks.runs.diagnosis import diagnose
 from torch_wsar.tasks.runs.launch import from_first_rank, is_first_rank
-from torch_wsar.tasks.runs.pretrained import Earlier
+from torch_wsar.tasks.runs.pretrained import Earlier, seen_before
 from torch_wsar.tasks.runs.second_start import better_start
 from torch_wsar.tasks.runs.training import fit
 from torch_wsar.tasks.runs.tuning import tune
@@ -69,10 +69,41 @@ def prepare(config: Config, corpus: Corpus) -> Corpus:
     corpus = regularise(corpus, config["model"].get("max_rate"), config["data"].get("cache"), like)
     if config["develop"]:
         corpus = corpus.split(0, config["test_every"])[0]
-    if needs_cutting(corpus, kind):
-        corpus = cut_workouts(config, corpus)
-    adapted: Corpus = kind.adapt(corpus, options)
-    return adapted
+    return corpus if needs_cutting(corpus, kind) else kind.adapt(corpus, options)
+
+
+def _unseen_splits(
+    config: Config, splits: list[tuple[Corpus, Corpus]], corpus: Corpus
+) -> list[tuple[Corpus, Corpus]]:
+    """A group that the first weights were trained on is trained on again, and never tested on."""
+    before, groups = seen_before(config), set(corpus.groups.values())
+    if not splits or before == set():
+        return splits
+    seen = {
+        group
+        for name, group in corpus.groups.items()
+        if before is None or before & marks(group, corpus.recordings[name])
+    }
+    held = [set(test.groups.values()) for _, test in splits]
+    if before is None:
+        log.warning(
+            "Warning: the first weights do not say whom they were trained on, so nobody is tested on."
+        )
+    elif dropped := sorted(seen & set().union(*held)):
+        log.warning(
+            "Warning: the first weights were trained on %s, so these are not tested on.", ", ".join(dropped)
+        )
+    return [
+        (corpus.only(groups - (own - seen)), corpus.only(own - seen).labelled()) for own in held if own - seen
+    ]
+
+
+def _as_learned(config: Config, corpus: Corpus, train: Corpus) -> Corpus:
+    """Workouts are cut into sets by a timeline that has seen only ``train``."""
+    kind = task_class(config, trust=True)
+    if not needs_cutting(corpus, kind):
+        return corpus
+    return kind.adapt(cut_workouts(config, corpus, train), options_of(config["model"]))
 
 
 def _group_splits(corpus: Corpus, folds: int | None, test_every: int) -> list[tuple[Corpus, Corpus]]:
@@ -106,7 +137,7 @@ def _train_once(config: Config, corpus: Corpus, labels: list[str], folder: Path)
     """A finished fold is kept, so that a resumed run does not train it again."""
     done = folder / "model.ckpt"
     if from_first_rank(done.exists):
-        return load_task(done, trust=True), torch.load(done, weights_only=True)["config"]
+        return load_task(done, trust=True), read_checkpoint(done)["config"]
     log.info("Training %s on %d recordings.", folder.name.replace("_", " "), len(corpus.recordings))
     config = tune(config, corpus, labels)
     task = fit(config, corpus, labels, folder)
@@ -190,13 +221,14 @@ def cross_validate(config: Config, corpus: Corpus, folder: Path) -> Outcome:
         )
     if config.get("start_from"):
         labels = Earlier(config).activities(labels)
-        if config["folds"] != 0:
-            log.info("If %s was trained on the test groups, their scores are too good.", config["start_from"])
     splits = []
     if not kind.unsupervised and not (shuffled and len(corpus.sorted_groups) == 1):
-        splits = _group_splits(corpus, config["folds"], config["test_every"])
+        splits = _unseen_splits(config, _group_splits(corpus, config["folds"], config["test_every"]), corpus)
     models, predictions, folds = [], list[Prediction](), list[list[MetricUpdate]]()
+    whole = corpus
     for fold, (train, test) in enumerate(splits):
+        if (corpus := _as_learned(config, whole, train)) is not whole:
+            train, test = (corpus.only(set(part.groups.values())) for part in (train, test))
         models.append(_train(config, train, labels, folder / f"fold_{fold + 1}"))
         predicted, updates = _test(models[-1][0], test)
         predictions += predicted
@@ -206,9 +238,12 @@ def cross_validate(config: Config, corpus: Corpus, folder: Path) -> Outcome:
         scores = scores._replace(
             metrics={"accuracy_by_subject": scores.metrics.pop("accuracy"), **scores.metrics}
         )
+    keeps_first = (len(models) == 1 and config["folds"] is None) or bool(models and not config["refit"])
+    if not keeps_first:
+        corpus = _as_learned(config, whole, whole)
     if shuffled:
         scores = _with_shuffled_folds(scores, config, corpus, folder)
-    if len(models) == 1 or (models and not config["refit"]):
+    if keeps_first:
         task, chosen = models[0]
     else:
         task, chosen = _train(config, corpus, labels, folder / "the_final_model")

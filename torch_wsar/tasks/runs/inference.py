@@ -8,16 +8,18 @@ from typing import Any
 
 import torch
 
-from torch_wsar.data import Label, ReadOptions, Recording
+from torch_wsar.data import Label, Recording
 from torch_wsar.data.layout import name_apart
 from torch_wsar.data.parallel import each
 from torch_wsar.data.problems import report_problems
+from torch_wsar.data.signals.units import scaled
 from torch_wsar.lightning.learner import log
 from torch_wsar.tasks.core.predictions import Prediction, Tables, tabulate
 from torch_wsar.tasks.core.task import Task
 from torch_wsar.tasks.runs.checkpoint import load_task
+from torch_wsar.tasks.runs.conforming import as_trained
 from torch_wsar.tasks.runs.diagnosis import unclear_sets
-from torch_wsar.tasks.runs.inputs import InputReader, LabelFiles, as_trained, find_inputs, given_labels
+from torch_wsar.tasks.runs.inputs import InputReader, LabelFiles, find_inputs, given_labels
 from torch_wsar.tasks.sets.counting import CountingTask
 from torch_wsar.tasks.sets.network import SetsTask
 
@@ -44,10 +46,10 @@ def run_task(
     cache: str | None = None,
     **options: Any,
 ) -> list[Prediction]:
-    reader = InputReader(task.schema, ReadOptions(**options), cache)
+    reader = InputReader(task.schema, options, cache)
     set_workout(task, workout)
     if isinstance(source, Recording):
-        recordings = {source.name: as_trained(source, task.schema)}
+        recordings = {source.name: as_trained(scaled(source, reader.options.scale), task.schema)}
     else:
         inputs = find_inputs(source, task.schema)
         recordings = name_apart(dict(zip(inputs, each(reader, inputs.items(), "Reading"), strict=True)))

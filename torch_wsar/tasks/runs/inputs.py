@@ -1,12 +1,11 @@
 """The files that a model is asked about, and their labels."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from os import PathLike
 from pathlib import Path
-
-import numpy as np
+from typing import Any
 
 from torch_wsar.data import DataError, Label, Problem, ReadOptions, Recording
 from torch_wsar.data.cache import cached_list
@@ -14,17 +13,17 @@ from torch_wsar.data.corpus import by_recording
 from torch_wsar.data.devices.reading import read_subjects
 from torch_wsar.data.labels.bounds import outside
 from torch_wsar.data.labels.contradictions import contradictions
+from torch_wsar.data.labels.files import label_files, read_tables
 from torch_wsar.data.labels.joining import join_labels
 from torch_wsar.data.labels.rows import read_labels
-from torch_wsar.data.layout import find_recordings, label_files, unused_files
+from torch_wsar.data.layout import find_recordings, unused_files
 from torch_wsar.data.problems import report_problems
 from torch_wsar.data.signals.resampling import sensor_names
-from torch_wsar.data.signals.units import SUSPECT, likely_units
-from torch_wsar.data.signals.windows import find_sensors
 from torch_wsar.data.tables.cells import name_key
 from torch_wsar.data.tables.sources import Entry, file_entry, list_entries
-from torch_wsar.tasks.core.schema import Schema, conform, moments
+from torch_wsar.tasks.core.schema import MEANING, Schema
 from torch_wsar.tasks.core.task import Task
+from torch_wsar.tasks.runs.conforming import as_trained
 
 LabelFiles = str | PathLike[str] | Sequence[str | PathLike[str]]
 
@@ -49,56 +48,37 @@ def find_inputs(source: str | PathLike[str], schema: Schema) -> dict[str, list[E
     return files
 
 
-def mismatches(recording: Recording, schema: Schema) -> Iterator[Problem]:
-    """Signs that a recording, with the schema's channels, is not like the training data."""
-    if recording.rate < 0.8 * schema.rate:
-        yield Problem(
-            recording.name,
-            f"it has {recording.rate:.4g} samples a second, and the model was trained on "
-            f"{schema.rate:g}; fast movement is lost.",
-        )
-    mean, std = moments([recording])
-    sensors = find_sensors(schema.channels)
-    alone = [channel for channel in schema.channels if not any(channel in own for own in sensors.values())]
-    for channels in [*sensors.values(), *([alone] if alone else [])]:
-        columns = [schema.channels.index(channel) for channel in channels]
-        theirs = np.hypot(schema.mean, schema.std)[columns]
-        ratio = np.linalg.norm(np.hypot(mean, std)[columns]) / np.linalg.norm(theirs)
-        if ratio == 0:
-            yield Problem(recording.name, f"{', '.join(channels[:6])} hold no signal.")
-        elif not 1 / SUSPECT < ratio < SUSPECT:
-            yield Problem(
-                recording.name,
-                f"{', '.join(channels[:6])} are {ratio:.3g} times the size they had in training. "
-                f"Are they in other units, such as {likely_units(float(ratio))}?",
-            )
-
-
-def as_trained(recording: Recording, schema: Schema) -> Recording:
-    """With the model's channels and rate. Its notes gain any signs that it is unlike the training data."""
-    recording = recording.select(schema.channels)
-    notes = [*recording.notes, *mismatches(recording, schema)]
-    return replace(conform(recording, schema.channels, schema.rate), notes=notes)
-
-
-@dataclass(frozen=True)
 class InputReader:
-    schema: Schema
-    options: ReadOptions
-    cache: str | None = None
+    """Reads as training did, but for the options that are ``given``."""
+
+    def __init__(self, schema: Schema, given: Mapping[str, Any], cache: str | None = None) -> None:
+        self.schema, self.cache = schema, cache
+        given = {key: value for key, value in given.items() if value is not None}
+        #: For labels, and for a recording that is not laid out as those of training were.
+        self.options = ReadOptions.of({key: schema.reading.get(key) for key in MEANING} | given)
+        self.as_in_training = ReadOptions.of(schema.reading | given)
 
     def key(self, name: str, entries: Sequence[Entry]) -> str:
         """It changes whenever what is read would."""
-        scale = self.schema.channels, self.schema.rate, self.schema.mean, self.schema.std
-        return repr(([entry.stamp for entry in entries], name, self.options, scale))
+        scale = self.schema.channels, self.schema.rate, self.schema.mean, self.schema.std, self.schema.sizes
+        return repr(([entry.stamp for entry in entries], name, self.options, self.as_in_training, scale))
 
-    def _parse(self, name: str, entries: Sequence[Entry]) -> list[Recording]:
-        found = read_subjects(name, entries, self.options)
+    def _read(self, name: str, entries: Sequence[Entry], options: ReadOptions) -> list[Recording]:
+        found = read_subjects(name, entries, options)
         present = {name_key(channel) for channel in found[0].channels}
         if lacking := [channel for channel in self.schema.channels if name_key(channel) not in present]:
             # The model may have been trained on a column that is no channel by default, like a day's number.
-            columns = dict.fromkeys(lacking, "channel") | dict(self.options.columns or {})
-            found = read_subjects(name, entries, replace(self.options, columns=columns))
+            columns = dict.fromkeys(lacking, "channel") | dict(options.columns or {})
+            found = read_subjects(name, entries, replace(options, columns=columns))
+        return [recording.select(self.schema.channels) for recording in found]
+
+    def _parse(self, name: str, entries: Sequence[Entry]) -> list[Recording]:
+        try:
+            found = self._read(name, entries, self.as_in_training)
+        except DataError:
+            if self.as_in_training == self.options:
+                raise
+            found = self._read(name, entries, self.options)
         return [as_trained(recording, self.schema) for recording in found]
 
     def __call__(self, files: tuple[str, Sequence[Entry]]) -> list[Recording]:
@@ -113,11 +93,10 @@ def given_labels(
         raise DataError(f"{type(task).__name__} cannot condition on labels. Leave labels out.")
     problems, paths = list[Problem](), [files] if isinstance(files, str | PathLike) else list(files)
     layout = task.kinds[0] if len(task.kinds) == 1 else None
-    parts = [
-        read_labels(entry, recordings, options, problems, layout, skip_unknown=True)
-        for path in paths
-        for entry in label_files(path)
-    ]
+    tables = read_tables(
+        [one for path in paths for one in label_files(path, problems)], recordings, options, problems
+    )
+    parts = [read_labels(table, recordings, options, problems, layout, skip_unknown=True) for table in tables]
     if not parts:
         raise DataError(f"{paths[0]}: it holds no file of labels.")
     kind, labels = join_labels(parts, recordings, problems)[:2]

@@ -1,6 +1,5 @@
 """Start an encoder, or a whole model, from weights that were trained before."""
 
-import pickle
 import re
 from collections.abc import Mapping
 from dataclasses import replace
@@ -16,7 +15,7 @@ from torch_wsar.tasks.core.neural import NeuralTask
 from torch_wsar.tasks.core.schema import Schema
 from torch_wsar.tasks.core.task import Task
 from torch_wsar.tasks.runs.building import Config, levels_are_open, task_class
-from torch_wsar.tasks.runs.checkpoint import read_checkpoint, stored_schema
+from torch_wsar.tasks.runs.checkpoint import load_tensors, read_checkpoint, stored_schema
 
 _BLOCK = re.compile(r"(?:encoder\.)?blocks\.\d+\.mix\.weight")
 
@@ -27,9 +26,9 @@ def _read(file: str) -> Mapping[str, Any]:
     if not path.is_file():
         raise DataError(f"trainer.encoder_weights is {file}, but there is no such file.")
     try:
-        stored = torch.load(path, map_location="cpu", weights_only=True)
-    except (pickle.UnpicklingError, RuntimeError, EOFError, IndexError, KeyError):
-        stored = None
+        stored = load_tensors(path)
+    except DataError as error:
+        raise DataError(f"{error} A state dict is saved by torch.save(encoder.state_dict(), path).") from None
     if not isinstance(stored, Mapping):
         raise DataError(
             f"{path}: it is not a state dict. Save one with torch.save(encoder.state_dict(), path)."
@@ -76,7 +75,7 @@ class Earlier:
         """The signal is scaled as it was, since the encoder is used to that."""
         same = schema.labels == self.schema.labels
         settings = self.kind.carry_over(self.schema.settings, schema.settings, same)
-        return replace(self.schema, labels=schema.labels, settings=settings)
+        return replace(schema, mean=self.schema.mean, std=self.schema.std, settings=settings)
 
     def load_into(self, task: Task) -> None:
         """What either model lacks, such as a kind of report, is left as it is."""
@@ -117,3 +116,12 @@ def suited_to_weights(config: Config, schema: Schema, earlier: Earlier | None) -
             logarithms = theirs.settings.get("logarithms")
             schema = replace(schema, settings=schema.settings | {"logarithms": logarithms})
     return _with_levels_of(stored.get("state_dict", stored), config, schema)
+
+
+def seen_before(config: Config) -> set[str] | None:
+    """The marks of what the first weights were trained on; None if their ``model.ckpt`` does not say."""
+    files = [config["start_from"]] if config.get("start_from") else []
+    if (weights := config["trainer"].get("encoder_weights")) and "format_version" in _read(weights):
+        files.append(weights)
+    seen = [read_checkpoint(file)["seen"] for file in files]
+    return None if None in seen else set().union(*seen)

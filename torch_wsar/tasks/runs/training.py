@@ -20,19 +20,15 @@ from torch_wsar.lightning.learner import log
 from torch_wsar.tasks.core.calibration import MOST_FRAMES, Check
 from torch_wsar.tasks.core.datamodule import WeakDataModule
 from torch_wsar.tasks.core.neural import NeuralTask
-from torch_wsar.tasks.core.schema import Schema, measure_schema
+from torch_wsar.tasks.core.schema import Schema, measure_schema, reading_of
 from torch_wsar.tasks.core.task import Task
 from torch_wsar.tasks.reports.task import ReportsTask
 from torch_wsar.tasks.runs.building import Config, build_task, options_of, task_class
-from torch_wsar.tasks.runs.callbacks import KeepBest, Resumable, SeedEachStep
+from torch_wsar.tasks.runs.callbacks import CheckedFiles, KeepBest, Resumable, SeedEachStep
 from torch_wsar.tasks.runs.launch import from_first_rank, process_options
-from torch_wsar.tasks.runs.pretrained import Earlier, load_encoder_weights, suited_to_weights
+from torch_wsar.tasks.runs.pretrained import Earlier, load_encoder_weights, seen_before, suited_to_weights
 from torch_wsar.tasks.runs.stopping import StopOnSigterm
 
-# Lightning takes this from version 2.6.
-_SAFE_LOADING: dict[str, Any] = {}
-if "weights_only" in inspect.signature(pl.Trainer.fit).parameters:
-    _SAFE_LOADING["weights_only"] = True
 _LOADING = ("validation", "batch_frames", "steps_per_epoch", "workers", "worker_start")
 # The Trainer's arguments that a run must set itself, and what to use in their place.
 _RESERVED = {
@@ -70,7 +66,7 @@ def _trainer(
     if folder:
         callbacks.append(Resumable(folder))
     logger = (
-        TensorBoardLogger(folder.parents[1] / "tensorboard", folder.name, "")
+        TensorBoardLogger(folder.parents[2] / "tensorboard", folder.name, "")
         if folder and settings["tensorboard"]
         else False
     )
@@ -86,6 +82,7 @@ def _trainer(
         "log_every_n_steps": 1,
     }
     options |= {**settings["lightning"], **process_options(settings["lightning"])}
+    options["plugins"] = [CheckedFiles(), *options.get("plugins", [])]
     try:
         return pl.Trainer(**options, callbacks=callbacks, logger=logger, default_root_dir=folder)
     except (MisconfigurationException, TypeError) as error:
@@ -126,7 +123,7 @@ def _train_in_steps(task: Task, config: Config, corpus: Corpus, folder: Path | N
         stop = StopOnSigterm(last)
         trainer = _trainer(settings, task, bool(data.validation_examples), folder, stop)
         with stop.watching(trainer):
-            trainer.fit(task, datamodule=data, ckpt_path=last if resuming else None, **_SAFE_LOADING)
+            trainer.fit(task, datamodule=data, ckpt_path=last if resuming else None)
     task.trainer = None
     task.cpu().float().eval()  # As it will be loaded, whatever the precision of training.
     task.end()
@@ -162,6 +159,9 @@ def fit(config: Config, corpus: Corpus, labels: list[str], folder: Path | None =
         raise DataError("supervision=full needs a truth.csv beside labels.csv.")
     schema = measure_schema(corpus, list(labels))
     schema.settings = task_class(config, trust=True).measure(corpus, schema, options_of(config["model"]))
+    before = seen_before(config)
+    schema.seen = None if before is None else sorted(before.union(schema.seen or ()))
+    schema.reading = reading_of(config.get("data", {}))
     earlier = Earlier(config) if config.get("start_from") else None
     new_task = partial(_new_task, config, suited_to_weights(config, schema, earlier), earlier)
     task = new_task()

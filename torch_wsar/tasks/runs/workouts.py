@@ -32,10 +32,10 @@ def _pieces(recording: Recording, sets: Sequence[Segment], rest: float) -> list[
     ]
 
 
-def cut_workouts(config: Config, corpus: Corpus) -> Corpus:
-    """A timeline learns from every log, and then says where each entry lies. It reads no truth."""
+def cut_workouts(config: Config, corpus: Corpus, train: Corpus) -> Corpus:
+    """A timeline learns from the logs of ``train``, and says where every entry lies. It reads no truth."""
     log.info("Finding the logged sets in %d recordings.", len(corpus.recordings))
-    timeline = fit(usual_timeline(config), corpus, corpus.names)
+    timeline = fit(usual_timeline(config), train, corpus.names)
     entries = {name: [label for label in own if label.names] for name, own in corpus.labels_of.items()}
     with torch.no_grad():
         found = {
@@ -43,7 +43,8 @@ def cut_workouts(config: Config, corpus: Corpus) -> Corpus:
             for name, own in entries.items()
             if own
         }
-    rest = _REST * float(np.median([one.end - one.start for sets in found.values() for one in sets]))
+    lengths = [one.end - one.start for name in train.recordings for one in found.get(name, [])]
+    rest = _REST * float(np.median(lengths))
     recordings, groups, labels, truth = {}, {}, list[Label](), dict[str, list[Span]]()
     for name, sets in found.items():
         for i, (label, piece) in enumerate(

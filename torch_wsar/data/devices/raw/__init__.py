@@ -1,7 +1,9 @@
 """The binary files that devices write themselves."""
 
 from collections.abc import Callable
-from pathlib import PurePosixPath
+from dataclasses import replace
+from datetime import UTC, datetime, timedelta
+from zoneinfo import ZoneInfo
 
 import numpy as np
 
@@ -14,7 +16,7 @@ from torch_wsar.data.options import ReadOptions
 from torch_wsar.data.problems import DataError, Problem
 from torch_wsar.data.recording import Recording
 from torch_wsar.data.tables.sources import Entry
-from torch_wsar.data.time.clock import Clock, localise
+from torch_wsar.data.time.clock import Clock, Notation, localise, row_knots
 
 _READERS: dict[str, Callable[[Entry, list[Problem]], Samples]] = {
     ".cwa": read_pages,
@@ -24,20 +26,27 @@ _READERS: dict[str, Callable[[Entry, list[Problem]], Samples]] = {
 }
 
 
-def _suffix(entry: Entry) -> str:
-    return PurePosixPath(entry.name.lower().removesuffix(".gz")).suffix
-
-
 def is_raw(entry: Entry) -> bool:
-    if _suffix(entry) == ".bin":  # Many other things are called that.
+    if entry.suffix == ".bin":  # Many other things are called that.
         try:
             return GENEACTIV in entry.head(64)
         except OSError:  # Reading it then says what is wrong.
             return True
-    return _suffix(entry) in _READERS
+    return entry.suffix in _READERS
 
 
-def _clock(samples: Samples, zone: str | None) -> tuple[Clock, float]:
+def _refuse_other_zone(name: str, start: float, east: float, zone: str) -> None:
+    """A device may have been set before the clocks changed, so either of the zone's offsets will do."""
+    moments = (datetime.fromtimestamp(start, UTC) + timedelta(days) for days in (0, -120, 120))
+    if timedelta(seconds=east) not in {moment.astimezone(ZoneInfo(zone)).utcoffset() for moment in moments}:
+        raise DataError(
+            f"{name}: its clock was set to UTC{east / 3600:+g}, which disagrees with data.timezone={zone}. "
+            "Name "
+            f"the zone where it was worn, or Etc/GMT{-round(east / 3600):+d} to go by the device's clock."
+        )
+
+
+def _clock(name: str, samples: Samples, zone: str | None) -> tuple[Clock, float]:
     """And the seconds east of UTC. A device keeps the time that it was set to, through daylight saving."""
     if not samples.dated:
         return Clock(), 0.0
@@ -48,15 +57,23 @@ def _clock(samples: Samples, zone: str | None) -> tuple[Clock, float]:
         walls = samples.times[0] - np.array([0.0, 7200.0])  # The first may fall in the hour of the change.
         known = walls - localise(walls, zone)
         east = float(known[np.isfinite(known)][0])
+    _refuse_other_zone(name, samples.times[0], east, zone)
     return Clock("date", zone=zone), east
 
 
 def read_raw(entry: Entry, options: ReadOptions) -> Recording:
     notes = list[Problem]()
-    samples = _READERS[_suffix(entry)](entry, notes)
+    samples = _READERS[entry.suffix](entry, notes)
     if len(samples.times) < 2:
         raise DataError(" ".join([f"{entry.name}: it holds no samples.", *(note.message for note in notes)]))
-    clock, east = _clock(samples, options.timezone)
+    clock, east = _clock(entry.name, samples, options.timezone)
     times = np.subtract(samples.times, east, out=samples.times)
     times, values = put_in_order(entry.name, times, samples.values, notes)
-    return Recording(times, values, samples.channels, entry.stem, clock.from_origin(times[0]), notes)
+    if (
+        options.idle == "hold" and samples.idle_until
+    ):  # One sample at its end makes a gap of it, to be filled.
+        last = samples.idle_until - east - (times[1] - times[0])
+        times, values = np.append(times, last), np.concatenate([values, values[-1:]])
+    rows = row_knots(times)
+    clock = replace(clock.from_origin(times[0]), notation=Notation(rows, time_of_day=samples.time_of_day))
+    return Recording(times, values, samples.channels, entry.stem, clock, notes)

@@ -39,7 +39,10 @@ def _samples(name: str, edf: Any) -> Samples:
         channels.append(f"{title}_{c + 1}" if title in channels else title)
     values[np.isinf(values)] = np.nan
     start = _start(edf)
-    return Samples(times + (start or 0.0), values, channels, dated=start is not None)
+    if start is None:
+        seconds = 3600 * edf.starttime.hour + 60 * edf.starttime.minute + edf.starttime.second
+        return Samples(times, values, channels, dated=False, time_of_day=seconds)
+    return Samples(times + start, values, channels)
 
 
 def read_edf(entry: Entry, notes: list[Problem]) -> Samples:
@@ -55,5 +58,7 @@ def read_edf(entry: Entry, notes: list[Problem]) -> Samples:
                 f"{entry.name}: it is not an EDF file, or its header is damaged ({error})."
             ) from None
     said = dict.fromkeys(str(one.message) for one in caught if one.category is UserWarning)
-    notes += [Problem(entry.name, f"it is damaged or cut off: {message}") for message in said]
+    # The older field for the date is often blanked while EDF+'s own is kept, which is the one that is read.
+    faults = [message for message in said if "startdate" not in message.lower()]
+    notes += [Problem(entry.name, f"it is damaged or cut off: {message}") for message in faults]
     return samples

@@ -19,18 +19,21 @@ from torch_wsar.kernels.jit import Array
 
 _RECORD, _SEPARATOR = struct.Struct("<BBIH"), b"\x1e"
 _MEMBER, _MEMBER_MARK = struct.Struct("<4xHHH4xIIIHH"), b"PK\x03\x04"
-# The types that hold a second of samples: 12 bits each in the order y, x, z; and 16 bits in x, y, z.
-_ACTIVITY, _ACTIVITY2 = 0, 26
+# The types that hold a second of samples: 12 bits each in the order y, x, z; and 16 or 12 bits in x, y, z.
+_ACTIVITY, _ACTIVITY2, _ACTIVITY3 = 0, 26, 27
+# An event says, among other things, that the device began to idle. A parameter, its counts in one g.
+_EVENT, _BEGAN_TO_IDLE = 3, 8
+_PARAMETERS, _PARAMETER, _SCALE_KEY = 21, struct.Struct("<HH3sb"), (0, 55)
 # The counts in one g that ActiGraph's devices use, by the start of their serial numbers.
 _SCALES = {"NEO": 341.0, "CLE": 341.0, "MOS": 256.0, "TAS": 256.0}
 _STEP, _RECORDS_AT_ONCE = 1 << 16, 20_000
 
 
-class _Second(NamedTuple):
+class _Record(NamedTuple):
     kind: int
     size: int
     time: int
-    place: int  #: Of its samples in the log.
+    place: int  #: Of its content in the log.
 
 
 def _inflate(name: str, packed: memoryview) -> bytes:
@@ -62,23 +65,22 @@ def _member(name: str, content: bytes, wanted: bytes) -> tuple[bytes, bool]:
     return data, bool(unchecked) or zlib.crc32(data) == check
 
 
-def _seconds(log: bytes) -> tuple[list[_Second], int]:
-    """The whole records of samples, and the bytes that belong to no whole record."""
+def _records(log: bytes) -> tuple[list[_Record], int]:
+    """The whole records, and the bytes that belong to no whole record."""
     # Over a whole record the exclusive or is 255, and a running one gives that for any range at once.
     running = memoryview(np.bitwise_xor.accumulate(np.frombuffer(b"\0" + log, np.uint8)))  # type: ignore[arg-type]
-    seconds, place, lost = [], 0, 0
+    records, place, lost = [], 0, 0
     while place + _RECORD.size < len(log):
         separator, kind, time, size = _RECORD.unpack_from(log, place)
         end = place + _RECORD.size + size + 1
         whole = separator == _SEPARATOR[0] and end <= len(log) and running[place] ^ running[end] == 255
         if whole and (end == len(log) or log[end] in b"\0\x1e" or not lost):
-            if kind in (_ACTIVITY, _ACTIVITY2) and size > 1:  # One byte marks a USB connection.
-                seconds.append(_Second(kind, size, time, place + _RECORD.size))
+            records.append(_Record(kind, size, time, place + _RECORD.size))
         else:
             end = log.find(_SEPARATOR, place + 1) % (len(log) + 1)
             lost += end - place - log.count(0, place, end)  # Zeros pad the log.
         place = end
-    return seconds, lost + len(log[place:].strip(b"\0"))
+    return records, lost + len(log[place:].strip(b"\0"))
 
 
 def _counts(kind: int, rows: Array) -> Array:
@@ -87,7 +89,26 @@ def _counts(kind: int, rows: Array) -> Array:
         return np.asarray(rows[:, : rows.shape[1] // 6 * 6].copy().view("<i2").reshape(-1, 3))
     nibbles = np.stack([rows >> 4, rows & 15], 2).reshape(len(rows), -1)
     high, middle, low = nibbles[:, : nibbles.shape[1] // 9 * 9].reshape(-1, 3).astype(np.int16).T
-    return np.asarray(((high << 12 | middle << 8 | low << 4) >> 4).reshape(-1, 3)[:, [1, 0, 2]])
+    counts = ((high << 12 | middle << 8 | low << 4) >> 4).reshape(-1, 3)
+    return np.asarray(counts[:, [1, 0, 2]] if kind == _ACTIVITY else counts)
+
+
+def _recorded_scale(log: bytes, records: list[_Record]) -> float | None:
+    """It is stored as a signed fraction of 24 bits, and a power of two."""
+    for record in (one for one in records if one.kind == _PARAMETERS):
+        payload = log[record.place : record.place + record.size - record.size % _PARAMETER.size]
+        for space, key, fraction, power in _PARAMETER.iter_unpack(payload):
+            scale = int.from_bytes(fraction, "little", signed=True) * 2.0 ** (power - 23)
+            if (space, key) == _SCALE_KEY and scale > 0:
+                return float(scale)
+    return None
+
+
+def _idle_until(log: bytes, records: list[_Record], last: _Record) -> float | None:
+    """The time of the last record, if the device began to idle after its ``last`` samples."""
+    later = [one for one in records if one.place > last.place]
+    idle = any(one.kind == _EVENT and one.size and log[one.place] == _BEGAN_TO_IDLE for one in later)
+    return later[-1].time if idle and later[-1].time > last.time + 1 else None
 
 
 def _scale(name: str, info: str, counts: Array, notes: list[Problem]) -> float:
@@ -115,13 +136,15 @@ def read_gt3x(entry: Entry, notes: list[Problem]) -> Samples:
             )
         raise DataError(f"{name}: it is not a .gt3x file, or is cut off before its data.")
     del content
-    found, lost = _seconds(log)
+    records, lost = _records(log)
+    # A record of one byte marks a USB connection.
+    found = [one for one in records if one.kind in (_ACTIVITY, _ACTIVITY2, _ACTIVITY3) and one.size > 1]
     if not found:
         raise DataError(f"{name}: its log holds no whole second of acceleration.")
     kind, size = Counter(second[:2] for second in found).most_common(1)[0][0]
     seconds, rate = (
         [second for second in found if second[:2] == (kind, size)],
-        size // 6 if kind else size * 2 // 9,
+        size // 6 if kind == _ACTIVITY2 else size * 2 // 9,
     )
     lost += sum(second.size for second in found) - size * len(seconds)
     if lost or not whole or not trusted:
@@ -135,6 +158,14 @@ def read_gt3x(entry: Entry, notes: list[Problem]) -> Samples:
         values[rate * first :][: rate * len(some)] = _counts(kind, rows.reshape(len(some), size))
     info = about.decode("utf-8", "replace") if trusted else ""
     if len(values):
-        values /= _scale(name, info, values, notes)
+        values /= _recorded_scale(log, records) or _scale(name, info, values, notes)
+    if re.search(r"Serial Number: *MOS", info) and re.search(r"Firmware: *1\.6\.0\b", info):
+        values[:, :2] = values[:, [1, 0]] * (1, -1)  # That firmware turns the axes by a right angle.
     times = np.array([second.time for second in seconds], float)[:, None] + np.arange(rate) / max(rate, 1)
-    return Samples(times.ravel(), values, ACCELERATION, stated_offset(info))
+    return Samples(
+        times.ravel(),
+        values,
+        ACCELERATION,
+        stated_offset(info),
+        idle_until=_idle_until(log, records, found[-1]),
+    )

@@ -10,6 +10,7 @@ import numpy as np
 from torch_wsar.data.devices.raw.samples import ACCELERATION, Samples, needed
 from torch_wsar.data.problems import DataError, Problem, check_cells
 from torch_wsar.data.tables.sources import Entry
+from torch_wsar.data.tables.writing import naming
 from torch_wsar.data.time.preamble import stated_offset
 from torch_wsar.kernels.jit import Array
 
@@ -60,10 +61,12 @@ def _copy_pages(entry: Entry, out: BinaryIO) -> _Copied:
     """Those that are well formed."""
     content = entry.read()
     header = content[: max(0, content.find(_PAGE_MARK))]
-    out.write(header)
+    # actfast takes only ASCII and decimal points, and the maker's software writes as the computer's locale
+    # does.
+    out.write(re.sub(rb"(?<=\d),(?=\d)", b".", header.decode("ascii", "ignore").encode()))
     pages = 0
     for found in _PAGE.finditer(content):
-        out.write(found[0] + b"\r\n")
+        out.write(found[0].replace(b",", b".") + b"\r\n")
         pages += len(found[0].rpartition(b"\n")[2]) == 12 * _SAMPLES_IN_A_PAGE
     check_cells(entry.name, pages * _SAMPLES_IN_A_PAGE, 3)
     begun = max(content.count(_PAGE_MARK), content.count(b"Page Time:"))
@@ -75,7 +78,7 @@ def _read(entry: Entry, notes: list[Problem]) -> tuple[dict[str, Any], _Copied]:
     actfast = needed(entry.name, "actfast")
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "whole"
-        with path.open("wb") as out:
+        with naming(path), path.open("wb") as out:
             copied = (_copy_pages if GENEACTIV in entry.head(64) else _copy_sectors)(entry, out)
         if not copied.pages:
             raise DataError(f"{entry.name}: it holds no whole page of samples.")

@@ -16,6 +16,8 @@ class Samples(NamedTuple):
     channels: list[str]
     east: float | None = None  #: The seconds by which that clock is ahead of UTC, if the file says.
     dated: bool = True
+    time_of_day: float = 0.0  #: Of the start, if it is not dated.
+    idle_until: float | None = None  #: If the device was still idle when its file ended.
 
 
 def needed(name: str, package: str) -> ModuleType:
