@@ -52,7 +52,7 @@ bench: setup
 
 suite: setup
 	$(if $(DATA),,$(error Give the folder of the studies: make suite DATA=FOLDER))
-	$(BIN)/python -m benchmarks.suite "$(DATA)" --only $(ONLY) --overrides $(ARGS)
+	$(BIN)/python -m benchmarks.suite "$(DATA)" $(if $(BASELINES),--baselines) --only $(ONLY) --overrides $(ARGS)
 
 # Installs a wheel, and then the git URL, into new environments, and trains and predicts with each.
 wheel: setup

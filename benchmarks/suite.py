@@ -1,22 +1,24 @@
 """Accuracy with default settings on several studies.
 
-``make suite DATA=FOLDER [ONLY="rows"] [ARGS="overrides"]``
+``make suite DATA=FOLDER [ONLY="rows"] [ARGS="overrides"] [BASELINES=1]``
 
 ``FOLDER`` holds a zip for each study, with ``recordings/``, ``truth.csv`` and ``labels/``. Each row
 trains on two thirds of the subjects and tests on every third. Finished runs are reused, so delete
 the output folder after changing the code. That folder also gets ``labels.png``, a plot of what each
-kind of label gives.
+kind of label gives. ``released.csv`` has the last release's figures on the same split; it refused the
+rows that have none.
 """
 
 import argparse
+import csv
 import json
 import os
 import subprocess
 import sys
-import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import NamedTuple
+from statistics import fmean
+from typing import NamedTuple, TextIO
 
 from matplotlib.figure import Figure
 
@@ -51,15 +53,27 @@ class Row(NamedTuple):
         return SUPERVISIONS[:1] if self.experiment == "sets" else SUPERVISIONS
 
 
+KINDS = ("bags", "reports", "taps", "log")
+SEGMENTAL = ("segment_f1_10", "segment_f1_25", "segment_f1_50", "edit_score", "segment_map")
+Metrics = dict[str, float]
+
+
+def _stretches(study: str, kinds: tuple[str, ...] = KINDS) -> list[Row]:
+    return [Row(study, one, one if one in KINDS[:2] else "timeline", "frame_f1") for one in kinds]
+
+
+STRETCHES = (
+    *_stretches("workouts"),
+    *_stretches("swim", ("bags", "taps", "log")),
+    *_stretches("nights", ("reports",)),
+    *(
+        row
+        for study in ("salads", "rodents", "cows", "weda_fall", "myo_emg", "walch_sleep")
+        for row in _stretches(study)
+    ),
+)
 ROWS = (
-    Row("workouts", "bags", "bags", "frame_f1"),
-    Row("workouts", "reports", "reports", "frame_f1"),
-    Row("workouts", "taps", "timeline", "frame_f1"),
-    Row("workouts", "log", "timeline", "frame_f1"),
-    Row("swim", "bags", "bags", "frame_f1"),
-    Row("swim", "taps", "timeline", "frame_f1"),
-    Row("swim", "log", "timeline", "frame_f1"),
-    Row("nights", "reports", "reports", "frame_f1"),
+    *STRETCHES,
     Row("meals", "reports", "reports", "event_f1", 0.75),
     Row("meals", "offset", "reports", "event_f1", 0.75),
     Row("strides", "reports", "reports", "event_f1", 0.1),
@@ -68,11 +82,7 @@ ROWS = (
     Row("strides", "counts", "sets", "named_within_1"),
 )
 #: On the studies that ``benchmarks.studies`` makes.
-FURTHER_ROWS = tuple(
-    Row(study, labels, "timeline", "frame_f1")
-    for study in STUDIES
-    for labels in ("bags", "reports", "taps", "log")
-)
+FURTHER_ROWS = tuple(row for study in STUDIES for row in _stretches(study))
 
 
 def pick_rows(only: list[str]) -> list[Row]:
@@ -92,10 +102,25 @@ def study_path(data: Path, row: Row) -> Path:
     return archive if archive.exists() else data / row.study
 
 
+def cpu_seconds(command: list[str], log: TextIO, environment: dict[str, str]) -> float | None:
+    """None if the command fails."""
+    process = subprocess.Popen(command, stdout=log, stderr=log, env=environment)
+    _, process.returncode, usage = os.wait4(process.pid, 0)
+    return None if process.returncode else usage.ru_utime + usage.ru_stime
+
+
+def released() -> dict[str, Metrics]:
+    with Path(__file__).with_name("released.csv").open() as stream:
+        rows = [row for row in csv.DictReader(stream) if row["frame_f1"]]
+    return {
+        row["row"]: {"frame_f1": float(row["frame_f1"]), "seconds": float(row["cpu_seconds"])} for row in rows
+    }
+
+
 def run(
     row: Row, supervision: str, data: Path, output: Path, overrides: list[str]
 ) -> dict[str, float] | None:
-    """The run's metrics, and its ``seconds`` from reading to the report; None if it failed."""
+    """The run's metrics, and its CPU ``seconds`` from start to end; None if it failed."""
     folder = output / f"{row.study}_{row.labels}_{supervision}"
     arguments = [
         f"experiment={row.experiment}",
@@ -117,13 +142,12 @@ def run(
             *quote_paths(arguments + quiet),
         ]
         one_thread = dict.fromkeys(("OMP_NUM_THREADS", "POLARS_MAX_THREADS"), "1")
-        start = time.perf_counter()
         with (folder / "log.txt").open("w") as log:
-            failed = subprocess.run(command, stdout=log, stderr=log, env=os.environ | one_thread).returncode
-        if failed:
+            seconds = cpu_seconds(command, log, os.environ | one_thread)
+        if seconds is None:
             print(f"{row.name}, {supervision}: failed; see {folder / 'log.txt'}", file=sys.stderr)
             return None
-        record.write_text(json.dumps({"arguments": arguments, "seconds": time.perf_counter() - start}))
+        record.write_text(json.dumps({"arguments": arguments, "seconds": seconds}))
     return json.loads((folder / "metrics.json").read_text()) | {
         "seconds": json.loads(record.read_text())["seconds"]
     }
@@ -138,18 +162,48 @@ def line(row: Row, results: dict[str, dict[str, float] | None]) -> str:
             return "failed"
         return format(metrics[metric], form) if metric in metrics else ""
 
-    weak, full = results["weak"], results.get("full")
-    share = f"{weak[row.metric] / full[row.metric]:.0%}" if weak and full and full[row.metric] else ""
+    before = released().get(row.name)
     cells = [row.name, f"`{row.metric}`", cell("weak", f"{row.metric}_baseline")]
     cells += [cell(supervision, row.metric) for supervision in SUPERVISIONS]
     if row.experiment == "sets":  # It names nothing, so it is judged on the count alone.
         cells[-2] = cell("weak", "reps_within_1_no_learning")
-    return f"| {' | '.join([*cells, share, cell('weak', 'frame_ece'), cell('weak', 'seconds', '.0f')])} |"
+    cells += [
+        f"{before['frame_f1']:.3f}" if before else "",
+        *(cell("weak", name, ".2f") for name in SEGMENTAL),
+    ]
+    return f"| {' | '.join([*cells, cell('weak', 'frame_ece', '.2f'), cell('weak', 'seconds', '.0f')])} |"
+
+
+def means(results: dict[Row, Metrics]) -> list[str]:
+    """For each kind of label and for all; and beside the last release, on the rows that it did not refuse."""
+    lines, before = (
+        [
+            "| Labels | Rows | Trivial | `frame_f1` | Released, now | CPU seconds: released, now |",
+            "|---" * 6 + "|",
+        ],
+        released(),
+    )
+    for kind in (*KINDS, "all"):
+        own = {
+            row.name: one for row, one in results.items() if row in STRETCHES and kind in (row.labels, "all")
+        }
+        if shared := [name for name in own if name in before]:
+            cells = [
+                f"{fmean(one[key] for one in own.values()):.3f}" for key in ("frame_f1_baseline", "frame_f1")
+            ]
+            cells.append(
+                ", ".join(f"{fmean(side[name]['frame_f1'] for name in shared):.3f}" for side in (before, own))
+            )
+            cells.append(
+                ", ".join(f"{sum(side[name]['seconds'] for name in shared):.0f}" for side in (before, own))
+            )
+            lines.append(f"| {' | '.join([kind, str(len(own)), *cells])} |")
+    return lines
 
 
 def plot_labels(output: Path) -> None:
-    """Of the finished runs, for the studies that have taps beside other kinds of label."""
-    studies = [row.study for row in ROWS if row.labels == "taps"]
+    """Of the finished runs."""
+    studies = ["workouts", "swim"]
     figure = Figure((4.5 * len(studies), 2.6), layout="constrained")
     for axes, study in zip(figure.subplots(1, len(studies)), studies, strict=True):
         runs = {title: output / f"{study}_{name}" / "metrics.json" for title, name in PLOTTED.items()}
@@ -170,6 +224,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--only", nargs="*", default=[], help="rows, studies or kinds of label")
     parser.add_argument("--output", type=Path, default=Path("outputs/suite"))
     parser.add_argument("--overrides", nargs="*", default=[], help="for wsar-train")
+    parser.add_argument("--baselines", action="store_true", help="also train naive and full")
     options = parser.parse_args(arguments)
     data, rows = options.data.expanduser().resolve(), pick_rows(options.only)
     if not data.is_dir():
@@ -178,14 +233,18 @@ def main(arguments: list[str] | None = None) -> None:
         jobs = {
             row: {
                 one: pool.submit(run, row, one, data, options.output, options.overrides)
-                for one in row.supervisions
+                for one in (row.supervisions if options.baselines else SUPERVISIONS[:1])
             }
             for row in rows
         }
-        print("| Row | Metric | Trivial | Weak | Naive | Full | Weak / full | `frame_ece` | Seconds |")
-        print("|---" * 9 + "|")
+        print(
+            "| Row | Metric | Trivial | Weak | Naive | Full | Released | F1@10 | F1@25 | F1@50 | Edit | "
+            "mAP | ECE | CPU s |"
+        )
+        print("|---" * 14 + "|")
         for row, futures in jobs.items():
             print(line(row, {one: future.result() for one, future in futures.items()}), flush=True)
+    print("", *means({row: one for row, own in jobs.items() if (one := own["weak"].result())}), sep="\n")
     plot_labels(options.output)
     if any(future.result() is None for futures in jobs.values() for future in futures.values()):
         sys.exit(1)

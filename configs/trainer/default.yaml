@@ -12,7 +12,7 @@ validation: 0.0  # The share of training groups kept back for early stopping.
 patience: 3
 workers: 0
 worker_start: null  # fork or spawn
-threads: null
+threads: null  # One for this library's small encoders; otherwise torch's own choice.
 progress: true
 tensorboard: false
 lightning:  # Passed to Lightning's Trainer.

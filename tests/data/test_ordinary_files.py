@@ -177,5 +177,14 @@ def test_a_stray_cell_in_a_workbook_is_refused(tmp_path):
         sheet = book.add_worksheet()
         sheet.write_row("A1", ["time", "x"])
         sheet.write("XFD1048576", 1)
-    with pytest.raises(DataError, match="XFD1048576"):
+    with pytest.raises(DataError, match="stray cells"):
         read_recording(tmp_path / "p.xlsx")
+
+
+def test_one_row_for_each_recording_may_say_that_nothing_happened(tmp_path):
+    for i, name in enumerate("abcd"):
+        write_recording(tmp_path, name, np.arange(600.0 + i), dated=False)
+    assert read(tmp_path, "recording,label\na,fall\nb,\nc,\nd,fall\n").kind == "log"
+    taps = "recording,time,label,kind\na,5,fall,during\nb,7,,during\n"
+    assert {tap.kind for tap in read(tmp_path, taps).labels} == {"during"}
+    assert {tap.kind for tap in read(tmp_path, taps + "a,99,,during\n").labels} == {"during_some"}

@@ -4,6 +4,7 @@ import itertools
 import math
 
 import pytest
+import scipy.stats
 import torch
 from torch.testing import assert_close
 
@@ -39,52 +40,55 @@ def step_chance(head, before, after):
     return leaving * others[to] / sum(others) * (is_last(before) and next_stage == 0)
 
 
-def report_chance(reporter, boundaries, reports):
-    """Summed over which boundaries made the reports, in order."""
-    prob, scale = reporter.prob.item(), reporter.noise.scale.item()
-    reports, total = sorted(time for time in reports if not math.isnan(time)), 0.0
-    for makers in itertools.combinations(boundaries, len(reports)):
-        errors = [(report - true) / scale for report, true in zip(reports, makers, strict=True)]
-        density = math.prod(math.exp(-0.5 * error**2) / (scale * math.sqrt(2 * math.pi)) for error in errors)
-        total += density * prob ** len(reports) * (1 - prob) ** (len(boundaries) - len(reports))
+def bouts_of(classes):
+    """Each one's activity, start and end."""
+    runs = [(c, list(run)) for c, run in itertools.groupby(range(FRAMES), classes.__getitem__) if c]
+    return [(c - 1, STEP * run[0], STEP * (run[-1] + 1)) for c, run in runs]
+
+
+def fit(head, bout, entry, error):
+    """The weight of a bout's being this entry: an activity, a start, an end and a tap."""
+    weight = float(bout[0] == entry[0])
+    for reporter, true, told in zip(head.reporters.values(), bout[1:], entry[1:3], strict=True):
+        if not math.isnan(told):
+            weight *= scipy.stats.norm.pdf(told, true, reporter.noise.scale.item())
+    return weight * (math.isnan(entry[3]) or bout[1] - error <= entry[3] < bout[2] + error)
+
+
+def list_weight(head, bouts, labels, entries):
+    """Summed over which entries are wrong, and over which bouts the others are."""
+    told, total = head.reporters["start"].prob.item(), 0.0
+    unlisted = [1 - told if kinds else 1.0 for kinds in labels.reports or ()]
+    if labels.log is not None:
+        told, unlisted = 1.0, [labels.untapped] * 2
+    for right in itertools.product([True, False][: 2 if told < 1 else 1], repeat=len(entries)):
+        if any(not a and not b for a, b in itertools.pairwise(right)):
+            continue
+        wrong = [entry for entry, own in zip(entries, right, strict=True) if not own]
+        passed = math.prod(0.01 / [1.5, 2.5][a] ** sum(t == t for t in own) for a, *own in wrong)
+        for chosen in itertools.combinations(bouts, sum(right)):
+            pairs = zip(chosen, itertools.compress(entries, right), strict=True)
+            weight = math.prod(told * fit(head, *pair, labels.tap_error) for pair in pairs)
+            total += passed * weight * math.prod(unlisted[one[0]] for one in bouts if one not in chosen)
     return total
 
 
-def follows_log(classes, labels):
-    bouts = [(c, list(run)) for c, run in itertools.groupby(range(FRAMES), classes.__getitem__) if c]
-    if [c - 1 for c, _ in bouts] != [item for item in labels.log[0].tolist() if item >= 0]:
-        return False
-    taps = [] if labels.log_times is None else labels.log_times[0].tolist()
-    return all(
-        math.isnan(tap) or STEP * run[0] - labels.tap_error <= tap < STEP * (run[-1] + 1) + labels.tap_error
-        for (_, run), tap in zip(bouts, taps, strict=False)
-    )
-
-
-def label_weight(head, path, labels):
+def label_weight(head, path, labels, entries):
     classes, weight = [c for c, _ in path], 1.0
     if labels.named is not None:
         named = labels.named[0].tolist()
-        weight *= all(flag < 0 or (a + 1 in classes) == flag for a, flag in enumerate(named))
+        listed = {entry[0] for entry in entries or ()}
+        weight *= all(a + 1 in classes for a, flag in enumerate(named) if flag == 1 and a not in listed)
+        weight *= math.prod(labels.unnamed for bout in bouts_of(classes) if named[bout[0]] == 0)
     if labels.share is not None:
         filled = sum(c > 0 and named[c - 1] == 1 for c in classes) / FRAMES
         weight *= math.exp(-0.5 * ((filled - labels.share.item()) / 0.05) ** 2)
     if labels.frames is not None:
         weight *= math.exp(labels.frames[0, range(FRAMES), classes].sum())
-    if labels.log is not None:
-        weight *= follows_log(classes, labels)
-    for a, kinds in enumerate(labels.reports or ()):
-        before, after = [None, *path[:-1]], [*path[1:], None]
-        boundaries = {
-            "start": [STEP * t for t in range(FRAMES) if path[t] == (a + 1, 0) != before[t]],
-            "end": [STEP * (t + 1) for t in range(FRAMES) if path[t] == (a + 1, STAGES - 1) != after[t]],
-        }
-        for kind, times in kinds.items():
-            weight *= report_chance(head.reporters[kind], boundaries[kind], times[0].tolist())
-    return weight
+    return weight if entries is None else weight * list_weight(head, bouts_of(classes), labels, entries)
 
 
-def enumerate_paths(head, scores, labels):
+def enumerate_paths(head, scores, labels, entries=None):
     """Each path's classes and weight."""
     chances = {pair: step_chance(head, *pair) for pair in itertools.product(STATES, repeat=2)}
     evidence = (scores[0] - torch.tensor([0.5, 0.4, 0.2]).logit()).tolist()
@@ -96,7 +100,7 @@ def enumerate_paths(head, scores, labels):
             continue
         weight *= 0.5 if path[0][0] == 0 else 0.5 / (4 if head.open_ends else 2)
         weight *= math.exp(sum(counts[c] * evidence[t][c] for t, (c, _) in enumerate(path) if c))
-        yield [c for c, _ in path], weight * label_weight(head, path, labels)
+        yield [c for c, _ in path], weight * label_weight(head, path, labels, entries)
 
 
 def times(*seconds):
@@ -115,14 +119,34 @@ LABELS = {
     "starts alone": nn.TimelineLabels(reports=[{"start": times(1.0)}, {}]),
     "log": nn.TimelineLabels(log=torch.tensor([[1, 0, -1]])),
     "repeated log": nn.TimelineLabels(torch.tensor([[1, -1]]), log=torch.tensor([[0, 0]])),
+    "one perhaps unnamed": nn.TimelineLabels(torch.tensor([[0, 1]]), unnamed=0.2),
+    "perhaps untapped": nn.TimelineLabels(log=torch.tensor([[1]]), log_times=times(1.7), untapped=0.3),
+    "named but not in the diary": nn.TimelineLabels(torch.tensor([[1, 1]]), reports=[DIARY[0], {}]),
     "empty log": nn.TimelineLabels(log=torch.zeros(1, 0, dtype=torch.long)),
     "tapped log": nn.TimelineLabels(log=torch.tensor([[0, 1]]), log_times=times(1.7, NAN), tap_error=0.3),
     "log and reports": nn.TimelineLabels(
-        reports=[DIARY[1], {"start": times(1.9)}], log=torch.tensor([[0, 1]]), log_times=times(1.2, NAN)
+        reports=[{"end": times(1.6)}, {"start": times(1.9)}],
+        log=torch.tensor([[0, 1]]),
+        log_times=times(1.2, NAN),
     ),
     "everything": nn.TimelineLabels(
         torch.tensor([[1, 1]]), reports=DIARY, frames=torch.linspace(-2, 1, 18).double().view(1, 6, 3)
     ),
+}
+
+#: The bouts that those list, worked out by hand.
+TOLD = [(0, 0.2, 1.4, NAN), (0, 1.7, NAN, NAN), (1, NAN, 2.6, NAN)]
+ENTRIES = {
+    "reports": TOLD,
+    "everything": TOLD,
+    "named but not in the diary": TOLD[:2],
+    "starts alone": [(0, 1.0, NAN, NAN)],
+    "log": [(1, NAN, NAN, NAN), (0, NAN, NAN, NAN)],
+    "repeated log": [(0, NAN, NAN, NAN)] * 2,
+    "empty log": [],
+    "perhaps untapped": [(1, NAN, NAN, 1.7)],
+    "tapped log": [(0, NAN, NAN, 1.7), (1, NAN, NAN, NAN)],
+    "log and reports": [(0, NAN, 1.6, 1.2), (1, 1.9, NAN, NAN)],
 }
 
 
@@ -135,7 +159,7 @@ LABELS = {
 def test_against_enumeration(name, options):
     head, labels = make_head(**options), LABELS[name]
     scores = head.scores(3 * torch.randn(1, FRAMES, 3).double())
-    paths = list(enumerate_paths(head, scores, labels))
+    paths = list(enumerate_paths(head, scores, labels, ENTRIES.get(name)))
     total, free = (sum(w for _, w in some) for some in (paths, enumerate_paths(head, scores, LABELS["none"])))
     marginals = torch.zeros(FRAMES, 3).double()
     for classes, weight in paths:
@@ -248,9 +272,9 @@ def simulated_diary(noise, missed, bouts=150):
     classes[1::2] = 1 + activity
     frames = classes.repeat_interleave(lengths.round().long())
     scores = 30.0 * (2 * torch.nn.functional.one_hot(frames, 3) - 1)
-    reports = [{}, {}]
+    reports, left_out = [{}, {}], torch.rand(bouts) < missed
     for kind, true in (("start", edges[0:-1:2]), ("end", edges[1::2])):
-        reported = (true + noise * torch.randn(bouts)).masked_fill(torch.rand(bouts) < missed, NAN)
+        reported = (true + noise * torch.randn(bouts)).masked_fill(left_out, NAN)
         for a in range(2):
             reports[a][kind] = reported[activity == a][None]
     return scores[None], nn.TimelineLabels(reports=reports)
@@ -267,8 +291,8 @@ def test_em_recovers_the_noise_and_the_share_missed(noise, missed):
         1, 2, 10.0, *(nn.Reporter(nn.NormalNoise(8.0, learn_bias=False), 0.5) for _ in range(2))
     )
     for _ in range(6):
-        em = TimelineEM(head, 1.0)
-        em.expect(scores, labels, 1)
+        em = TimelineEM(head)
+        em.expect(head.structure(scores.requires_grad_(), labels))
         em.maximise()
     for scale, share in learned(head):
         assert scale == pytest.approx(noise, rel=0.15, abs=0.2)
@@ -297,3 +321,42 @@ def test_a_mistake_is_named():
         nn.TimelineHead(3, 2, 1.0)(torch.randn(1, 6, 3), LABELS["reports"])
     with pytest.raises(ValueError, match="both reports and a share"):
         make_head()(torch.randn(1, 6, 3).double(), LABELS["share"]._replace(reports=DIARY))
+
+
+def routine(entries, activities=17, frames=20):
+    """Clear scores of bouts with no background, their log, and reports that are a tenth of a bout off."""
+    log = torch.randint(1, activities, (entries,)).cumsum(0) % activities
+    scores = 8.0 * (2 * torch.nn.functional.one_hot(1 + log.repeat_interleave(frames), 1 + activities) - 1)
+    true = frames * torch.arange(entries + 1.0)
+    told = {"start": true[:-1] + 2 * torch.randn(entries), "end": true[1:] + 2 * torch.randn(entries)}
+    diary = [{kind: own[log == a][None] for kind, own in told.items()} for a in range(activities)]
+    reporters = (nn.Reporter(nn.NormalNoise(2.0, learn_bias=False), 0.8) for _ in range(2))
+    return nn.TimelineHead(1, activities, frames, *reporters), scores[None], log[None], diary, true
+
+
+@pytest.mark.parametrize("given", ["reports", "log", "both"])
+def test_a_thousand_entries_of_many_activities_fit_in_little_memory(given, monkeypatch):
+    monkeypatch.setenv("WSAR_MEMORY_LIMIT_GB", "0.3")
+    head, scores, log, diary, true = routine(1000)
+    labels = nn.TimelineLabels(
+        reports=None if given == "log" else diary, log=None if given == "reports" else log
+    )
+    points = head.structure(scores, labels).listing.program.boundaries(0, [0.5])[..., 0]
+    assert torch.equal(torch.from_numpy(points).float(), torch.stack([true[:-1], true[1:]], 1))
+
+
+def test_boundaries_are_the_quantiles_of_draws():
+    head, labels = make_head(), nn.TimelineLabels(log=torch.tensor([[0, 1]]))
+    timeline = head.structure(head.scores(torch.randn(1, 40, 3).double()), labels, step=STEP)
+    starts = (timeline.sample(4000)[:, 0] == 2).int().argmax(1).double()
+    levels = [0.5, 0.05, 0.95]
+    assert timeline.listing.program.boundaries(0, levels)[1, 0] == pytest.approx(
+        starts.quantile(torch.tensor(levels).double()), abs=1
+    )
+
+
+def test_no_background_can_be_said():
+    head = nn.TimelineHead(3, 2, 10.0, background=0)
+    head.linear.bias.data[0] = 9
+    chances = head.frame_probabilities(head.scores(torch.randn(1, 50, 3)))
+    assert_close(chances.sum(2), torch.ones(1, 50))

@@ -6,17 +6,14 @@ import numpy as np
 import polars as pl
 import pytest
 import torch
-from omegaconf import OmegaConf
 from scipy.ndimage import convolve1d
 
 from tests import examples
 from torch_wsar.data import Corpus, Label, Recording
 from torch_wsar.nn import ConvEncoder, TimelineHead
 from torch_wsar.tasks import load_task
-from torch_wsar.tasks.core.augment import nearest_rows
 from torch_wsar.tasks.core.schema import measure_schema
 from torch_wsar.tasks.timeline.inputs import has_brief_bouts
-from torch_wsar.tasks.timeline.lessons import Lessons
 from torch_wsar.tasks.timeline.measuring import measure_timeline
 
 BRIEFLY = ("trainer.epochs=1", "trainer.steps_per_epoch=1")
@@ -85,7 +82,7 @@ def test_brief_bouts_get_soft_edges_unless_the_checkpoint_is_from_before_them(le
     assert load_task(learned[0]).heads[0].soft_edges
     stored = torch.load(learned[0] / "model.ckpt", weights_only=True)
     del stored["settings"]["soft_edges"]
-    torch.save(stored, tmp_path / "model.ckpt")
+    torch.save(stored | {"format_version": 9}, tmp_path / "model.ckpt")
     assert not load_task(tmp_path).heads[0].soft_edges
 
 
@@ -135,33 +132,8 @@ def test_stored_weights_decide_the_levels(study, tmp_path, no_report, key):
     torch.testing.assert_close(later.state_dict(), first.state_dict(), rtol=0, atol=0)
 
 
-def test_a_run_begun_before_the_levels_were_measured_keeps_its_own(study, tmp_path, no_report):
-    whole = examples.run(tmp_path, *study, *BRIEFLY, "encoder.levels=3")
-    (tmp_path / "metrics.json").unlink()
-    assert examples.run(tmp_path, *study, *BRIEFLY, "resume=true") == whole
-    assert OmegaConf.load(tmp_path / "config.yaml").encoder.levels == 3
-
-
-def test_a_change_of_speed_keeps_slow_rows_whole_and_beside_their_targets(learned):
-    task, rng = load_task(learned[0]), np.random.default_rng(0)
-    numbers = np.arange(300, dtype=np.float32)
-    recording = Recording(60.0 * numbers, np.stack([numbers, numbers], 1), ["arm", "leg"], "day")
-    lessons = Lessons([None], [numbers], np.arange(1.0, 301))
-    for speed in (0.7, 1.0, 1.3):
-        _, first, taught = lessons.crop(20, speed, rng)
-        x = task.signal(recording, first, len(taught), speed, None)["x"][task.context : -task.context]
-        np.testing.assert_allclose(x[:, 0] * task.schema.std[0] + task.schema.mean[0], taught, atol=1e-3)
-
-
-def test_rows_outside_the_recording_are_missing_and_the_recording_is_left_alone():
-    values = np.arange(4, dtype=np.float32)[:, None]
-    rows = nearest_rows(values, -1, 5, 1.5)[:, 0]
-    np.testing.assert_array_equal(rows, [np.nan, 1, 2, np.nan, np.nan])
-    assert np.isfinite(values).all()
-
-
 @pytest.mark.parametrize(("rate", "rows", "brief"), [(0.5, 20, True), (0.5, 30, False), (10, 20, False)])
-def test_rows_are_kept_whole_only_for_bouts_of_a_few_slow_ones(learned, rate, rows, brief):
+def test_edges_are_soft_only_for_bouts_of_a_few_slow_ones(learned, rate, rows, brief):
     durations = [1 / rate, rows / rate, 1000 / rate]
     schema = replace(load_task(learned[0]).schema, rate=rate, settings={"durations": durations})
     assert has_brief_bouts(schema) == brief

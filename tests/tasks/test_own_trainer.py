@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
+from torch.utils.data import DataLoader
 
 from tests import examples
 from tests.lightning.cases import trainer
@@ -60,9 +61,13 @@ def test_a_task_is_its_module_and_takes_an_encoder_instance(roots, name):
         trainer("lightning.pytorch", max_epochs=1),
     )
     run.fit(task, datamodule=data)
-    batch = next(iter(data.train_dataloader()))
-    assert np.isfinite(run.test(task, data.train_dataloader(), verbose=False)[0]["test_loss"])
-    assert task(batch).shape == (len(batch["x"]), batch["length"].max(), 2)
+    loader = task.epoch_batches(0) if task.remembers else data.train_dataloader()
+    batch = next(iter(loader))
+    assert np.isfinite(
+        run.test(task, DataLoader(list(loader), batch_size=None), verbose=False)[0]["test_loss"]
+    )
+    frames = batch["lengths"].max() // 5 if task.remembers else batch["length"].max()
+    assert task(batch).shape == (len(batch["x"]), frames, 2)
 
 
 def test_a_task_loads_from_the_trainers_own_checkpoint(roots, tmp_path):
@@ -175,7 +180,7 @@ def test_a_raw_pretrained_encoder_from_the_command_line(roots, tmp_path, no_repo
         (["model.miss=false", "trainer.workers=2"], ["trainer.workers"]),
         (["model.noise_scale=3"], ["model.noise_scale"]),
         (["model.omega=2", "model.stages=2"], ["model.stages"]),
-        (["supervision=naive", "model.steady=false"], ["model.steady"]),
+        (["supervision=naive", "model.clock_offset=3"], ["model.clock_offset"]),
         (["model=attention"], []),
         (["model=attention", "model.omega=3"], ["model.omega"]),
         (["model=mi_svm", "encoder.width=8", "trainer.clip=3"], ["encoder", "trainer.clip"]),
@@ -188,8 +193,10 @@ def test_an_ignored_option_gets_a_warning(roots, caplog, options, named):
     assert [message.split()[1] for message in caplog.messages if "is ignored" in message] == named
 
 
-@pytest.mark.parametrize(("labels", "ignored"), [("taps.csv", True), ("labels.csv", False)])
-def test_miss_is_ignored_without_bags_or_reports(roots, caplog, labels, ignored):
+@pytest.mark.parametrize(
+    ("labels", "ignored"), [("log.csv", True), ("taps.csv", False), ("labels.csv", False)]
+)
+def test_miss_is_ignored_under_a_log(roots, caplog, labels, ignored):
     config = read_config(
         "train", ["experiment=timeline", f"data.root={roots['timeline']}", "model.miss=false"]
     )

@@ -8,17 +8,14 @@ from torch_wsar.data import Recording, Span, read_dataset
 from torch_wsar.data.corpus import covered
 
 
-def piece(level, label):
-    """Ten seconds on a clock of its own, at this level during the middle four."""
-    times = 1000.0 * level + np.arange(100) / 10
-    values = np.zeros((100, 1), np.float32)
-    values[30:70] = level
-    return Recording(times, values, ["x"]), [Span(times[30] - 0.05, times[70] - 0.05, label)]
-
-
 def test_every_kind_of_label_is_true_to_the_signal(tmp_path):
-    pieces = [piece(1, "a"), piece(2, "b"), piece(1, "a")] * 5
-    sessions = [studies.joined(name, name, pieces) for name in ("one", "two")]
+    values = np.zeros((15, 100, 1), np.float32)
+    values[:, 30:70] = np.array([1, 2, 1] * 5)[:, None, None]
+    truth = [Span(10 * i + 2.95, 10 * i + 6.95, name) for i, name in enumerate("aba" * 5)]
+    recordings = [
+        Recording(np.arange(1500) / 10, values.reshape(-1, 1), ["x"], name) for name in ("one", "two")
+    ]
+    sessions = [studies.Session(one, one.name, truth) for one in recordings]
     studies.write_study(sessions, tmp_path, np.random.default_rng(0))
     kinds = ("bags", "reports", "taps", "log")
     read = {kind: read_dataset(tmp_path, labels=f"labels/{kind}.csv") for kind in kinds}
@@ -40,15 +37,9 @@ def test_every_kind_of_label_is_true_to_the_signal(tmp_path):
 
 def test_the_suite_runs_them_only_when_they_are_named():
     assert {row.study for row in suite.pick_rows([])}.isdisjoint(studies.STUDIES)
-    assert {row.study for row in suite.pick_rows(["bags"])} == {"workouts", "swim"}
+    assert len(suite.STRETCHES) == 32 == 4 * len(suite.pick_rows(["bags"]))
     assert len(suite.pick_rows(list(studies.STUDIES))) == 4 * len(studies.STUDIES)
-    assert [row.name for row in suite.pick_rows(["gym/log"])] == ["gym/log"]
-
-
-def test_a_bout_goes_on_through_a_short_unanswered_stretch_only():
-    short = [Span(0, 10, "lying"), Span(10, 20, ""), Span(20, 30, "lying")]
-    long = [Span(30, 5000, ""), Span(5000, 5010, "lying"), Span(5010, 5020, ""), Span(5020, 5030, "sitting")]
-    assert studies._rejoined(short + long) == [Span(0, 30, "lying"), *long]
+    assert [row.name for row in suite.pick_rows(["few/log"])] == ["few/log"]
 
 
 def test_an_epoch_summarises_its_own_samples_and_a_part_of_one_is_dropped():

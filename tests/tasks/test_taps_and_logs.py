@@ -14,11 +14,10 @@ from benchmarks import labels as benchmark
 from tests import examples
 from tests.cli.test_commands import command
 from torch_wsar.data import DataError, Recording, Span
+from torch_wsar.metrics.segments import likeness
 from torch_wsar.tasks import Prediction, load_task, predict
 from torch_wsar.tasks.core.marks import clear_cut
-from torch_wsar.tasks.core.orders import edits
 from torch_wsar.tasks.timeline.questions import choose_questions
-from torch_wsar.tasks.timeline.refreshing import one_bout_each
 
 # The toy's two moves strictly alternate. In four epochs, one swallows the rests on one seed in five.
 BRIEF = ("trainer.epochs=6", "trainer.steps_per_epoch=15")
@@ -50,8 +49,8 @@ def test_a_mixture_with_an_unlabelled_recording_and_validation(study, tmp_path, 
     keep(study, "log.csv", "day1")
     keep(study, "taps.csv", "day0", "day2")
     (study / "bags.csv").write_text("recording,start,end,label\nday2,0,30,curl\nday1,0,30,curl\n")
-    for name in ("spare", "day3"):
-        examples.signal(np.random.default_rng(1), 30, [(8, 16, "press")], 0.5).write_csv(
+    for seed, name in enumerate(("spare", "day3")):
+        examples.signal(np.random.default_rng(seed), 30, [(8, 16, "press")], 0.5).write_csv(
             study / "recordings" / f"{name}.csv"
         )
     (study / "few.csv").write_text(
@@ -189,23 +188,6 @@ def test_a_log_trains_a_counter_on_whole_workouts(tmp_path, no_report, monkeypat
     assert metrics["reps_within_1"] > metrics["reps_within_1_baseline"]
 
 
-def test_an_overlong_bout_teaches_no_more_than_two_usual_ones():
-    posterior = torch.zeros(100, 2)
-    posterior[0:4, 1] = posterior[10:14, 1] = posterior[20:100, 1] = 1
-    one_bout_each([posterior])
-    assert posterior[:20, 1].sum() == 8
-    assert posterior[20:, 1].sum().item() == pytest.approx(8)
-
-
-def test_so_does_an_overlong_background_but_only_between_taps():
-    active = torch.zeros(100)
-    active[4:8] = active[12:16] = 1
-    tapped, reported = (torch.stack([1 - active, active], 1) for _ in range(2))
-    one_bout_each([tapped, reported], [tapped])
-    assert tapped.sum(0).tolist() == pytest.approx([4 + 4 + 8, 8])
-    assert reported.sum(0).tolist() == [92, 8]
-
-
 @given(*[st.text("abc", max_size=5)] * 2)
 def test_edits(found, wanted):
     @cache
@@ -214,7 +196,7 @@ def test_edits(found, wanted):
             return len(a + b)
         return min(slowly(a[1:], b) + 1, slowly(a, b[1:]) + 1, slowly(a[1:], b[1:]) + (a[0] != b[0]))
 
-    assert edits(list(found), list(wanted)) == slowly(found, wanted)
+    assert likeness(list(found), list(wanted)) == 1 - slowly(found, wanted) / max(len(found), len(wanted), 1)
 
 
 def test_shuffling_a_script_moves_each_bout_with_its_signal():

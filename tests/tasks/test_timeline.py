@@ -2,13 +2,10 @@
 
 import json
 import shutil
-import subprocess
-from types import SimpleNamespace
 
 import numpy as np
 import polars as pl
 import pytest
-from omegaconf import OmegaConf
 
 from benchmarks import suite
 from tests import examples
@@ -116,7 +113,7 @@ def test_settings_follow_the_labels_and_the_signal():
         found.append((task.frame_seconds, task.augment.rotation, len(task.front_end)))
     assert found == [(0.2, 10, 2), (108, 0, 1)]
     (window,) = task.examples(corpus)
-    assert [task.usual_steps([window] * count) for count in (1, 50, 200, 5000)] == [50, 140, 280, 400]
+    assert [task.usual_steps([window] * count) for count in (1, 50, 200, 5000)] == [40, 90, 180, 400]
 
 
 def settled(roots, layout, *overrides, experiment=None):
@@ -149,48 +146,6 @@ def test_a_released_key_keeps_its_meaning(roots):
 def test_events_have_no_place_on_a_timeline(roots, tmp_path):
     with pytest.raises(DataError, match="Use experiment=reports"):
         examples.run(tmp_path, "experiment=timeline", f"data.root={roots['reports']}")
-
-
-@pytest.mark.parametrize("layout", ["bags", "reports", "sets"])
-def test_a_run_that_an_earlier_release_began_is_resumed_with_its_own_model(
-    roots, tmp_path, no_report, layout
-):
-    options = [f"experiment={layout}", f"data.root={roots[layout]}", "trainer.steps_per_epoch=1"]
-    whole = examples.run(tmp_path, *options, f"model={layout}")
-    config = OmegaConf.load(tmp_path / "config.yaml")
-    if layout == "reports":
-        del config.model.clock_offset, config.model.clock_drift
-        del config.model.boundaries, config.model.l2, config.model.decoding
-    del (
-        config.test_every,
-        config.score,
-        config.model.front_end,
-        config.data.labels,
-        config.trainer.freeze_encoder,
-    )
-    OmegaConf.save(config, tmp_path / "config.yaml")
-    (tmp_path / "metrics.json").unlink()
-    assert examples.run(tmp_path, *options, "resume=true") == whole
-
-
-@pytest.mark.parametrize(
-    ("experiment", "key"), [("sleep", "calibrate"), ("timeline", "steady"), ("timeline", "logarithms")]
-)
-def test_a_run_begun_before_a_default_was_switched_on_is_resumed_without(
-    roots, tmp_path, no_report, experiment, key
-):
-    options = [f"experiment={experiment}", "data=files", f"data.root={roots['timeline']}"]
-    options.append("trainer.steps_per_epoch=1")
-    whole = examples.run(tmp_path, *options, f"model.{key}=false")
-    config = OmegaConf.load(tmp_path / "config.yaml")
-    del config.model[key]
-    OmegaConf.save(config, tmp_path / "config.yaml")
-    (tmp_path / "metrics.json").unlink()
-    assert examples.run(tmp_path, *options, "resume=true") == whole
-    if key == "calibrate":
-        assert load_task(tmp_path).slopes is None
-    assert OmegaConf.load(tmp_path / "config.yaml").model[key] is False
-    assert examples.run(tmp_path, *options, "resume=true") == whole  # Now that its config has the key.
 
 
 def prediction_of(chances, step=1.0, given=()):
@@ -310,18 +265,20 @@ def test_the_suite_runs_a_row_once(roots, tmp_path, capsys, monkeypatch, no_repo
     shutil.make_archive(study, "zip", study)
     runs = []
 
-    def train_here(command, **_):
+    def train_here(command, *_):
         from tests.cli.test_commands import command as wsar
 
         runs.append(command)
-        return subprocess.CompletedProcess(command, wsar("train", *command[2:]))
+        return None if wsar("train", *command[2:]) else 1.0
 
-    monkeypatch.setattr(suite, "subprocess", SimpleNamespace(run=train_here))
+    monkeypatch.setattr(suite, "cpu_seconds", train_here)
     monkeypatch.setattr(suite, "AT_ONCE", 1)
-    arguments = [str(study.parent), "--only", "swim/bags", "--output", str(tmp_path / "out")]
+    arguments = [str(study.parent), "--only", "swim/bags", "--baselines", "--output", str(tmp_path / "out")]
     for _ in range(2):
         suite.main([*arguments, "--overrides", "trainer.epochs=1", "trainer.steps_per_epoch=4"])
-    cells = capsys.readouterr().out.splitlines()[-1].strip("| ").split(" | ")
+    lines = capsys.readouterr().out.splitlines()
+    cells, mean = (lines[i].strip("| ").split(" | ") for i in (-6, -1))
+    assert mean[:4] == ["all", "1", *cells[2:4]]
     stored = [
         json.loads((tmp_path / "out" / f"swim_bags_{one}" / "metrics.json").read_text())
         for one in suite.SUPERVISIONS

@@ -3,6 +3,7 @@ import torch
 from torch.testing import assert_close
 
 from tests import examples
+from torch_wsar.lightning import TimelineModule
 from torch_wsar.lightning.learner import Learner
 from torch_wsar.tasks import load_task, predict
 
@@ -23,7 +24,8 @@ def assert_same_model(one, other, tolerance=0.0):
 @pytest.mark.parametrize("model", [[], ["model=bags", "trainer.workers=1"]], ids=["timeline", "workers"])
 def test_a_killed_run_resumes_to_the_same_result(bags, tmp_path, monkeypatch, model):
     options = [*bags, *model, "folds=3", "refit=false", "trainer.epochs=3", "trainer.validation=0.5"]
-    whole, step, steps = examples.run(tmp_path / "whole", *options), Learner.training_step, []
+    kind = Learner if model else TimelineModule
+    whole, step, steps = examples.run(tmp_path / "whole", *options), kind.training_step, []
 
     def dying(self, batch, index):
         steps.append(index)
@@ -31,13 +33,12 @@ def test_a_killed_run_resumes_to_the_same_result(bags, tmp_path, monkeypatch, mo
             raise RuntimeError("killed")
         return step(self, batch, index)
 
-    monkeypatch.setattr(Learner, "training_step", dying)
+    monkeypatch.setattr(kind, "training_step", dying)
     with pytest.raises(RuntimeError, match="killed"):
         examples.run(tmp_path / "broken", *options)
-    with pytest.raises(FileExistsError, match="resume=true"):
-        examples.run(tmp_path / "broken", *options)
-    with pytest.raises(ValueError, match="seed was 0"):
-        examples.run(tmp_path / "broken", *options, "resume=true", "seed=1")
+    for asked in ("resume=true", "resume=false"):
+        with pytest.raises(ValueError, match="seed was 0"):
+            examples.run(tmp_path / "broken", *options, asked, "seed=1")
     assert examples.run(tmp_path / "broken", *options, "resume=true") == whole
     assert len(steps) == 18 + 8 + 12
     assert_same_model(tmp_path / "whole", tmp_path / "broken")

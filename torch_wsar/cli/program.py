@@ -78,7 +78,8 @@ def read_config(name: str, arguments: Sequence[str]) -> dict[str, Any]:
         raise SystemExit(0)
     with initialize_config_dir(str(CONFIGS), version_base="1.3"):
         config = plain(compose(name, quote_paths(arguments)))
-        refuse_unknown(config, list(map(str, compose(name))))
+        if name in ("predict", "check"):  # Training's are checked once a sweep has added its own.
+            refuse_unknown(config, list(map(str, compose(name))))
     return config
 
 

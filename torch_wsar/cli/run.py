@@ -17,6 +17,7 @@ from torch_wsar.data.tables.writing import write_atomically
 from torch_wsar.lightning.learner import log
 from torch_wsar.report.reports import write_study_report, write_training_report
 from torch_wsar.shipped import CONFIGS
+from torch_wsar.tasks.core.neural import NeuralTask
 from torch_wsar.tasks.core.predictions import offset_table, tabulate
 from torch_wsar.tasks.runs.building import options_of, resolve, task_class
 from torch_wsar.tasks.runs.checkpoint import save_task
@@ -26,8 +27,9 @@ from torch_wsar.tasks.runs.launch import from_first_rank, is_first_rank, join
 from torch_wsar.tasks.runs.stopping import on_sigterm
 from torch_wsar.tasks.runs.training import check_lightning_options
 
+_SMALL_WIDTH = 128
 _COUNTS = [f"trainer.{key}" for key in ("epochs", "steps_per_epoch", "batch_frames", "patience")]
-_SIZES = ("score.tolerance", "score.bout_gap", "trainer.encoder_learning_rate", "model.background")
+_SIZES = ("score.tolerance", "score.bout_gap", "trainer.encoder_learning_rate")
 _AMOUNTS = [
     "seed",
     *(
@@ -59,7 +61,7 @@ def _layout_of(config: dict[str, Any]) -> str | None:
 
 def _check_keys(config: dict[str, Any]) -> None:
     usual: Any = OmegaConf.to_container(OmegaConf.load(CONFIGS / "train.yaml"))
-    groups = ("data", "encoder", "model", "trainer", "jobs", "backend", "search")
+    groups = ("data", "encoder", "model", "trainer", "learner", "jobs", "backend", "search")
     refuse_unknown(config, [key for key in (*usual, *groups) if key not in ("defaults", "hydra")])
     usual["trainer"] = OmegaConf.load(CONFIGS / "trainer/default.yaml")
     for group in ("trainer", "tune", "score"):
@@ -78,13 +80,20 @@ def _check_numbers(config: dict[str, Any]) -> None:
             raise ValueError(f"{key} is {value!r}, but must be a number, and not negative.")
 
 
+def _is_small(config: dict[str, Any]) -> bool:
+    """Whether the network gains little from more threads, which then only wait for any that is held up."""
+    encoder = config["encoder"]
+    ours = encoder["_target_"].startswith("torch_wsar.nn.") and (encoder.get("width") or 0) <= _SMALL_WIDTH
+    return ours and issubclass(task_class(config, trust=True), NeuralTask)
+
+
 def train(config: dict[str, Any], folder: Path) -> dict[str, float]:
     start_logging()
     _check_keys(config)
     _check_numbers(config)
     check_lightning_options(config["trainer"]["lightning"])
-    if config["trainer"]["threads"]:
-        torch.set_num_threads(config["trainer"]["threads"])
+    if threads := config["trainer"]["threads"] or int(_is_small(config)):
+        torch.set_num_threads(threads)
     join(config["trainer"]["lightning"])
     with ExitStack() as stack:
         if is_first_rank():

@@ -1,48 +1,64 @@
-"""One EM step for a timeline's durations, order and reporters, from sequences seen one at a time."""
+"""One EM step for a timeline's durations, order and reporters, from batches seen one at a time."""
 
 from collections import Counter
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torch_wsar.nn import NormalNoise, TimelineHead, TimelineLabels
+from torch_wsar.nn import NormalNoise, Timeline, TimelineHead
 from torch_wsar.nn.timeline import PRIOR_BOUTS
-
-# A log says how many bouts there are, so beside logs the first guesses count as only this many.
-_PRIOR_BOUTS_IF_LOGGED = 2.0
+from torch_wsar.nn.timeline_listing import KINDS, Listing
 
 
 class TimelineEM:
     """Sums what the posterior expects. Every expectation is a gradient of the log-partition."""
 
-    def __init__(self, head: TimelineHead, step: float) -> None:
-        self.head, self.step = head, step
-        self.seconds = torch.zeros_like(head.first_durations)
-        self.switches = torch.zeros_like(head.first_following)
-        self.reports, self.prior_bouts = Counter[str](), PRIOR_BOUTS
-        learned = [parameter for parameter in head.reporters.parameters() if parameter.requires_grad]
+    def __init__(self, head: TimelineHead) -> None:
+        self.head, self.impossible = head, 0
+        self.seconds = torch.zeros_like(head.rules().durations)
+        self.switches = torch.zeros_like(head.rules().following)
+        #: The reports of each kind; and the bouts that reports, taps and bags list, and that they miss.
+        self.counts = Counter[str]()
+        noises = [reporter.noise for reporter in head.rules().reporters.values()]
+        learned = [one for noise in noises for one in noise.parameters() if one.requires_grad]
         self.gradients = {parameter: torch.zeros_like(parameter) for parameter in learned}
 
-    @torch.enable_grad()
-    def expect(self, scores: Tensor, labels: TimelineLabels, pool: int) -> Tensor | None:
-        """``[time, classes]`` the posterior of one sequence, or None if its labels are impossible."""
-        timeline = self.head.structure(scores.detach().requires_grad_(), labels, step=self.step, pool=pool)
-        value = timeline.log_partition()
-        if value == -torch.inf:
-            return None
+    def _count(self, listing: Listing) -> None:
+        (values, counts), weights = listing.program.expected, listing.unlisted.detach().cpu().double()
+        for i in np.flatnonzero(values > -np.inf).tolist():
+            b, bouts, entries = listing.rows[i], counts[4][i][1:], listing.entries[i]
+            missed = bouts[weights[i, 1:].numpy() < 0].sum()
+            if listing.by_diary[i]:
+                self.counts.update(reported=counts[5][i].sum(), unreported=missed)
+            elif listing.labels.has_log(b):
+                self.counts.update(tapped=int((~np.isnan(entries.taps)).sum()), untapped=missed)
+            elif listing.labels.named is not None:
+                self.counts.update(named=bouts.sum() - missed, unnamed=missed)
+            self.counts.update(dict(zip(KINDS, (~np.isnan(entries.reports)).sum(0).tolist(), strict=True)))
+
+    def expect(self, timeline: Timeline) -> Tensor:
+        """``[batch, time, classes]`` the posterior, which is zero where the labels are impossible.
+
+        The timeline must have been made with gradients on, from scores that require them.
+        """
         wanted = [timeline.emissions, timeline.rules.following, *self.gradients]
-        ticks, switches, *gradients = torch.autograd.grad(value, wanted, materialize_grads=True)
-        posterior = timeline.on_frames(ticks)[0]
-        self.seconds += self.step * posterior.sum(0)
+        values = timeline.log_partition()
+        possible = (values > -torch.inf).to(values)
+        ticks, switches, *gradients = torch.autograd.grad(values, wanted, possible, materialize_grads=True)
+        self.impossible += int((possible == 0).sum())
+        self.seconds += timeline.tick * ticks.sum((0, 1))
         self.switches += switches
-        if labels.has_log(0):
-            self.prior_bouts = _PRIOR_BOUTS_IF_LOGGED
         for total, gradient in zip(self.gradients.values(), gradients, strict=True):
             total += gradient
-        for kinds in labels.reports or ():
-            self.reports.update({kind: int(times.isfinite().sum()) for kind, times in kinds.items()})
-        return posterior
+        if timeline.listing:
+            self._count(timeline.listing)
+        return timeline.on_frames(ticks)
+
+    def missed(self, how: str) -> float:
+        """The share of bouts that were not ``"reported"``, ``"tapped"`` or ``"named"``."""
+        return float(self.counts[f"un{how}"] + 1) / float(self.counts[how] + self.counts[f"un{how}"] + 2)
 
     def _update_reporter(self, reporter: Any, reports: int) -> None:
         noise, scale = reporter.noise, reporter.noise.scale
@@ -51,20 +67,16 @@ class TimelineEM:
         if noise.log_scale in self.gradients:
             # The gradient is the sum of the squared errors over the variance, less one for each report.
             noise.log_scale += 0.5 * (self.gradients[noise.log_scale] / (reports + 1)).log1p()
-        if reporter.logit in self.gradients:
-            # The gradient is the reports made, less the reports expected of all boundaries.
-            boundaries = (reports - self.gradients[reporter.logit]) / reporter.prob
-            reporter.logit.copy_(((reports + 1) / (boundaries.clamp_min(reports) + 2)).logit())
+        if reporter.logit is not None and reporter.logit.requires_grad and self.counts["reported"]:
+            reporter.logit.fill_(np.log(1 / self.missed("reported") - 1))
 
     @torch.no_grad()
-    def maximise(self, durations_known: bool = False) -> None:
-        """With ``durations_known``, as when reports give them, only the background's is updated."""
+    def maximise(self) -> None:
         head = self.head
-        bouts = self.switches.sum(1) + self.prior_bouts
-        durations = (self.seconds + self.prior_bouts * head.first_durations) / bouts
-        updated = slice(1) if durations_known else slice(None)
-        head.log_durations[updated] = durations.log()[updated]
-        following = (self.switches + self.prior_bouts * head.first_following) / bouts[:, None]
+        bouts = self.switches.sum(1) + PRIOR_BOUTS
+        head.log_durations.copy_(((self.seconds + PRIOR_BOUTS * head.first_durations) / bouts).log())
+        following = (self.switches + PRIOR_BOUTS * head.first_following) / bouts[:, None]
         head.following_logits.copy_(following.log().nan_to_num(neginf=0.0))
-        for kind, reports in self.reports.items():
-            self._update_reporter(head.reporters[kind], reports)
+        for kind, reporter in head.reporters.items():
+            if self.counts[kind]:
+                self._update_reporter(reporter, self.counts[kind])

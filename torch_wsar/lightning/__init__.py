@@ -5,6 +5,19 @@ from torch_wsar.lightning.batches import collate
 from torch_wsar.lightning.counting import CountingModule
 from torch_wsar.lightning.reports import ReportsModule
 from torch_wsar.lightning.sets import SetsModule
-from torch_wsar.lightning.timeline import TimelineModule
+from torch_wsar.lightning.timeline.augmentation import Augmentation
+from torch_wsar.lightning.timeline.durations import first_durations
+from torch_wsar.lightning.timeline.method import Method
+from torch_wsar.lightning.timeline.module import TimelineModule
 
-__all__ = ["BagsModule", "CountingModule", "ReportsModule", "SetsModule", "TimelineModule", "collate"]
+__all__ = [
+    "Augmentation",
+    "BagsModule",
+    "CountingModule",
+    "Method",
+    "ReportsModule",
+    "SetsModule",
+    "TimelineModule",
+    "collate",
+    "first_durations",
+]

@@ -1,6 +1,7 @@
 """Run any encoder, and work out which of its frames belong to each sequence."""
 
 import inspect
+import math
 from typing import NamedTuple
 
 import torch
@@ -44,8 +45,28 @@ def _call(encoder: nn.Module, x: Tensor, lengths: Tensor) -> Tensor:
     return x
 
 
-def run_encoder(encoder: nn.Module, x: Tensor, lengths: Tensor) -> Tensor:
+def _in_windows(encoder: nn.Module, x: Tensor, lengths: Tensor, window: int) -> Tensor:
+    """Pieces of exactly ``window`` inputs overlap by half, and each frame is taken from the middle of one."""
+
+    def run(first: int) -> Tensor:
+        piece = x[:, first : first + window]
+        piece = nn.functional.pad(piece, (0, 0, 0, window - piece.shape[1]))
+        return run_encoder(encoder, piece, (lengths - first).clamp(1, window))
+
+    pieces = [run(0)]
+    size = pieces[0].shape[1]
+    stride, hop = window / size, max(1, size // 2)
+    frames = max(1, math.ceil(x.shape[1] / stride - 1e-4))
+    pieces += [run(round(first * stride)) for first in range(hop, frames - size + hop, hop)]
+    low = (size - hop) // 2
+    middles = [piece[:, low : low + hop] for piece in pieces]
+    return torch.cat([pieces[0][:, :low], *middles, pieces[-1][:, low + hop :]], 1)[:, :frames]
+
+
+def run_encoder(encoder: nn.Module, x: Tensor, lengths: Tensor, window: int | None = None) -> Tensor:
     """``[batch, frames, features]``. Padding and missing samples become zero, unless it reads NaN."""
+    if window is not None:
+        return _in_windows(encoder, x, lengths, window)
     inside = frame_mask(lengths, x.shape[1])[..., None]
     if any(getattr(layer, "reads_missing", False) for layer in encoder.modules()):
         x = torch.where(inside, x, torch.nan)
@@ -71,12 +92,12 @@ def observed_frames(x: Tensor, lengths: Tensor, frames: int, stride: float) -> T
     return so_far[:, last] > so_far[:, first]
 
 
-def encode(encoder: nn.Module, x: Tensor, lengths: Tensor | None) -> Frames:
+def encode(encoder: nn.Module, x: Tensor, lengths: Tensor | None, window: int | None = None) -> Frames:
     """``lengths`` counts samples."""
     batch, samples = x.shape[:2]
     if lengths is None:
         lengths = torch.full((batch,), samples, device=x.device)
-    features = run_encoder(encoder, x, lengths)
+    features = run_encoder(encoder, x, lengths, window)
     frames = features.shape[1]
     stride, kept = _stride(samples, frames), _shortened(lengths, samples, frames)
     observed = observed_frames(x, lengths, frames, stride) & frame_mask(kept, frames)

@@ -39,6 +39,8 @@ class WeakModule(Learner):
             ``frames``. Both are baselines.
         encoder_learning_rate: A rate of its own for a pretrained encoder.
         freeze_encoder: Leave the encoder as it is, its running statistics too.
+        window: For an encoder that takes just this many inputs, such as a Transformer. Longer sequences
+            are run in overlapping pieces.
     """
 
     def __init__(
@@ -51,6 +53,7 @@ class WeakModule(Learner):
         supervision: str = "weak",
         encoder_learning_rate: float | None = None,
         freeze_encoder: bool = False,
+        window: int | None = None,
         optimisation: Optimisation | None = None,
     ) -> None:
         super().__init__(optimizer, scheduler, optimisation)
@@ -58,6 +61,9 @@ class WeakModule(Learner):
             raise TypeError(f"encoder must be an instance of torch.nn.Module, not {encoder!r}.")
         if supervision not in SUPERVISIONS:
             raise ValueError(f"supervision is {supervision!r}, but must be {' or '.join(SUPERVISIONS)}.")
+        if window is not None and not (isinstance(window, int) and window > 0):
+            raise ValueError(f"window is {window!r}, but must be a whole number above zero.")
+        self.window = window
         self.encoder, self.activities, self.supervision = encoder, activities, supervision
         self.encoder_learning_rate, self.freeze_encoder = encoder_learning_rate, freeze_encoder
         if freeze_encoder:
@@ -73,6 +79,7 @@ class WeakModule(Learner):
             supervision=supervision,
             encoder_learning_rate=encoder_learning_rate,
             freeze_encoder=freeze_encoder,
+            window=window,
         )
 
     def _remember(self, **options: Any) -> None:
@@ -125,7 +132,10 @@ class WeakModule(Learner):
         return batch
 
     def _encode(self, batch: Batch) -> Frames:
-        return encode(self.encoder, batch["x"], batch.get("lengths"))
+        return encode(self.encoder, batch["x"], batch.get("lengths"), self.window)
+
+    def _samples_at_once(self) -> int | None:
+        return self.window
 
     def _scores(self, batch: Batch) -> Frames:
         features = self._encode(batch)

@@ -91,5 +91,7 @@ class Magnitudes(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         channels = x.shape[2]
         raw = x * self.std[:channels] + self.mean[:channels]
-        sizes = raw[..., self.sensors].square().sum(3).sqrt()
+        squares = raw.square().flatten(0, 1)
+        first, second, third = (squares.index_select(1, axis) for axis in self.sensors.T)
+        sizes = (first + second + third).sqrt().view(*x.shape[:2], -1)
         return torch.cat([x, (sizes - self.mean[channels:]) / self.std[channels:]], 2)

@@ -10,7 +10,8 @@ from torch_wsar.functional.devices import precise, widest_dtype
 from torch_wsar.functional.logspace import NEVER, clear_padding, log_ratio
 from torch_wsar.nn.noise import Reporter
 from torch_wsar.nn.timeline_labels import TimelineLabels
-from torch_wsar.nn.timeline_structure import Rules, Timeline
+from torch_wsar.nn.timeline_listing import Rules
+from torch_wsar.nn.timeline_structure import Timeline
 
 #: What one frame's log-odds count for. A network that sees a dozen frames or more says much the same at
 #: each of them, so their evidence is far from independent.
@@ -21,6 +22,8 @@ _MOST_EVIDENCE = 2.0
 PRIOR_BOUTS = 10.0
 # Below this probability a threshold would be set by noise.
 _LOWEST_THRESHOLD = 0.01
+# Where there is no background, its logit and its evidence are this. A bout can still follow one of its kind.
+_NO_BACKGROUND = -30.0
 # A frame's neighbours are this many frames each way, and at most this share of a bout.
 _NEARBY, _NEARBY_OF_A_BOUT = 15, 0.25
 
@@ -48,12 +51,6 @@ def _against_the_rest(logits: Tensor) -> Tensor:
     return log_probs - torch.where(likeliest, others.logsumexp(-1, keepdim=True), (-others.exp()).log1p())
 
 
-def favour(scores: Tensor, nats: Tensor) -> Tensor:
-    """A head's scores if each class's logit had been higher by ``[classes]`` nats."""
-    logits = nn.functional.logsigmoid(scores) + nats
-    return torch.where(_has_data(scores), _against_the_rest(logits), scores)
-
-
 class TimelineHead(nn.Module):
     """Labels each frame with background or one activity, in bouts that have durations.
 
@@ -73,6 +70,7 @@ class TimelineHead(nn.Module):
             as much to begin a brief bout as a long one, so without this a bout of a few frames is lost.
         open_ends: Whether an activity may be under way when a sequence begins or ends.
         background: A first guess at the mean seconds of a stretch of background. By default, of a bout.
+            0 says that there is none.
         soft_edges: Whether :meth:`frame_probabilities` allows for each boundary to be a frame off. Where a
             bout is only a few frames, it is too sure without.
     """
@@ -105,8 +103,8 @@ class TimelineHead(nn.Module):
             raise ValueError(f"stages and evidence must be positive, but they are {stages} and {evidence}.")
         if not bout_evidence >= 0:
             raise ValueError(f"bout_evidence is {bout_evidence}, but cannot be negative.")
-        if background is not None and not 0 < background < math.inf:
-            raise ValueError(f"background is {background}, but must be a positive number of seconds.")
+        if background is not None and not 0 <= background < math.inf:
+            raise ValueError(f"background is {background}, but must be a number of seconds, or 0 for none.")
         self.activities, self.stages, self.open_ends = activities, stages, open_ends
         self.evidence, self.bout_evidence, self.soft_edges = evidence, bout_evidence, soft_edges
         #: The least of the first guesses at durations, which sets the time scale.
@@ -116,7 +114,8 @@ class TimelineHead(nn.Module):
         nn.init.zeros_(self.linear.bias)
         given = {"start": start, "end": end}
         self.reporters = nn.ModuleDict({kind: one for kind, one in given.items() if one is not None})
-        idle = seconds.mean() if background is None else seconds.new_tensor(background)
+        idle = seconds.new_tensor(background) if background else seconds.mean()
+        self.has_background = background != 0
         # Background at first follows an activity about half of the time.
         following = 1 - torch.eye(1 + activities)
         following[1:, 0] = activities
@@ -131,9 +130,8 @@ class TimelineHead(nn.Module):
         dtype = torch.promote_types(self.log_durations.dtype, torch.float32)
         logits = self.following_logits.to(dtype).masked_fill(self.first_following == 0, NEVER)
         reporters: dict[str, Reporter] = dict(self.reporters.items())  # type: ignore[arg-type]
-        return Rules(
-            self.log_durations.to(dtype).exp(), logits.log_softmax(1), self.stages, reporters, self.open_ends
-        )
+        durations, following = self.log_durations.to(dtype).exp(), logits.log_softmax(1)
+        return Rules(durations, following, self.stages, reporters, self.open_ends, self.first_durations)
 
     def scores(self, features: Tensor, lengths: Tensor | None = None) -> Tensor:
         """``[batch, time, 1 + activities]`` each class's log-odds against all others, background first.
@@ -141,10 +139,12 @@ class TimelineHead(nn.Module):
         Their log-sigmoid is a log-softmax. Set a frame's to zero if it has no data.
         """
         logits = self.linear(clear_padding(features, lengths))
+        if not self.has_background:
+            logits = torch.cat([logits[..., 1:].amax(-1, keepdim=True) + _NO_BACKGROUND, logits[..., 1:]], -1)
         return _against_the_rest(logits.to(torch.promote_types(logits.dtype, torch.float32)))
 
     @torch.no_grad()
-    def set_thresholds(self, beliefs: Tensor, squares: Tensor, lowest: Tensor | None = None) -> None:
+    def set_thresholds(self, beliefs: Tensor, squares: Tensor) -> None:
         """From ``[activities]`` sums over many frames of each activity's probability, and of its square.
 
         Their ratio is how sure the network is where it does see the activity, and F1 is highest for
@@ -152,15 +152,15 @@ class TimelineHead(nn.Module):
         background, and a faint one would fade a little in each round of training.
         """
         halves = squares / beliefs.clamp_min(1e-9) / 2
-        if lowest is not None:
-            halves = halves.maximum(lowest)
         self.thresholds.copy_(halves.clamp(_LOWEST_THRESHOLD, 0.5).logit())
 
     def _evidence(self, scores: Tensor, step: float) -> Tensor:
         margins = scores[..., 1:] - self.thresholds * _has_data(scores)
         frames_in_a_bout = self.log_durations[1:].to(margins).exp() / step
         weights = (self.bout_evidence / frames_in_a_bout).clamp(max=_MOST_EVIDENCE).clamp(min=self.evidence)
-        return nn.functional.pad(weights * margins, (1, 0))
+        return nn.functional.pad(
+            weights * margins, (1, 0), value=0.0 if self.has_background else _NO_BACKGROUND
+        )
 
     def structure(
         self,

@@ -63,20 +63,3 @@ def _graph(tables: tuple[list[list[int]], list[list[int]]], device: torch.device
 def timeline_graph(classes: int, required: int, stages: int, device: torch.device) -> TimelineGraph:
     """Classes 1 to ``required`` must occur, which doubles the states for each."""
     return _graph(_tables(classes, required, stages), device)
-
-
-def log_graph(items: list[int], stages: int, device: torch.device) -> TimelineGraph:
-    """These classes occur, in this order. The states are those of a transcript."""
-    rows = [[0, 1, 1, 1, int(not items)]]
-    for i, c in enumerate(items):
-        last = i == len(items) - 1
-        rows += [
-            [c, int(stage == 0), int(stage == stages - 1), int(i == 0), int(last)] for stage in range(stages)
-        ]
-        rows.append([0, 1, 1, 0, int(last)])
-    edges = [[i, i, STAY] for i in range(len(rows))]
-    for i, (c, _, ends, _, _) in enumerate(rows[:-1]):
-        edges.append([i, i + 1, SWITCH if ends else ADVANCE])
-        if c and ends and i + 2 < len(rows) and rows[i + 2][0] != c:
-            edges.append([i, i + 2, SWITCH])
-    return _graph((rows, edges), device)

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import max_pool1d
+from torch.nn.functional import max_pool1d, pad
 
 from torch_wsar.functional.devices import as_seconds
+from torch_wsar.functional.logspace import NEVER, clear_padding, frame_mask
 
 # What a tap costs a timeline that defies it. Finite, so that two taps at odds spoil nothing else.
 _DEFIED = -100.0
@@ -43,6 +44,13 @@ class TimelineLabels(NamedTuple):
     tap_labels: Tensor | None = None
     #: The seconds by which a time in ``taps`` or ``log_times`` may miss its bout.
     tap_error: float = 0.0
+    #: The weight of a bout that has no tap where every one should, and of one that its bag does not name.
+    untapped: float = 0.0
+    unnamed: float = 0.0
+    #: Those, and the chance that a bout went unreported, are raised to this power.
+    doubt: float = 1.0
+    #: The bouts are this many times as long as the head's.
+    brevity: float = 1.0
 
     def has_reports(self, b: int) -> bool:
         return self.reports is not None and (self.reported is None or bool(self.reported[b]))
@@ -54,43 +62,43 @@ class TimelineLabels(NamedTuple):
         return self.share is not None and not self.share[b].isnan()
 
 
-def _reach(times: Tensor, error: float, tick: float, ticks: int) -> Tensor:
-    """``[times, 2]`` the first and the last tick within the error of each; all ticks for NaN."""
-    ends = torch.stack([(times - error).nan_to_num(0.0), (times + error).nan_to_num(ticks * tick)], 1)
-    return (ends / tick).floor().long().clamp(0, ticks - 1)
-
-
-def log_items(labels: TimelineLabels, b: int, tick: float, ticks: int) -> tuple[Tensor, Tensor | None]:
-    """Sequence ``b``'s ``[1, items]`` classes, and any ``[1, items, 2]`` windows of ticks."""
-    assert labels.log is not None
-    kept = labels.log[b] >= 0
-    items = 1 + labels.log[b][kept].long()[None]
-    if labels.log_times is None:
-        return items, None
-    return items, _reach(as_seconds(labels.log_times[b][kept]), labels.tap_error, tick, ticks)[None]
-
-
 def tick_weights(
-    labels: TimelineLabels, b: int, emissions: Tensor, frames: int, pool: int, tick: float
+    labels: TimelineLabels, emissions: Tensor, lengths: Tensor, pool: int, tick: float
 ) -> Tensor:
-    """What sequence ``b``'s frame weights and taps add to its ``[ticks, classes]`` emissions.
+    """What frame weights and taps add to ``[batch, ticks, classes]`` emissions.
 
     A tick may be whatever one of its frames may be. A tap pins the tick in its reach that suits it best.
     """
-    weights, (ticks, classes) = torch.zeros_like(emissions), emissions.shape
+    weights, (_, ticks, classes) = torch.zeros_like(emissions), emissions.shape
     if labels.frames is not None:
-        weights = max_pool1d(labels.frames[b, :frames].to(emissions).T, pool, ceil_mode=True).T
+        inside = frame_mask(lengths, labels.frames.shape[1])[..., None]
+        pooled = max_pool1d(
+            torch.where(inside, labels.frames.to(emissions), NEVER).mT, pool, ceil_mode=True
+        ).mT
+        weights = clear_padding(pad(pooled, (0, 0, 0, ticks - pooled.shape[1])), -(-lengths // pool))
     if labels.taps is None:
         return weights
     if labels.tap_labels is None or labels.tap_labels.shape != labels.taps.shape:
         raise ValueError(f"taps has shape {list(labels.taps.shape)}, and needs tap_labels of the same shape.")
-    kept = ~labels.taps[b].isnan()
-    times, tapped = as_seconds(labels.taps[b][kept]), 1 + labels.tap_labels[b][kept].long()
-    first, last = _reach(times, labels.tap_error, tick, ticks).unbind(1)
-    steps = torch.arange(2 + int(2 * labels.tap_error / tick), device=first.device)
-    options = torch.minimum(first[:, None] + steps, last[:, None])
-    suits = (emissions + weights).detach().log_softmax(1)[options, tapped[:, None]]
-    distance = ((options + 0.5) * tick - times[:, None]).abs() / (labels.tap_error + tick)
+    kept = ~labels.taps.isnan()
+    times, tapped, rows = (
+        as_seconds(labels.taps[kept])[:, None],
+        1 + labels.tap_labels[kept].long(),
+        kept.nonzero()[:, :1],
+    )
+    first, last = (
+        torch.minimum(((times + error) / tick).floor().long().clamp_min(0), (lengths[rows] - 1) // pool)
+        for error in (-labels.tap_error, labels.tap_error)
+    )
+    options = torch.minimum(
+        first + torch.arange(2 + int(2 * labels.tap_error / tick), device=first.device), last
+    )
+    suits = (emissions + weights).detach().log_softmax(2)[rows, options, tapped[:, None]]
+    distance = ((options + 0.5) * tick - times).abs() / (labels.tap_error + tick)
     pinned = options.gather(1, (suits - _FURTHEST * distance).argmax(1, keepdim=True))[:, 0]
     others = tapped[:, None] != torch.arange(classes, device=tapped.device)
-    return weights.index_add(0, pinned, _DEFIED * others.to(weights))
+    return (
+        weights.flatten(0, 1)
+        .index_add(0, rows[:, 0] * ticks + pinned, _DEFIED * others.to(weights))
+        .view_as(weights)
+    )

@@ -69,7 +69,7 @@ def _records(part: pl.DataFrame, flags: list[str]) -> list[dict[str, object]] | 
                 "label": label[1:],
                 "kind": "exact",
             }
-            records.append({"row": part["row"][first], **stretch, **whose})
+            records.append(stretch | {"row": part["row"][first]} | whose)
     for name in events:
         for row, time in part.filter(pl.col(name) != "").select("row", "time").iter_rows():
             records.append(

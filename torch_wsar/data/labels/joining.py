@@ -15,18 +15,18 @@ _OPTIONS = {"during": ("taps", "data.taps"), "exact": ("exact stretches", "data.
 
 
 def _looks_complete(marks: Sequence[Label], others: Sequence[Label]) -> bool:
-    """Someone who marks every occurrence has no need to mark nothing, nor does another table add any."""
-    if not all(mark.names for mark in marks):
-        return False
+    """Whoever marks every occurrence taps nothing only where there is none. No other table adds any."""
     elsewhere = by_recording(others)
     for name, own in by_recording(marks).items():
+        if not all(mark.names for mark in own) and (len(own) > 1 or own[0].layout != "taps"):
+            return False
         rest, names = elsewhere.get(name, []), {mark.names for mark in own}
         marked_twice = any(label.kind == own[0].kind and label.names in names for label in rest)
         if marked_twice or len([label for label in rest if label.layout == "log"]) > len(own):
             return False
         if any(left_out(own, rest)):
             return False
-    return True
+    return any(mark.names for mark in marks)
 
 
 def _guessed(part: Labels, others: Sequence[Label], problems: list[Problem]) -> list[Label]:

@@ -214,10 +214,13 @@ def read_labels(
     joined = bool(table.written) and not table.as_recorded  # A tool gives one name at a time.
     group = "group" if "group" in table.titles or owner == "who" else subject_role(table)
     found: dict[int, list[Label]] = {}
+    # Among single sets one empty label is a slip, and so are any beside counts.
+    blanks = sum(not row.get("label") for row in rows) * ("repetitions" not in table.titles)
+    is_a_log = len(rows) > len(owned) or blanks > 1
     for name, own in owned.items():
         if (recording := recordings[name]) is None:
             continue
-        alone = len(own) == 1 and len(rows) > len(owned)
+        alone = len(own) == 1 and is_a_log
         empty = {i for i in own if _says_nothing_happened(kind, rows[i], alone)}
         if kind == "bags" and reading == "reports" and not any(rows[i]["label"] for i in own):
             empty = {own[0]}

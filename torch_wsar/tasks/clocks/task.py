@@ -59,6 +59,8 @@ class ClockedTask(NeuralTask):
     clock: ClockPrior | None
     #: The share of training before which the network's boundaries are not worth looking at.
     too_early = 0.0
+    #: If a look finds under this share of the clocks off, there is no other until training ends.
+    trusts_clocks = 0.0
 
     def _set_clock(self, measured: float, clock_offset: float | None, clock_drift: float) -> None:
         """``measured`` is the first guess that the labels gave."""
@@ -191,6 +193,7 @@ class ClockedTask(NeuralTask):
         self._labelled = {}
 
     def on_train_epoch_start(self) -> None:
+        super().on_train_epoch_start()
         if self.clock is None:
             return
         due = sum(self.progress() >= share for share in _LOOKS)
@@ -198,18 +201,21 @@ class ClockedTask(NeuralTask):
             if self._far_off:
                 self._first_look(self.clock)
         elif due > self._looks and self.progress() > self.too_early:
-            self._looks = due
             self._look_at_clocks()
+            self._looks = len(_LOOKS) if self.clock.share < self.trusts_clocks else due
 
     def on_train_end(self) -> None:
+        super().on_train_end()
         if self.clock is not None:
             self._look_at_clocks()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_save_checkpoint(checkpoint)
         offsets = {name: [float(value) for value in offset] for name, offset in self._offsets.items()}
         checkpoint["clocks"] = {"looks": self._looks, "offsets": offsets}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
         if checkpoint.get("clocks", {}).get("offsets"):
             self._looks = checkpoint["clocks"]["looks"]
             self._offsets = {name: Offset(*own) for name, own in checkpoint["clocks"]["offsets"].items()}

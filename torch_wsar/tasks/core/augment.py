@@ -67,14 +67,6 @@ class Augment:
         return altered + np.float32(self.offset) * rng.standard_normal(len(schema.channels), np.float32)
 
 
-def nearest_rows(values: Array, first: float, count: int, speed: float = 1.0) -> Array:
-    """Like :func:`read_rows`, but rows are repeated or skipped. Each is the one under a step's middle."""
-    places = np.floor(first + speed * (np.arange(count) + 0.5)).astype(np.int64)
-    rows = values.take(places, 0, mode="clip").astype(np.result_type(values, np.float32), copy=False)
-    rows[(places < 0) | (places >= len(values))] = np.nan
-    return rows
-
-
 def read_rows(values: Array, first: float, count: int, speed: float = 1.0) -> Array:
     """``count`` rows from ``first`` on, ``speed`` apart, interpolated; NaN outside the array."""
     places = first + speed * np.arange(count)

@@ -77,6 +77,25 @@ class _Batches:
             yield keys
 
 
+class _OnceAnEpoch:
+    """For a task that remembers: a list of batches at each epoch's first step, and none at the rest."""
+
+    def __init__(self, task: Task, steps: int, start: Place) -> None:
+        self.task, self.steps, self.start, self.epoch = task, steps, start, start.epoch
+        self.sampler = self
+
+    def set_epoch(self, epoch: int) -> None:
+        self.epoch = epoch
+
+    def __len__(self) -> int:
+        return self.steps
+
+    def __iter__(self) -> Iterator[list[dict[str, Any]]]:
+        first = self.start.step if self.epoch == self.start.epoch else 0
+        for step in range(first, self.steps):
+            yield self.task.epoch_batches(self.epoch) if step == first else []
+
+
 class WeakDataModule(LightningDataModule):
     """Draws a task's examples from a training corpus.
 
@@ -101,7 +120,7 @@ class WeakDataModule(LightningDataModule):
         if not 0 <= validation <= 0.5:
             raise ValueError(f"trainer.validation must be between 0 and 0.5, not {validation}.")
         self.task = task
-        self.steps = steps_per_epoch
+        self.steps, self.batch_frames = steps_per_epoch, batch_frames
         self.workers = workers if task.draws_in_workers else 0
         self.worker_start = worker_start
         self.seed = seed
@@ -138,7 +157,11 @@ class WeakDataModule(LightningDataModule):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.start = Place(**state_dict)
 
-    def train_dataloader(self) -> DataLoader[Any]:
+    def train_dataloader(self) -> Any:
+        if self.task.remembers:
+            epochs = self.trainer.max_epochs if self.trainer else None
+            self.task.plan(max(epochs or 0, 0), self.batch_frames)
+            return _OnceAnEpoch(self.task, self.steps, self.start)
         return self._loader(
             self.training_examples, None if self.task.whole_passes else self.steps, self.start
         )

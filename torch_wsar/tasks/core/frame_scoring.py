@@ -9,10 +9,11 @@ from torchmetrics import Metric
 from torchmetrics.classification import BinaryAUROC, BinaryAveragePrecision, BinaryF1Score
 
 from torch_wsar.data import Span
-from torch_wsar.data.corpus import covered
+from torch_wsar.data.corpus import covered, runs
 from torch_wsar.kernels.jit import Array
+from torch_wsar.metrics import EditScore, SegmentalF1, SegmentMAP
 from torch_wsar.metrics.frames import Reliability
-from torch_wsar.tasks.core.predictions import Prediction
+from torch_wsar.tasks.core.predictions import Prediction, decide
 from torch_wsar.tasks.core.scoring import MetricUpdate, confusion_of
 from torch_wsar.tasks.core.yardstick import scoring_times
 
@@ -23,6 +24,11 @@ class Compared(NamedTuple):
     names: Sequence[str]
     chances: Array
     true: Array
+    likeliest: bool = False  #: As for a :class:`Prediction`.
+
+    @property
+    def found(self) -> Array:
+        return decide(self.chances, self.likeliest)
 
 
 def known_times(prediction: Prediction, truth: Sequence[Span], step: float) -> Array:
@@ -42,20 +48,21 @@ def compare(prediction: Prediction, truth: Sequence[Span], names: Sequence[str],
         frames = (np.searchsorted(prediction.times, times, "right") - 1).clip(0)
         columns = [prediction.labels.index(name) for name in names]
         chances[:] = np.nan_to_num(prediction.probabilities[frames][:, columns]).clip(0, 1)
-    return Compared(names, chances, flags_at(truth, names, times))
+    return Compared(names, chances, flags_at(truth, names, times), prediction.likeliest)
 
 
 def by_activity(name: str, make: type[Metric], compared: Compared) -> Iterator[MetricUpdate]:
     if len(compared.true):
         unchecked = partial(make, validate_args=False)
-        for activity, chances, true in zip(compared.names, compared.chances.T, compared.true.T, strict=True):
+        said = compared.found.astype(np.int8) if make is BinaryF1Score else compared.chances
+        for activity, chances, true in zip(compared.names, said.T, compared.true.T, strict=True):
             yield MetricUpdate(f"{name}/{activity}", unchecked, (chances, true.astype(np.int8)))
 
 
 def f1_updates(name: str, compared: Compared) -> Iterator[MetricUpdate]:
     """F1, and beside it that of saying yes to everything."""
     yield from by_activity(name, BinaryF1Score, compared)
-    always = compared._replace(chances=np.ones_like(compared.chances))
+    always = compared._replace(chances=np.ones_like(compared.chances), likeliest=False)
     yield from by_activity(f"{name}_baseline", BinaryF1Score, always)
 
 
@@ -69,6 +76,24 @@ def _calibration(compared: Compared) -> MetricUpdate:
     )
 
 
+def _segments(flags: Array) -> Array:
+    return np.concatenate([np.insert(runs(own), 2, column, 1) for column, own in enumerate(flags.T)])
+
+
+def _segment_updates(compared: Compared) -> Iterator[MetricUpdate]:
+    """The trivial guess is one segment of each activity, as long as the recording."""
+    true = _segments(compared.true)
+    for suffix, flags in (("", compared.found), ("_baseline", np.ones_like(compared.true))):
+        found = _segments(flags)
+        for percent in (10, 25, 50):
+            yield MetricUpdate(
+                f"segment_f1_{percent}{suffix}", partial(SegmentalF1, percent / 100), (found, true)
+            )
+        yield MetricUpdate(f"edit_score{suffix}", EditScore, (found, true))
+        sure = [1.0 if suffix else compared.chances[first:last, own].mean() for first, last, own in found]
+        yield MetricUpdate(f"segment_map{suffix}", SegmentMAP, (found, np.array(sure), true))
+
+
 def frame_updates(compared: Compared, labels: Sequence[str], prefix: str = "") -> Iterator[MetricUpdate]:
     """``prefix`` marks scores against something other than truth. Calibration needs truth."""
     if not len(compared.true):
@@ -77,10 +102,11 @@ def frame_updates(compared: Compared, labels: Sequence[str], prefix: str = "") -
     yield from by_activity(f"{prefix}frame_auc", BinaryAUROC, compared)
     yield from by_activity(f"{prefix}frame_ap", BinaryAveragePrecision, compared)
     if not prefix:
+        yield from _segment_updates(compared)
         yield _calibration(compared)
         for name, chances, true in zip(compared.names, compared.chances.T, compared.true.T, strict=True):
             yield MetricUpdate(f"activity_ece/{name}", Reliability, (chances, true))
     index, nothing = np.array([labels.index(name) for name in compared.names]), len(labels)
-    found = np.where(compared.chances.max(1) > 0.5, index[compared.chances.argmax(1)], nothing)
+    found = np.where(compared.found.any(1), index[compared.chances.argmax(1)], nothing)
     real = np.where(compared.true.any(1), index[compared.true.argmax(1)], nothing)
     yield confusion_of(found, real, nothing + 1)

@@ -27,11 +27,11 @@ class Framing(NamedTuple):
 
 
 @torch.no_grad()
-def _probe(encoder: nn.Module, inputs: int) -> tuple[int, int]:
+def _probe(encoder: nn.Module, inputs: int, window: int | None) -> tuple[int, int]:
     """The encoder's output features, and its inputs for each output frame."""
 
     def run(size: int) -> Tensor:
-        return run_encoder(encoder, torch.zeros(1, size, inputs), torch.tensor([size]))
+        return run_encoder(encoder, torch.zeros(1, size, inputs), torch.tensor([size]), window)
 
     def next_frame_at(size: int) -> int:
         sizes = range(size, size + _PROBE)
@@ -67,6 +67,7 @@ def make_framing(
     frame_rate: float,
     more_channels: Magnitudes | Logarithms | None,
     encoder_inputs: Callable[[int], int] | None = None,
+    window: int | None = None,
 ) -> Framing:
     if front_end not in ("frames", "samples"):
         raise ValueError(f"model.front_end must be frames or samples, not {front_end!r}.")
@@ -85,7 +86,7 @@ def make_framing(
         inputs = encoder_inputs(inputs)
     if not isinstance(encoder, nn.Module):
         encoder = encoder(inputs)
-    outputs, thinned = _probe(encoder, inputs)
+    outputs, thinned = _probe(encoder, inputs, window)
     return Framing(front, grouped, encoder, outputs, grouped * thinned)
 
 

@@ -16,7 +16,7 @@ from torch_wsar.lightning.encoding import Frames, observed_frames, run_encoder
 from torch_wsar.lightning.learner import Batch
 from torch_wsar.lightning.module import WeakModule
 from torch_wsar.nn import ConvEncoder, Magnitudes
-from torch_wsar.tasks.core.augment import Augment, nearest_rows, read_rows
+from torch_wsar.tasks.core.augment import Augment, read_rows
 from torch_wsar.tasks.core.framing import Encoder, centred, make_framing
 from torch_wsar.tasks.core.hosting import encoder_like
 from torch_wsar.tasks.core.logarithms import Logarithms
@@ -64,8 +64,6 @@ class NeuralTask(Task, WeakModule):
     """
 
     supervisions = ("weak", "naive", "full")
-    #: Whether a change of speed repeats and skips rows, and does not blend them.
-    keeps_rows_whole = False
 
     def __init__(
         self,
@@ -81,7 +79,9 @@ class NeuralTask(Task, WeakModule):
         encoder_inputs: Callable[[int], int] | None = None,
         **base: Any,
     ) -> None:
-        framing = make_framing(schema, encoder, front_end, frame_rate, more_channels, encoder_inputs)
+        framing = make_framing(
+            schema, encoder, front_end, frame_rate, more_channels, encoder_inputs, base.get("window")
+        )
         frame_seconds = framing.stride / schema.rate
         head = make_head(framing.features, frame_seconds)
         super().__init__(schema, encoder=framing.encoder, head=head, **base)
@@ -96,8 +96,7 @@ class NeuralTask(Task, WeakModule):
         self, recording: Recording, first: int, frames: int, speed: float, rng: np.random.Generator | None
     ) -> dict[str, Any]:
         """The part of a drawn example that :meth:`encode` reads."""
-        read = nearest_rows if self.keeps_rows_whole else read_rows
-        rows = read(
+        rows = read_rows(
             recording.values,
             first - speed * self.context * self.stride,
             (frames + 2 * self.context) * self.stride,
@@ -120,7 +119,10 @@ class NeuralTask(Task, WeakModule):
         """From the front end's frames."""
         if self.training and self.augment.noise:
             inputs = inputs + self.augment.noise * torch.randn_like(inputs)
-        return run_encoder(self.encoder, inputs, lengths)
+        return run_encoder(self.encoder, inputs, lengths, self.window)
+
+    def _samples_at_once(self) -> int | None:
+        return self.window and self.window * self._grouped
 
     def _encode(self, batch: Batch) -> Frames:
         x, margin = batch["x"], 0

@@ -53,6 +53,14 @@ class Offset(NamedTuple):
         return self.seconds + self.drift * (time - middle) / 3600
 
 
+def decide(chances: Array, likeliest: bool) -> Array:
+    """Which of ``[frames, activities]`` are going on: those over one half, or each frame's likeliest."""
+    if not likeliest:
+        return chances > 0.5
+    first = np.arange(chances.shape[1]) == chances.argmax(1)[:, None]
+    return np.asarray(first & (chances > 1 - chances.sum(1, keepdims=True)))
+
+
 @dataclass
 class Prediction:
     recording: Recording  #: At the model's rate.
@@ -67,6 +75,7 @@ class Prediction:
     #: The model's frame scores, kept so that scoring need not encode the recording again.
     scores: Tensor | None = field(default=None, repr=False)
     offset: Offset | None = None  #: Of the weak labels' clock.
+    likeliest: bool = False  #: Whether each frame is given its likeliest class, background included.
 
     def add_segment(self, start: float, end: float, label: str, repetitions: int | None = None) -> None:
         inside = self.probabilities[

@@ -70,7 +70,7 @@ def _recording_updates(
                 yield mean_of(f"{prefix}bout_accuracy_baseline/{activity}", compared.true)
     if stretches and corpus.truth:
         at_their_word = flags_at(reported, stretches, known_times(plain, truth, step)).astype(float)
-        compared = compare(plain, truth, stretches, step)._replace(chances=at_their_word)
+        compared = compare(plain, truth, stretches, step)._replace(chances=at_their_word, likeliest=False)
         yield from by_activity("frame_f1_reports_alone", BinaryF1Score, compared)
 
 

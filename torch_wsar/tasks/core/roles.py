@@ -71,6 +71,8 @@ class Sampling:
     stepwise: ClassVar[bool] = True
     #: Whether an epoch is one pass over every example, as EM needs, and not a number of random steps.
     whole_passes: ClassVar[bool] = False
+    #: Whether it is given ``epoch_batches`` once an epoch, and draws its own crops from them.
+    remembers = False
     #: Whether ``draw`` can run in other processes, which do not see what training changes.
     draws_in_workers = True
     #: The samples in one frame.
@@ -95,6 +97,12 @@ class Sampling:
 
     def draw(self, example: Example, rng: np.random.Generator | None) -> dict[str, Any]:
         """Arrays to batch, padded on their first axis; ``rng`` is None unless training."""
+        raise NotImplementedError
+
+    def plan(self, epochs: int | None, batch_frames: int) -> None:
+        """Tell a task that remembers how it is to be trained."""
+
+    def epoch_batches(self, epoch: int) -> list[dict[str, Any]]:
         raise NotImplementedError
 
     def fit_directly(self, corpus: Corpus, progress: bool) -> None:

@@ -14,7 +14,7 @@ _FILTERED = shipped_defaults("model/filtered_events")
 # The encoder and the trainer's settings that stand in for null: for the timeline, whose steps_per_epoch
 # stays open since it follows the data; for other models of bags; for other models of sets than the
 # counter; for events; and for the rest.
-_FOR_THE_TIMELINE = "conv_wide", {"epochs": 12, "batch_frames": 1024, "steps_per_epoch": None}
+_FOR_THE_TIMELINE = "conv_wide", {"epochs": 8, "batch_frames": 640, "steps_per_epoch": None}
 _FOR_BAGS = "conv_short", {"epochs": 24, "batch_frames": 1500, "steps_per_epoch": 50}
 _DISCRIMINANT, _NETWORK = shipped_defaults("model/discriminant"), shipped_defaults("model/sensor_attention")
 _DISCRIMINANT_KEYS = ("_target_", "max_rate", "sensors", "window", "overlap", "context", "ignore_stuck")

@@ -23,7 +23,6 @@ from torch_wsar.tasks.runs.checkpoint import load_task, read_checkpoint, save_ta
 from torch_wsar.tasks.runs.diagnosis import diagnose
 from torch_wsar.tasks.runs.launch import from_first_rank, is_first_rank
 from torch_wsar.tasks.runs.pretrained import Earlier, seen_before
-from torch_wsar.tasks.runs.second_start import better_start
 from torch_wsar.tasks.runs.training import fit
 from torch_wsar.tasks.runs.tuning import tune
 from torch_wsar.tasks.runs.workouts import cut_workouts, needs_cutting
@@ -133,7 +132,7 @@ def _shuffled_splits(corpus: Corpus, folds: int, seed: int) -> Iterator[tuple[Co
         yield train, test
 
 
-def _train_once(config: Config, corpus: Corpus, labels: list[str], folder: Path) -> tuple[Task, Config]:
+def _train(config: Config, corpus: Corpus, labels: list[str], folder: Path) -> tuple[Task, Config]:
     """A finished fold is kept, so that a resumed run does not train it again."""
     done = folder / "model.ckpt"
     if from_first_rank(done.exists):
@@ -144,12 +143,6 @@ def _train_once(config: Config, corpus: Corpus, labels: list[str], folder: Path)
     if is_first_rank():
         save_task(task, config, done)
     return task, config
-
-
-def _train(config: Config, corpus: Corpus, labels: list[str], folder: Path) -> tuple[Task, Config]:
-    first = _train_once(config, corpus, labels, folder)
-    beside = folder.with_name(f"{folder.name}_again")
-    return better_start(first, corpus, partial(_train_once, corpus=corpus, labels=labels, folder=beside))
 
 
 def _predict_and_compare(task: Task, labelled: tuple[Recording, list[Label]]) -> Prediction:

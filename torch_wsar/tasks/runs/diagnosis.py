@@ -6,8 +6,8 @@ from itertools import pairwise, permutations
 import numpy as np
 
 from torch_wsar.data import Corpus
-from torch_wsar.tasks.core.orders import likeness
-from torch_wsar.tasks.core.predictions import Prediction
+from torch_wsar.metrics.segments import likeness
+from torch_wsar.tasks.core.predictions import Prediction, decide
 from torch_wsar.tasks.core.yardstick import event_activities
 
 # The share of frames or labels from which "nearly always" is taken as always.
@@ -59,7 +59,7 @@ def _in_the_predictions(corpus: Corpus, predictions: Sequence[Prediction]) -> It
     names = predictions[0].labels
     together, frames = np.zeros((len(names), len(names))), 0
     for prediction in predictions:
-        found = (prediction.probabilities > 0.5).astype(np.float32)
+        found = decide(prediction.probabilities, prediction.likeliest).astype(np.float32)
         together += found.T @ found
         frames += int(np.isfinite(prediction.probabilities).any(1).sum())
     listed = {segment.label for prediction in predictions for segment in prediction.segments}
@@ -106,6 +106,8 @@ def diagnose(corpus: Corpus, predictions: Sequence[Prediction], metrics: Mapping
     for name, value in metrics.items():
         baseline = metrics.get(f"{name}_baseline")
         if "bout_accuracy" in name:  # Where the events never pause, a trivial guess at bouts is the best.
+            continue
+        if name.startswith(("segment_", "edit_")):  # Frame F1 tells the same story.
             continue
         if baseline is not None and value <= baseline and "/" not in name:
             warnings.append(f"{name} is {value:.3f}, no better than the {baseline:.3f} of a trivial guess.")

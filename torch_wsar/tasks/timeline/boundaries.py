@@ -1,62 +1,70 @@
-"""Where the bouts that a log lists, or that taps fall in, start and end: points of the posterior."""
+"""Where labelled bouts start and end: the median, and the 5% and 95% points, from the marginals."""
 
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from torch_wsar.data import Label
-from torch_wsar.data.corpus import runs
 from torch_wsar.kernels.jit import Array
 from torch_wsar.nn import Timeline
+from torch_wsar.nn.timeline_listing import KINDS
 from torch_wsar.tasks.core.predictions import Correction
 
-# Draws from the posterior, which leave a 5% point within about 1% of its level; and the most frames of
-# draws that are held at once.
-_DRAWS, _FRAMES_AT_ONCE = 400, 4_000_000
+_LEVELS = (0.5, 0.05, 0.95)
 
 
-def _draws(timeline: Timeline, frames: int) -> Iterator[Array]:
-    generator, size = torch.Generator().manual_seed(0), max(1, _FRAMES_AT_ONCE // frames)
-    for done in range(0, _DRAWS, size):
-        yield from timeline.sample(min(size, _DRAWS - done), generator)[:, 0].numpy(force=True)
+class Boundaries(NamedTuple):
+    """Of a timeline of one sequence that was given labels."""
 
+    timeline: Timeline
+    edges: Array  #: The time at which each frame begins, and at which the last one ends.
+    blur: int  #: The frames by which the encoder can misplace an edge, which the posterior does not know.
 
-def _bouts(path: Array) -> Array:
-    """``[bouts, 2]`` the first frame of each, and the frame after it."""
-    edges = np.flatnonzero(np.diff(path, prepend=-1, append=-1))
-    return np.stack([edges[:-1], edges[1:]], 1)[path[edges[:-1]] > 0]
+    def _of_entries(self) -> Array:
+        """``[entries, 2, 3]`` frames."""
+        assert self.timeline.listing is not None
+        return np.asarray(self.timeline.pool * self.timeline.listing.program.boundaries(0, _LEVELS))
 
+    def _correction(self, label: Label, frames: Array, blur: int) -> Correction:
+        middle, low, high = frames
+        frames = np.array(
+            [middle, middle - np.hypot(middle - low, blur), middle + np.hypot(high - middle, blur)]
+        )
+        return Correction(
+            label, *self.edges[frames.round().astype(int).clip(0, len(self.edges) - 1)].tolist()
+        )
 
-def _nearest(path: Array, frame: float, wanted: int) -> Array:
-    """The bout of this class that holds the frame, or lies nearest."""
-    bouts = runs(path == wanted)
-    if not len(bouts):
-        return np.full(2, round(frame))
-    return np.asarray(bouts[np.maximum(bouts[:, 0] - frame, frame - bouts[:, 1]).argmin()])
+    def of_log(self, entries: Sequence[Label]) -> Iterator[Correction]:
+        for label, sides in zip(entries, self._of_entries(), strict=True):
+            for kind, frames in zip(KINDS, sides, strict=True):
+                yield self._correction(label._replace(kind=kind), frames, self.blur)
 
+    def of_reports(self, reports: Iterable[tuple[Label, int, float]]) -> Iterator[Correction]:
+        """Each comes with its class and its seconds in the timeline. One that seems wrong is not moved."""
+        listing, found = self.timeline.listing, defaultdict(list)
+        assert listing is not None
+        (items, _, times), step = listing.entries[0], self.timeline.tick / self.timeline.pool
+        for item, told, sides in zip(items.tolist(), times.tolist(), self._of_entries(), strict=True):
+            for side in np.flatnonzero(np.isfinite(told) & np.isfinite(sides[:, 0])).tolist():
+                found[item, side, told[side]].append(sides[side])
+        for label, item, seconds in reports:
+            side = KINDS.index(label.kind)
+            unmoved = (seconds + listing.reaches[side] * np.array([0, -1, 1])) / step
+            yield self._correction(label, (found[item, side, seconds] or [unmoved]).pop(0), 0)
 
-def find_boundaries(
-    timeline: Timeline, edges: Array, log: Sequence[Label], taps: Sequence[tuple[Label, int]], blur: float
-) -> list[Correction]:
-    """A start and an end for each entry of the log, and then for each tap, which comes with its class.
-
-    ``edges`` has the time at which each frame begins, and at which the last one ends. The posterior
-    does not know that the encoder can misplace an edge, so the intervals also allow for ``blur`` frames.
-    """
-    labels = [*log, *(tap for tap, _ in taps)]
-    if not labels:
-        return []
-    places = [(float(np.interp(tap.start, edges, np.arange(len(edges)))), wanted) for tap, wanted in taps]
-    drawn = []
-    for path in _draws(timeline, len(edges)):
-        logged = list(_bouts(path)) if log else []
-        drawn.append([*logged, *(_nearest(path, *place) for place in places)])
-    middle, low, high = np.quantile(np.array(drawn), [0.5, 0.05, 0.95], 0, method="nearest")
-    frames = np.stack([middle, middle - np.hypot(middle - low, blur), middle + np.hypot(high - middle, blur)])
-    points = edges[frames.round().astype(int).clip(0, len(edges) - 1)]
-    return [
-        Correction(label._replace(kind=kind), *points[:, i, side].tolist())
-        for i, label in enumerate(labels)
-        for side, kind in enumerate(("start", "end"))
-    ]
+    def of_taps(self, taps: Iterable[tuple[Label, Array]], error: int) -> Iterator[Correction]:
+        """Each comes with its activity's chances. A bout reaches as far as they stay above each level."""
+        for tap, chances in taps:
+            frame = int(np.searchsorted(self.edges, tap.start, "right").clip(1, len(chances))) - 1
+            near = np.arange(max(0, frame - error), min(len(chances), frame + error + 1))
+            frame = near[(chances[near] - 1e-3 * np.abs(near - frame) / (error + 1)).argmax()]
+            before, after = (-np.minimum.accumulate(side) for side in (chances[frame::-1], chances[frame:]))
+            levels = -np.array(_LEVELS)
+            yield self._correction(
+                tap._replace(kind="start"), frame + 1 - before.searchsorted(levels), self.blur
+            )
+            yield self._correction(
+                tap._replace(kind="end"), frame + after.searchsorted(-1 - levels), self.blur
+            )

@@ -13,14 +13,14 @@ from torch_wsar.data import DataError, Label
 from torch_wsar.kernels.jit import Array
 from torch_wsar.lightning.batches import join_examples
 from torch_wsar.lightning.learner import log
-from torch_wsar.lightning.teaching import pool_for
-from torch_wsar.lightning.timeline_batches import labels_for
+from torch_wsar.lightning.timeline.batches import labels_for
+from torch_wsar.lightning.timeline.ticks import pool_for
 from torch_wsar.nn import Timeline, TimelineHead, TimelineLabels
 from torch_wsar.tasks.core.bag_scoring import bag_frames, bags_with_data
 from torch_wsar.tasks.core.marks import clear_cut, to_rows
 from torch_wsar.tasks.core.neural import pieces
 from torch_wsar.tasks.core.predictions import Correction
-from torch_wsar.tasks.timeline.boundaries import find_boundaries
+from torch_wsar.tasks.timeline.boundaries import Boundaries
 from torch_wsar.tasks.timeline.given import Given
 from torch_wsar.tasks.timeline.windows import WINDOW
 
@@ -83,16 +83,21 @@ class Decoder:
             chances[first:last] = piece[0, first - low : last - low]
         return chances
 
-    def _boundaries(
-        self, timeline: Timeline, frames: slice, kept: slice, entries: Sequence[Label] = ()
+    def _boundaries(self, timeline: Timeline, frames: slice) -> Boundaries:
+        return Boundaries(timeline, self._edges[frames.start : frames.stop + 1], self.blur)
+
+    def _corrections(
+        self, found: Boundaries, posterior: Tensor, reports: Sorted, low: int, kept: slice
     ) -> list[Correction]:
-        if not self.strict:
-            return []
+        """Of these reports, and of the taps in the ``kept`` frames."""
         taps = [tap for tap in self.given.taps_in(self._rows(kept)) if set(tap.names) & set(self.names)]
-        classes = [(tap, 1 + self.names.index(tap.names[0])) for tap in taps]
-        return find_boundaries(
-            timeline, self._edges[frames.start : frames.stop + 1], entries, classes, self.blur
-        )
+        tapped = ((tap, posterior[:, 1 + self.names.index(tap.names[0])].numpy()) for tap in taps)
+        told = [
+            (label, 1 + activity, seconds)
+            for (activity, _), own in reports.items()
+            for label, seconds in zip(own, self._seconds(own, low).tolist(), strict=True)
+        ]
+        return [*found.of_taps(tapped, int(self.tap_error / self.step) + 1), *found.of_reports(told)]
 
     def _within_bags(self, chances: Array) -> None:
         """Each bag is decoded alone, as only then can what it names be made to occur."""
@@ -105,19 +110,15 @@ class Decoder:
                 posterior = self._structure(frames, allowed).marginals()[0]
             chances[frames] = posterior[:, 1:]
 
+    def _seconds(self, labels: Sequence[Label], low: int) -> Array:
+        frames = to_rows(self.given.recording, (label.start for label in labels)) / self.given.stride
+        return np.asarray((frames - low) * self.step)
+
     def _with_reports(self, labels: TimelineLabels, reports: Sorted, low: int) -> TimelineLabels:
         seconds: list[dict[str, Tensor]] = [{} for _ in self.names]
         for (activity, kind), own in reports.items():
-            frames = to_rows(self.given.recording, (label.start for label in own)) / self.given.stride
-            seconds[activity][kind] = torch.from_numpy((frames - low) * self.step)[None]
+            seconds[activity][kind] = torch.from_numpy(self._seconds(own, low))[None]
         return labels._replace(reports=seconds) if reports else labels
-
-    def _corrections(self, timeline: Timeline, reports: Sorted, low: int) -> Iterator[Correction]:
-        for (activity, kind), matches in timeline.match_marginals(0).items() if self.strict else ():
-            frames = low + timeline.pool * (Correction.points(matches) + (kind == "end"))
-            times = self._edges[frames.clip(max=len(self.scores))].tolist()
-            for label, points in zip(reports[activity, kind], times, strict=True):
-                yield Correction(label, *points)
 
     def _unexplained(self, reports: Sorted) -> str:
         """Name the report that comes soonest after one of its own kind."""
@@ -161,11 +162,10 @@ class Decoder:
             near, frames = self._between(reports, low, high), slice(low, high)
             timeline = self._structure(frames, self._with_reports(self._labels(frames, {}), near, low))
             posterior = timeline.marginals()[0]
-            if posterior.any():
-                kept = {label for some in self._between(near, first, last).values() for label in some}
-                corrections += [one for one in self._corrections(timeline, near, low) if one.report in kept]
-                corrections += self._boundaries(timeline, frames, slice(first, last))
-            else:
+            if posterior.any() and self.strict:
+                kept, found = self._between(near, first, last), self._boundaries(timeline, frames)
+                corrections += self._corrections(found, posterior, kept, low, slice(first, last))
+            elif not posterior.any():
                 self._refuse(self._unexplained(near))
                 posterior = self._structure(frames, None).marginals()[0]
             chances[first:last] = posterior[first - low : last - low, 1:]
@@ -184,9 +184,11 @@ class Decoder:
                 "One may be listed or tapped twice, or be at odds with a report."
             )
             return Decoded(self._plain(), [])
-        found = self._boundaries(timeline, frames, frames, entries)
-        logged = list(zip(found[::2], found[1::2], strict=True))[: len(entries)] if self.strict else None
-        return Decoded(posterior[:, 1:].numpy(), [*found, *self._corrections(timeline, reports, 0)], logged)
+        if not self.strict:
+            return Decoded(posterior[:, 1:].numpy(), [])
+        found = self._boundaries(timeline, frames)
+        ends, others = list(found.of_log(entries)), self._corrections(found, posterior, reports, 0, frames)
+        return Decoded(posterior[:, 1:].numpy(), ends + others, list(zip(ends[::2], ends[1::2], strict=True)))
 
     def decode(self, kinds: Mapping[str, Collection[str]], reach: Mapping[str, float]) -> Decoded:
         """Of the reports, only each activity's ``kinds`` are used."""

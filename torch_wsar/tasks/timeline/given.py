@@ -28,6 +28,7 @@ def no_labels(activities: int, kinds: Collection[str], frames: int) -> dict[str,
         "known": np.full((frames, activities), -1, np.int8),
         "log": np.zeros(0, int),
         "log_times": np.zeros(0),
+        "repetitions": np.zeros(0, int),
         "logged": np.array(False),
         "taps": np.zeros(0),
         "tap_labels": np.zeros(0, int),
@@ -111,7 +112,8 @@ class Given:
     def in_order(self) -> dict[str, Any]:
         """The log, which is of the whole recording."""
         log = self.log or []
-        return {"log": self._numbers(log), "log_times": self._seconds(log, 0), "logged": np.array(True)}
+        counts = np.array([label.repetitions or 0 for label in log], int)
+        return {"log": self._numbers(log), "log_times": self._seconds(log, 0), "repetitions": counts}
 
     def bag(self, label: Label) -> dict[str, Any]:
         share = np.nan if label.proportion is None else label.proportion
@@ -132,7 +134,7 @@ class Given:
             for kind in self.kinds:
                 places = self.marks.get((name, kind), np.zeros(0))
                 activity[kind] = (places[(places >= low) & (places < high)] - first) / self.recording.rate
-        return {"reports": reports, "reported": np.array(True)}
+        return {"reports": reports}
 
     def at_their_word(self, durations: Sequence[float]) -> list[Span]:
         """What the naive baseline takes as true, from the most precise labels that there are.

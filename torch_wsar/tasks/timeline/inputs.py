@@ -5,8 +5,10 @@ import statistics
 from collections.abc import Mapping
 from typing import Any
 
-from torch_wsar.data.signals.windows import RAW_RATE
+from torch_wsar.data.signals.windows import RAW_RATE, sensor_columns
+from torch_wsar.lightning import Augmentation
 from torch_wsar.nn import Magnitudes
+from torch_wsar.tasks.core.augment import Augment
 from torch_wsar.tasks.core.logarithms import Logarithms
 from torch_wsar.tasks.core.schema import Schema
 
@@ -17,11 +19,7 @@ _BRIEF_ROWS = 25
 
 
 def has_brief_bouts(schema: Schema) -> bool:
-    """Whether a bout is only a few slow rows, which a change of speed should then keep whole.
-
-    Blended rows are smoother than real ones, and a network that has seen only those overlooks brief bouts.
-    Where bouts are long, whole rows gain nothing, and make the result depend more on the seed.
-    """
+    """Whether a bout is only a few slow rows, so that its edges are often a row off."""
     rows = statistics.median(schema.settings["durations"]) * schema.rate
     return bool(schema.rate < RAW_RATE and rows < _BRIEF_ROWS)
 
@@ -47,3 +45,13 @@ def input_options(schema: Schema, augment: Mapping[str, Any] | None, logarithms:
         return {"augment": filled, "more_channels": Logarithms(channels, **amounts, **after)}
     magnitudes = Magnitudes(**sensors) if sensors else None
     return {"augment": _augment(augment, schema), "more_channels": magnitudes}
+
+
+def augmentation_of(augment: Augment, schema: Schema) -> Augmentation:
+    if not set(augment.mirror) <= set(schema.channels):
+        raise ValueError(
+            f"model.augment.mirror is {list(augment.mirror)}, but the channels are {schema.channels}."
+        )
+    sensors, mirror = sensor_columns(tuple(schema.channels)), list(map(schema.channels.index, augment.mirror))
+    amounts = augment.rotation, augment.gain, augment.offset, augment.stretch
+    return Augmentation(*amounts, sensors, mirror, schema.mean, schema.std)

@@ -6,18 +6,22 @@ from typing import Any
 import numpy as np
 
 from torch_wsar.data import Corpus, Span
+from torch_wsar.lightning import first_durations
 from torch_wsar.nn.timeline import EVIDENCE
 from torch_wsar.tasks.clocks.labels import usual_offset
 from torch_wsar.tasks.core.magnitudes import measure_magnitudes
 from torch_wsar.tasks.core.marks import reported_spans
 from torch_wsar.tasks.core.schema import Schema
-from torch_wsar.tasks.timeline.durations import FRAME, bout_lengths, first_duration
+from torch_wsar.tasks.timeline.given import Given
+from torch_wsar.tasks.timeline.windows import find_windows
+
+#: Seconds in a frame: a few to each beat of a limb, unless the labels are on quite another scale.
+FRAME = 0.2
 
 # A frame is longer or shorter than usual if the shortest bout would not have so many.
 _FEWEST_IN_A_BOUT, _MOST_IN_A_BOUT = 5, 200
-# The first guess at the reports' noise, as a share of the usual bout. EM widens a narrow guess readily,
-# but under a wide one the encoder never learns the boundaries that would narrow it.
-_FIRST_NOISE = 0.05
+# The first guess at the reports' noise, as a share of the usual bout.
+_FIRST_NOISE = 0.2
 # A bout counts for this many independent frames, since the encoder's errors last as long as bouts do. A long
 # one counts for more, unless reports tell how long it is.
 _INDEPENDENT_IN_A_BOUT = 10
@@ -25,8 +29,9 @@ _INDEPENDENT_IN_A_BOUT = 10
 # it learns what lies next to an activity. But they see this many seconds, which a movement needs to show.
 _OF_A_BOUT, _OF_A_MOVEMENT = 1 / 8, 1.5
 _MOST_LEVELS = 3
-# Noise alone makes neighbouring bouts overlap a little. More than this share of one is taken as real.
-_REAL_OVERLAP = 0.4
+# Noise alone makes neighbouring bouts overlap. So each loses this share of the usual one at both ends, and
+# an overlap is real if it is more than the second share of an activity's time.
+_OF_THE_NOISE, _REAL_OVERLAP = 0.25, 0.3
 
 
 def _stretches(corpus: Corpus, name: str, names: list[str]) -> list[Span]:
@@ -45,10 +50,12 @@ def _overlapping(corpus: Corpus, names: list[str]) -> bool:
     for name in corpus.recordings:
         spans = _stretches(corpus, name, names)
         starts, ends = np.array([span[:2] for span in spans]).reshape(-1, 2).T
+        slack = _OF_THE_NOISE * np.median(ends - starts) if spans else 0.0
+        starts, ends = starts + slack, ends - slack
         activity = np.array([names.index(span.label) for span in spans], int)
         for start, end, row in zip(starts, ends, activity, strict=True):
             np.add.at(shared[row], activity, (np.minimum(ends, end) - np.maximum(starts, start)).clip(0))
-    own = shared.diagonal().copy()
+    own = shared.diagonal().clip(min=np.median(shared.diagonal()))
     np.fill_diagonal(shared, 0)
     return bool((shared.max(1) > _REAL_OVERLAP * own).any())
 
@@ -71,10 +78,10 @@ def _encoder_levels(usual_bout: float, step: float) -> int:
 
 
 def _naive_stretch(corpus: Corpus) -> float:
-    """The naive baseline's bouts, in first durations. Those measured on taps are only half of a bout."""
+    """The naive baseline's bouts, in first durations. Those measured on taps fill two fifths of the time."""
     precise = any(label.layout in ("exact", "reports") for label in corpus.labels)
     tapped = any(label.kind == "during" for label in corpus.labels)
-    return 2.0 if tapped and not precise else 1.0
+    return 2.5 if tapped and not precise else 1.0
 
 
 def naive_bouts(settings: Mapping[str, Any]) -> list[float]:
@@ -86,9 +93,14 @@ def naive_bouts(settings: Mapping[str, Any]) -> list[float]:
 
 
 def measure_timeline(corpus: Corpus, schema: Schema) -> dict[str, Any]:
-    lengths, given = bout_lengths(corpus, schema), {label.kind for label in corpus.labels}
-    medians = [float(np.median(own)) for own in lengths]
-    kinds = [kind for kind in ("start", "end") if kind in given]
+    kinds = [kind for kind in ("start", "end") if any(label.kind == kind for label in corpus.labels)]
+    windows = (
+        window
+        for recording, labels in corpus.with_labels()
+        for window in find_windows(Given(recording, labels, schema.labels, 1, kinds), {}, cut=False)
+    )
+    examples = ({"x": range(one.last - one.first), **one.target} for one in windows)
+    medians = first_durations(examples, len(schema.labels), schema.rate)
     settings = {
         "kinds": kinds,
         "noise": _FIRST_NOISE * float(np.median(medians)) if kinds else None,
@@ -97,7 +109,7 @@ def measure_timeline(corpus: Corpus, schema: Schema) -> dict[str, Any]:
     shortest = min(medians)
     frame = float(np.clip(FRAME, shortest / _MOST_IN_A_BOUT, shortest / _FEWEST_IN_A_BOUT))
     return settings | {
-        "durations": [first_duration(own) for own in lengths],
+        "durations": medians,
         "shortest": shortest,
         "naive_stretch": _naive_stretch(corpus),
         "frame_rate": 1 / frame,

@@ -7,9 +7,9 @@ import numpy as np
 
 from torch_wsar.data import Corpus, Label, Span
 from torch_wsar.data.corpus import covered
+from torch_wsar.metrics.segments import likeness
 from torch_wsar.tasks.core.frame_scoring import Compared, compare, f1_updates, known_times
-from torch_wsar.tasks.core.orders import likeness
-from torch_wsar.tasks.core.predictions import Prediction
+from torch_wsar.tasks.core.predictions import Prediction, decide
 from torch_wsar.tasks.core.scoring import MetricUpdate, mean_of
 from torch_wsar.tasks.core.yardstick import yardstick_of
 
@@ -22,7 +22,9 @@ def _commonest(labels: Sequence[Label], layout: str) -> str:
 def _tap_updates(prediction: Prediction, taps: Sequence[Label], commonest: str) -> Iterator[MetricUpdate]:
     frames = (np.searchsorted(prediction.times, [tap.start for tap in taps], "right") - 1).clip(0)
     chances = np.nan_to_num(prediction.probabilities[frames])
-    found = np.where(chances.max(1) > 0.5, np.array(prediction.labels)[chances.argmax(1)], "")
+    found = np.where(
+        decide(chances, prediction.likeliest).any(1), np.array(prediction.labels)[chances.argmax(1)], ""
+    )
     tapped = np.array(["".join(tap.names) for tap in taps])
     yield mean_of("tap_accuracy", found == tapped)
     yield mean_of("tap_accuracy_baseline", tapped == commonest)
@@ -30,12 +32,12 @@ def _tap_updates(prediction: Prediction, taps: Sequence[Label], commonest: str) 
 
 def _exact_updates(prediction: Prediction, stretches: Sequence[Label], step: float) -> Iterator[MetricUpdate]:
     spans = [Span(label.start, label.end, name) for label in stretches for name in label.names]
-    names, chances, true = compare(prediction, spans, prediction.labels, step)
+    names, chances, true, likeliest = compare(prediction, spans, prediction.labels, step)
     told = np.ones(len(true), bool)
     if not any(label.kind == "exact" for label in stretches):
         inside = [Span(label.start, label.end, "") for label in stretches]
         told = covered(inside, "", known_times(prediction, spans, step))
-    return f1_updates("exact_f1", Compared(names, chances[told], true[told]))
+    return f1_updates("exact_f1", Compared(names, chances[told], true[told], likeliest))
 
 
 def label_updates(corpus: Corpus, predictions: Sequence[Prediction]) -> Iterator[MetricUpdate]:

@@ -1,5 +1,6 @@
 """Learn one timeline for all activities from a corpus with any labels that describe stretches."""
 
+from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import replace
@@ -14,38 +15,42 @@ from torchmetrics.classification import BinaryF1Score
 from torch_wsar.data import Corpus, Label, Problem, Recording, Span
 from torch_wsar.data.checks import unpaired
 from torch_wsar.kernels.jit import Array
-from torch_wsar.lightning.batches import join_examples
-from torch_wsar.lightning.teaching import pool_for
-from torch_wsar.lightning.timeline_batches import labels_for
+from torch_wsar.lightning import Method, TimelineModule, collate
 from torch_wsar.nn import ConvEncoder, Reporter, TimelineHead
 from torch_wsar.shipped import shipped_defaults
-from torch_wsar.tasks.clocks.task import edges_of
+from torch_wsar.tasks.clocks.task import ClockedTask, edges_of
+from torch_wsar.tasks.core.augment import read_rows
 from torch_wsar.tasks.core.bag_scoring import bag_frames, bag_updates, bags_with_data
 from torch_wsar.tasks.core.curves import bout_curves, noise_curves
 from torch_wsar.tasks.core.frame_scoring import by_activity, compare, frame_updates
 from torch_wsar.tasks.core.hosting import on_host
 from torch_wsar.tasks.core.logarithms import measure_logarithms
-from torch_wsar.tasks.core.neural import gaps_as_zero, with_defaults
+from torch_wsar.tasks.core.neural import with_defaults
 from torch_wsar.tasks.core.noises import FIRST_REPORTED, make_noise
-from torch_wsar.tasks.core.predictions import Prediction
+from torch_wsar.tasks.core.predictions import Prediction, decide
 from torch_wsar.tasks.core.report_scoring import report_updates
 from torch_wsar.tasks.core.roles import Curves, Example
 from torch_wsar.tasks.core.schema import Schema
 from torch_wsar.tasks.core.scoring import MetricUpdate, score_recordings
 from torch_wsar.tasks.core.yardstick import yardstick_of
 from torch_wsar.tasks.timeline.decoding import Decoder
-from torch_wsar.tasks.timeline.given import Given
-from torch_wsar.tasks.timeline.inputs import has_brief_bouts, input_options
+from torch_wsar.tasks.timeline.given import Given, no_labels
+from torch_wsar.tasks.timeline.inputs import augmentation_of, has_brief_bouts, input_options
 from torch_wsar.tasks.timeline.measuring import measure_timeline, naive_bouts, usual_evidence
 from torch_wsar.tasks.timeline.scoring import label_updates
-from torch_wsar.tasks.timeline.training import CropTraining
-from torch_wsar.tasks.timeline.windows import find_windows
+from torch_wsar.tasks.timeline.windows import at_face_value, find_windows, frames_of
 
 _DEFAULT = shipped_defaults("model/timeline")
 # A window is cut this many first guesses at the noise away from any report, if it can be.
 _CLEAR_OF_REPORTS = 20
 # A model that has never seen reports takes them to be off by this share of a bout.
 _UNLEARNED_NOISE = 0.5
+# An encoder is taken to misplace an edge by this many frames, unless it sees fewer.
+_BLUR = 7
+# An epoch has this many steps for the root of the number of frames, within these bounds.
+_STEPS_PER_ROOT, _FEWEST_STEPS, _MOST_STEPS = 0.45, 40, 400
+# The windows of an epoch are encoded and aligned about this many frames at a time.
+_BATCH_FRAMES = 8000
 
 
 def _events(labels: Sequence[Label]) -> list[Problem]:
@@ -64,11 +69,11 @@ def _taking(head: TimelineHead, kinds: Collection[str], step: float) -> Timeline
     return head
 
 
-class TimelineTask(CropTraining):
+class TimelineTask(ClockedTask, TimelineModule):
     """A :class:`TimelineModule` whose settings follow from the corpus; docs/timeline.md has the options."""
 
     kinds = ("bags", "reports", "taps", "log", "sets", "exact", "mixed")
-    uses_unlabelled = True
+    uses_unlabelled, draws_in_workers, too_early, trusts_clocks = True, False, Method.warm_up, 0.25
     why_impossible = "no timeline explains their labels (check for repeated rows, or set model.miss)"
 
     def __init__(
@@ -88,9 +93,9 @@ class TimelineTask(CropTraining):
         tap_error: float | None = _DEFAULT["tap_error"],
         clock_offset: float | None = _DEFAULT["clock_offset"],
         clock_drift: float = _DEFAULT["clock_drift"],
-        steady: bool = _DEFAULT["steady"],
         logarithms: bool = _DEFAULT["logarithms"],
         background: float | None = _DEFAULT["background"],
+        method: Mapping[str, Any] | None = _DEFAULT["method"],
         **neural: Any,
     ) -> None:
         settings = schema.settings
@@ -102,10 +107,10 @@ class TimelineTask(CropTraining):
 
         def make_heads(features: int, step: float) -> list[TimelineHead]:
             options: dict[str, Any] = {"stages": stages, "open_ends": open_ends, "background": background}
-            options["soft_edges"] = brief and settings.get("soft_edges", False)  # Older checkpoints lack it.
+            options["soft_edges"] = brief and settings["soft_edges"]
             if evidence is None:
                 options["evidence"] = usual_evidence(settings, step)
-                options["bout_evidence"] = settings.get("bout_evidence", 0.0)  # Older checkpoints lack it.
+                options["bout_evidence"] = settings["bout_evidence"]
             else:
                 options["evidence"] = evidence
             heads = []
@@ -123,12 +128,16 @@ class TimelineTask(CropTraining):
 
         neural = with_defaults(neural, _DEFAULT) | {"frame_rate": frame_rate or settings["frame_rate"]}
         neural |= input_options(schema, neural["augment"], logarithms and neural["front_end"] == "frames")
-        super().__init__(schema, crop, steady, miss, make_head=make_heads, tap_error=tap_error, **neural)
-        self.keeps_rows_whole = brief
+        constants = {"crop": crop, "context": neural["context"], **({} if miss else {"missed": 0.0})}
+        neural |= {"tap_error": tap_error, "method": constants | dict(method or {})}
+        super().__init__(schema, make_head=make_heads, rate=schema.rate, **neural)
+        self.augmentation, self.miss = augmentation_of(self.augment, schema), miss
+        self.remembers = not self.end_to_end
+        self._windows: Sequence[Example] = ()
         #: The frames by which the encoder can misplace an edge.
-        self.blur = self.context
+        self.blur = self.context or _BLUR
         if isinstance(self.encoder, ConvEncoder) and "levels" in settings:  # Older checkpoints lack them.
-            self.blur = min(self.context, self.encoder.reach)
+            self.blur = min(self.blur, self.encoder.reach)
         #: For each activity, the rows within which a report makes a poor place to cut.
         self.reach = dict.fromkeys(schema.labels, _CLEAR_OF_REPORTS * (first_noise or 0.0) * schema.rate)
         self._set_clock(settings.get("clock", 0.0), clock_offset, clock_drift)
@@ -142,14 +151,12 @@ class TimelineTask(CropTraining):
     @classmethod
     def ignored(cls, corpus: Corpus, options: Mapping[str, Any], supervision: str) -> dict[str, str]:
         ignored, layouts = dict[str, str](), {label.layout for label in corpus.labels}
-        if supervision != "weak":
-            ignored["steady"] = f"under supervision={supervision}"
         if options.get("front_end") == "samples":
             ignored["logarithms"] = "under model.front_end=samples"
         if "taps" not in layouts:
             ignored["tap_error"] = "in training without taps"
-        if not layouts & {"bags", "reports"}:
-            ignored["miss"] = "without bags or reports"
+        if not layouts & {"bags", "reports", "taps"}:
+            ignored["miss"] = "without bags, reports or taps"
         if "reports" not in layouts:
             of_reports = ("noise", "noise_scale", "learn_bias", "max_offset")
             ignored |= dict.fromkeys(of_reports, "without reports")
@@ -159,7 +166,7 @@ class TimelineTask(CropTraining):
 
     @classmethod
     def measure(cls, corpus: Corpus, schema: Schema, options: Mapping[str, Any]) -> dict[str, Any]:
-        settings = measure_timeline(corpus, schema) | {"soft_edges": True}  # Wherever bouts are brief.
+        settings = measure_timeline(corpus, schema) | {"soft_edges": True, "likeliest": True}
         options = _DEFAULT | dict(options)
         wanted = options["logarithms"] and options["front_end"] == "frames"
         return settings | {"logarithms": measure_logarithms(corpus, schema) if wanted else None}
@@ -177,11 +184,16 @@ class TimelineTask(CropTraining):
     def _windows_of(self, name: str, truth: Sequence[Span] = ()) -> list[Example]:
         given, full = self._given(self._labelled[name][0], self._labels_of(name)), self.supervision == "full"
         spans = truth if full else given.at_their_word(naive_bouts(self.schema.settings))
-        return find_windows(given, self.reach, spans, full)
+        windows = find_windows(given, self.reach)
+        return (
+            windows
+            if self.supervision == "weak"
+            else [at_face_value(one, given, spans, full) for one in windows]
+        )
 
     def _clocks_changed(self) -> None:
         names = dict.fromkeys(window.recording.name for window in self._windows)
-        self._windows, self._hints = [window for name in names for window in self._windows_of(name)], {}
+        self._windows = [window for name in names for window in self._windows_of(name)]
 
     def examples(self, corpus: Corpus) -> list[Example]:
         self._note_labels(corpus)
@@ -192,6 +204,67 @@ class TimelineTask(CropTraining):
         if not self._windows:  # For a Trainer of the user's own, under which nothing calls ``begin``.
             self.begin(examples)
         return examples
+
+    def begin(self, examples: Sequence[Example]) -> None:
+        super().begin(examples)
+        self._windows = examples
+
+    def end(self) -> None:
+        super().end()
+        self._windows = ()
+
+    def usual_steps(self, examples: Sequence[Example]) -> int:
+        frames = sum(example.last - example.first for example in examples) / self.stride
+        return int(np.clip(_STEPS_PER_ROOT * np.sqrt(frames), _FEWEST_STEPS, _MOST_STEPS))
+
+    def plan(self, epochs: int | None, batch_frames: int) -> None:
+        self.method = replace(self.method, rounds=epochs or self.method.rounds, batch_frames=batch_frames)
+
+    def get_extra_state(self) -> dict[str, Any]:
+        return super().get_extra_state() | {"missed": [dict(own) for own in self.missed]}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        super().set_extra_state(state)
+        self.missed = state.get("missed", self.missed)  # Before format 10, nothing used it.
+
+    def _example(self, window: Example) -> dict[str, Any]:
+        frames = frames_of((window.first, window.last), self.stride)
+        rows = read_rows(window.recording.values, window.first, frames * self.stride)
+        return {"x": self.schema.standardise(rows), **window.target}
+
+    def draw(self, example: Example, rng: np.random.Generator | None) -> dict[str, Any]:
+        """A whole window, with every key: for validation, and for training end to end."""
+        drawn = self._example(example)
+        drawn["lengths"] = np.array(len(drawn["x"]))
+        if rng is not None and self.augmentation:
+            generator = torch.Generator().manual_seed(int(rng.integers(2**63)))
+            drawn["x"] = self.augmentation(torch.from_numpy(drawn["x"]), generator)
+        if self.supervision != "weak":
+            return drawn
+        told = {"logged": np.array("log" in drawn)} | (
+            {"reported": np.array(True)} if "reports" in drawn else {}
+        )
+        return (
+            no_labels(self.activities, self.schema.settings["kinds"], len(drawn["x"]) // self.stride)
+            | drawn
+            | told
+        )
+
+    def epoch_batches(self, epoch: int) -> list[dict[str, Any]]:
+        """A random choice of as many windows as the module remembers. Those in a batch are alike."""
+        order = np.random.default_rng([self.optimisation.seed, epoch]).permutation(len(self._windows))
+        rows = np.cumsum([self._windows[i].last - self._windows[i].first for i in order])
+        chosen = sorted(order[: 1 + np.searchsorted(rows, self.method.memory * self.stride)])
+        alike = defaultdict(list)
+        for example in (self._example(self._windows[i]) for i in chosen):
+            tapped = np.isfinite(example.get("log_times", 0)).all()
+            alike[tuple(example), tapped, round(2 * np.log2(len(example["x"])))].append(example)
+        sizes = [max(1, _BATCH_FRAMES * self.stride // len(own[0]["x"])) for own in alike.values()]
+        return [
+            collate(own[i : i + size])
+            for own, size in zip(alike.values(), sizes, strict=True)
+            for i in range(0, len(own), size)
+        ]
 
     def label_problems(self, labels: Sequence[Label], recordings: Mapping[str, Recording]) -> list[Problem]:
         problems = _events(labels)
@@ -232,6 +305,7 @@ class TimelineTask(CropTraining):
         names, times, step = self.schema.labels, self.frame_times(recording), self.frame_seconds
         chances = np.empty((len(scores), self.activities), np.float32)
         prediction = Prediction(recording, names, times, step, chances, scores=scores)
+        prediction.likeliest = self.schema.settings["likeliest"] and len(self.heads) == 1
         given, missing = self._given(recording, labels), scores[:, 0].isnan().numpy()
         reported: dict[str, set[str]] = {name: set(kinds) for name in names}
         for label in given.reports:
@@ -246,8 +320,9 @@ class TimelineTask(CropTraining):
             if not self.schema.settings["kinds"]:  # Only a model of reports knows how long to bridge a gap.
                 chances[missing] = np.nan
             if logged is None:
-                for column in range(activities.start, activities.stop):
-                    prediction.add_runs(column, chances[:, column] > 0.5)
+                found = decide(chances[:, activities], prediction.likeliest)
+                for column, own in enumerate(found.T, activities.start):
+                    prediction.add_runs(column, own)
             for start, end in logged or ():  # One for each entry, however unsure its place.
                 prediction.add_segment(start.time, end.time, start.report.names[0], start.report.repetitions)
         chances[missing] = np.nan
@@ -293,30 +368,13 @@ class TimelineTask(CropTraining):
             yield from report_updates(weak, with_reports, kinds, self._given_reports)
             yield from label_updates(weak, predictions)
 
-    @on_host
-    def surprise_at_logs(self, corpus: Corpus) -> float:
-        """Minus log p(log | signal) for each entry, over the logs that some timeline explains."""
-        nats, entries, step = 0.0, 0, self.frame_seconds
-        for recording, labels in corpus.with_labels():
-            given = self._given(recording, labels)
-            if given.log is None:
-                continue
-            scores, batch = gaps_as_zero(self._recording_scores(recording)), join_examples([given.in_order()])
-            for head, activities, classes in self._tracks():
-                logged = labels_for(activities, batch, self.tap_error)
-                pool = pool_for(head, logged, len(scores), step)
-                value = head.score_labels(scores[None, :, classes], logged, step=step, pool=pool)
-                if value.isfinite():
-                    nats -= float(value)
-                    entries += sum(entry.names[0] in self.schema.labels[activities] for entry in given.log)
-        return nats / max(entries, 1)
-
     def figures(self) -> dict[str, float]:
         if self.supervision != "weak":
             return {}
         figures = super().figures()
-        if self.left_out:
-            figures["bag_share_missed"] = float(np.mean(list(self.left_out.values())))
+        for how, name in (("named", "bag"), ("tapped", "tap")):
+            if shares := [own[how] for own in self.missed if how in own]:
+                figures[f"{name}_share_missed"] = float(np.mean(shares))
         for kind in self.schema.settings["kinds"]:
             reporters = [head.reporters[kind] for head in self.heads]
             figures[f"{kind}_noise_seconds"] = float(np.mean([one.noise.scale.item() for one in reporters]))

@@ -9,15 +9,17 @@ from torch import Tensor
 from torch_wsar.lightning.batches import BatchForm, Key
 from torch_wsar.lightning.learner import Batch
 from torch_wsar.lightning.report_batches import check_reports, check_times
-from torch_wsar.lightning.teaching import RULED_OUT
 from torch_wsar.nn import TimelineLabels
 
+#: The log-weight of a class that a known frame is not. Finite, as a bout may be too short for its stages.
+RULED_OUT = -20.0
 _LABELS = ("labels", "reports", "known", "log", "taps")
 _NEEDS = {
     "proportions": "labels",
     "reported": "reports",
     "log_times": "log",
     "logged": "log",
+    "repetitions": "log",
     "taps": "tap_labels",
     "tap_labels": "taps",
 }
@@ -36,6 +38,7 @@ def timeline_keys(activities: int, kinds: Sequence[str]) -> dict[str, Key]:
         "known": Key(("time", activities), "1 or 0 where a frame's label is known, -1 elsewhere"),
         "log": Key(("items",), "the activity of every bout in order, padded with -1"),
         "log_times": Key(("items",), f"a tap during each of those bouts, in {_SECONDS}"),
+        "repetitions": Key(("items",), "in each of those bouts; 0 or less if not counted"),
         "logged": Key((), "false where there is no log"),
         "taps": Key(("taps",), f"moments that say nothing of any other, in {_SECONDS}"),
         "tap_labels": Key(("taps",), "the activity at each of those, or -1 for none"),

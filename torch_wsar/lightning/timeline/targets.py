@@ -1,0 +1,126 @@
+"""What each frame should learn from one head: the labels' prior at first, and then EM's posterior."""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid, pad
+
+from torch_wsar.fit.timeline_em import TimelineEM
+from torch_wsar.lightning.encoding import Frames
+from torch_wsar.lightning.timeline.batches import RULED_OUT
+from torch_wsar.lightning.timeline.method import Method
+from torch_wsar.lightning.timeline.thresholds import thresholds
+from torch_wsar.lightning.timeline.ticks import pool_for
+from torch_wsar.nn import Timeline, TimelineHead, TimelineLabels
+
+
+class Seen(NamedTuple):
+    """One batch, as one head now sees it."""
+
+    scores: Frames
+    labels: TimelineLabels
+    step: float  #: The seconds in a frame.
+    rhythm: Tensor | float  #: Like the scores; 0 without a log that has counts.
+
+    @property
+    def observed(self) -> Tensor:
+        return self.scores.observed[..., None]
+
+    @property
+    def listed(self) -> Tensor:
+        rows = range(len(self.observed))
+        return self.observed.new_tensor([self.labels.has_log(b) or self.labels.has_reports(b) for b in rows])
+
+    @property
+    def logged(self) -> bool:
+        return all(map(self.labels.has_log, range(len(self.observed))))
+
+    def neutral(self, head: TimelineHead) -> Tensor:
+        """Scores that speak for no class."""
+        return pad(head.thresholds, (1, 0)).to(self.scores.values) * self.observed
+
+    def timeline(self, head: TimelineHead, scores: Tensor, labels: TimelineLabels) -> Timeline:
+        pool = pool_for(head, labels, scores.shape[1], self.step)
+        return head.structure(scores, labels, self.scores.lengths, step=self.step, pool=pool)
+
+
+def priors(head: TimelineHead, seen: Sequence[Seen], method: Method) -> list[Tensor]:
+    """``[batch, frames, classes]`` for each: what the labels say without the encoder."""
+    found = []
+    for one in seen:
+        log, times = one.labels.log, one.labels.log_times
+        tapped = one.logged and log is not None and times is not None and times[log >= 0].isfinite().all()
+        labels = one.labels._replace(brevity=method.narrowing if tapped else 1.0)
+        found.append(one.timeline(head, one.neutral(head) + one.rhythm, labels).marginals() * one.observed)
+    return found
+
+
+def lifts(seen: Sequence[Seen], found: Sequence[Tensor]) -> list[Tensor]:
+    """How many times likelier than usual the priors make each class.
+
+    Under a log or a diary the prior counts the bouts. Elsewhere it guesses, so it has its own mean.
+    """
+    groups = [one.listed.long() for one in seen]
+    totals = found[0].new_zeros(2, found[0].shape[2])
+    totals.index_add_(0, torch.cat(groups), torch.cat([own.sum(1) for own in found]))
+    means = (totals / totals.sum(1, keepdim=True)).nan_to_num().clamp_min(1e-6)
+    return [own / means[group, None] for own, group in zip(found, groups, strict=True)]
+
+
+def lifted(scores: Tensor, lift: Tensor) -> Tensor:
+    """Each frame's own posterior. Learning it has the gradient of the lift's log-likelihood."""
+    return (logsigmoid(scores.detach()) + lift.log()).softmax(-1).nan_to_num()
+
+
+def _expect(em: TimelineEM, one: Seen, method: Method) -> Tensor:
+    """The posterior, without the bouts that the labels seem to have missed: taught, those would breed."""
+    labels, scores = one.labels, one.scores.values + method.rhythm * one.rhythm
+    if labels.reports is not None:
+        scores = one.neutral(em.head).lerp(scores, method.tempering)
+    with torch.enable_grad():
+        timeline = one.timeline(em.head, scores.requires_grad_(), labels)
+        posterior = em.expect(timeline)
+    return (posterior - timeline.missed_marginals()).clamp_min(0)
+
+
+def _set_thresholds(
+    head: TimelineHead, seen: Sequence[Seen], found: Sequence[Tensor] | None, method: Method
+) -> None:
+    def observed(parts: Iterable[Tensor]) -> Tensor:
+        return torch.cat([own[one.scores.observed] for own, one in zip(parts, seen, strict=True)])
+
+    if len(scores := observed(one.scores.values for one in seen)):
+        head.thresholds.copy_(thresholds(scores, None if found is None else observed(found), method))
+
+
+def posteriors(em: TimelineEM, seen: Sequence[Seen], method: Method) -> list[Tensor]:
+    """The targets after the warm-up. On the way, the head takes one step of EM."""
+    seen = [one._replace(labels=one.labels._replace(doubt=method.doubt)) for one in seen]
+    # A log leaves no room for further bouts, so its thresholds need no support.
+    supported = method.support and not all(one.logged for one in seen)
+    _set_thresholds(em.head, seen, priors(em.head, seen, method) if supported else None, method)
+    taught = [_expect(em, one, method) * one.observed for one in seen]
+    em.maximise()
+    return taught
+
+
+def shares(flags: Tensor) -> Tensor:
+    """``[..., activities]`` flags as equal shares of ``[..., 1 + activities]``; zero if one is negative."""
+    on = (flags > 0.5).float()
+    found = torch.cat([1 - on.amax(-1, keepdim=True), on], -1)
+    return found / found.sum(-1, keepdim=True) * (flags >= 0).all(-1, keepdim=True)
+
+
+def at_their_word(
+    em: TimelineEM, seen: Sequence[Seen], flags: Sequence[Tensor], method: Method
+) -> list[Tensor]:
+    """The baselines' targets. The head is fitted to them as to any others."""
+    taught = [shares(own).to(one.scores.values) * one.observed for one, own in zip(seen, flags, strict=True)]
+    _set_thresholds(em.head, seen, None, method)
+    for one, own in zip(seen, taught, strict=True):
+        known = TimelineLabels(frames=RULED_OUT * ((own == 0) & own.any(2, keepdim=True)))
+        _expect(em, one._replace(labels=known), method)
+    em.maximise()
+    return taught
