@@ -2,7 +2,7 @@
 
 ``python -m benchmarks.ablation FOLDER [--only "parts"] [--overrides "overrides"]``
 
-A part that serves only some kinds of label is tried on their rows alone.
+A part that serves only some kinds of label is tried on their rows alone, and the core on bags.
 """
 
 import argparse
@@ -12,7 +12,7 @@ from statistics import fmean
 
 from benchmarks.suite import AT_ONCE, KINDS, STRETCHES, run
 
-CORE = ("bags", "taps")
+CORE = ("bags",)
 #: Each part's override, and the kinds of label that it is tried on.
 PARTS = {
     "warm-up": ("model.method={warm_up:0}", CORE),
@@ -20,12 +20,13 @@ PARTS = {
     "thresholds": ("model.method={threshold:null}", CORE),
     "balance": ("model.method={balance:1}", CORE),
     "augmentation": ("model.augment={rotation:0,gain:0,stretch:0,offset:0}", CORE),
+    "anchor": ("model.method={anchor:0}", KINDS),
     "no background": ("model.method={no_background_nats:0}", KINDS),
     "support": ("model.method={support:0}", ("bags", "reports")),
     "narrowing": ("model.method={narrowing:1}", ("taps",)),
     "tempering": ("model.method={tempering:1}", ("reports",)),
     "rhythm": ("model.method={rhythm:0}", ("log",)),
-    "missed bouts": ("model.miss=false", ("bags", "reports", "taps")),
+    "missed bouts": ("model.miss=false", ("bags", "reports")),
     "all but the likelihood": ("model.end_to_end=true", ("bags",)),
 }
 

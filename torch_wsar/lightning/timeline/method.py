@@ -33,6 +33,8 @@ class Method:
     #: nats. 0.
     no_background: float = 0.25
     no_background_nats: float = 1.0
+    #: The share of each target that stays as in the warm-up, except under logs with no times. 0.
+    anchor: float = 0.25
     #: Under a tap on every bout, the prior takes bouts to be this share of their length. 1.
     narrowing: float = 0.3
     #: What the encoder's evidence counts for beside reports. 1.
@@ -52,5 +54,5 @@ class Method:
     def __post_init__(self) -> None:
         sizes = self.rounds, self.memory, self.crop, self.batch_frames, self.narrowing, self.tempering
         negative = any(isinstance(value, int | float) and value < 0 for value in astuple(self))
-        if negative or min(sizes) <= 0 or max(self.warm_up, self.missed) > 1:
+        if negative or min(sizes) <= 0 or max(self.warm_up, self.anchor, self.missed) > 1:
             raise ValueError(f"Sizes must be above 0, shares at most 1, and nothing negative, in {self}.")

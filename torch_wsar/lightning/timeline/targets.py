@@ -37,6 +37,18 @@ class Seen(NamedTuple):
     def logged(self) -> bool:
         return all(map(self.labels.has_log, range(len(self.observed))))
 
+    @property
+    def tapped(self) -> bool:
+        """Whether every bout has a tap."""
+        log, times = self.labels.log, self.labels.log_times
+        return (
+            self.logged and log is not None and times is not None and bool(times[log >= 0].isfinite().all())
+        )
+
+    @property
+    def has_entries(self) -> bool:
+        return self.labels.log is not None and bool((self.labels.log >= 0).any())
+
     def neutral(self, head: TimelineHead) -> Tensor:
         """Scores that speak for no class."""
         return pad(head.thresholds, (1, 0)).to(self.scores.values) * self.observed
@@ -50,9 +62,7 @@ def priors(head: TimelineHead, seen: Sequence[Seen], method: Method) -> list[Ten
     """``[batch, frames, classes]`` for each: what the labels say without the encoder."""
     found = []
     for one in seen:
-        log, times = one.labels.log, one.labels.log_times
-        tapped = one.logged and log is not None and times is not None and times[log >= 0].isfinite().all()
-        labels = one.labels._replace(brevity=method.narrowing if tapped else 1.0)
+        labels = one.labels._replace(brevity=method.narrowing if one.tapped else 1.0)
         found.append(one.timeline(head, one.neutral(head) + one.rhythm, labels).marginals() * one.observed)
     return found
 
@@ -98,12 +108,19 @@ def _set_thresholds(
 def posteriors(em: TimelineEM, seen: Sequence[Seen], method: Method) -> list[Tensor]:
     """The targets after the warm-up. On the way, the head takes one step of EM."""
     seen = [one._replace(labels=one.labels._replace(doubt=method.doubt)) for one in seen]
-    # A log leaves no room for further bouts, so its thresholds need no support.
-    supported = method.support and not all(one.logged for one in seen)
-    _set_thresholds(em.head, seen, priors(em.head, seen, method) if supported else None, method)
+    # A log leaves no room for further bouts, and without times its prior is too vague to hold on to.
+    logged, placed = (
+        all(one.logged for one in seen),
+        any(not one.logged or (one.tapped and one.has_entries) for one in seen),
+    )
+    found = priors(em.head, seen, method) if placed else None
+    _set_thresholds(em.head, seen, found if method.support and not logged else None, method)
     taught = [_expect(em, one, method) * one.observed for one in seen]
     em.maximise()
-    return taught
+    if found is None:
+        return taught
+    anchors = (lifted(one.scores.values, lift) for one, lift in zip(seen, lifts(seen, found), strict=True))
+    return [own.lerp(anchor, method.anchor) for own, anchor in zip(taught, anchors, strict=True)]
 
 
 def shares(flags: Tensor) -> Tensor:
