@@ -29,6 +29,7 @@ class Method:
     #: plainest ones, but not past these log-odds. 0.
     support: float = 0.45
     highest_log_odds: float = 3.0
+    margin: float = 0.3  #: The nats by which it tries to stay below the mean of the frames that it keeps.
     #: There is no background if the encoder gives it under this share. All thresholds then fall by so many
     #: nats. 0.
     no_background: float = 0.25

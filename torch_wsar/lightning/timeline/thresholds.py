@@ -17,12 +17,14 @@ def _supported(scores: Tensor, priors: Tensor, method: Method) -> Tensor:
     plainest = (torch.minimum(sums[:, -1:], scores.sigmoid().sum(0)[:, None]) / 2).long()
     top, usual = sums.gather(1, plainest) / (plainest + 1), sums[:, -1:] / frames
     enough = torch.minimum((usual * top).sqrt(), method.support * top)
-    kept = (sums - enough * torch.arange(1, frames + 1, device=sums.device)).argmax(1, keepdim=True)
+    counts = torch.arange(1, frames + 1, device=sums.device)
+    kept = (sums - enough * counts).argmax(1, keepdim=True)
     # Where the log-odds fall off a cliff, the last kept frame's would leave all the others no margin.
-    around = ordered.cumsum(1).gather(1, (2 * kept + 1).clamp(max=frames - 1)) / (2 * kept + 2).clamp(
-        max=frames
+    means = ordered.cumsum(1) / counts
+    lowest = (means.gather(1, kept) - method.margin).maximum(
+        means.gather(1, (2 * kept + 1).clamp(max=frames - 1))
     )
-    return ordered.gather(1, kept).minimum(around)[:, 0].clamp(max=method.highest_log_odds)
+    return ordered.gather(1, kept).minimum(lowest)[:, 0].clamp(max=method.highest_log_odds)
 
 
 def thresholds(scores: Tensor, priors: Tensor | None, method: Method) -> Tensor:
