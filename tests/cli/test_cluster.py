@@ -14,6 +14,7 @@ from tests import examples
 from tests.cli.test_commands import command
 from tests.tasks.test_training import assert_same_model
 from torch_wsar.cli.folder import sole_writer
+from torch_wsar.lightning import TimelineModule
 from torch_wsar.lightning.learner import Learner
 from torch_wsar.tasks import load_task
 from torch_wsar.tasks.runs.launch import find_launch
@@ -47,7 +48,8 @@ def free_port():
     ids=["first epoch", "second epoch", "last step of an epoch", "workers"],
 )
 def test_sigterm_saves_the_step(bags, tmp_path, monkeypatch, capsys, model, stop_at):
-    options, step, steps = [*bags, *model, "trainer.epochs=3", "folds=0"], Learner.training_step, []
+    kind = Learner if model else TimelineModule
+    options, step, steps = [*bags, *model, "trainer.epochs=3", "folds=0"], kind.training_step, []
     assert command("train", *options, f"output={tmp_path / 'whole'}") == 0
 
     def signalled(self, batch, index):
@@ -56,7 +58,7 @@ def test_sigterm_saves_the_step(bags, tmp_path, monkeypatch, capsys, model, stop
             signal.raise_signal(signal.SIGTERM)
         return step(self, batch, index)
 
-    monkeypatch.setattr(Learner, "training_step", signalled)
+    monkeypatch.setattr(kind, "training_step", signalled)
     before, output = signal.getsignal(signal.SIGTERM), f"output={tmp_path / 'stopped'}"
     assert command("train", *options, output) == 143
     assert f"resume=true {output}" in capsys.readouterr().err

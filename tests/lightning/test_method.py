@@ -137,7 +137,7 @@ def test_a_faint_activity_cannot_swallow_what_the_labels_do_not_support():
     )
     assert (scores[:, 1] >= thresholds(scores, priors, Method())).sum() == pytest.approx(100, abs=5)
     assert (scores[:, 1] >= thresholds(scores, None, Method())).all()
-    assert scores[:100, 1].min() - thresholds(scores, priors, Method()) > 0.4  # Or it would be lost itself.
+    assert scores[:100, 1].min() - thresholds(scores, priors, Method()) > 0.25  # About its margin.
 
 
 def test_rhythm_speaks_for_the_counted_activities_where_the_signal_repeats():

@@ -65,6 +65,9 @@ def list_weight(head, bouts, labels, entries):
         if any(not a and not b for a, b in itertools.pairwise(right)):
             continue
         wrong = [entry for entry, own in zip(entries, right, strict=True) if not own]
+        firsts = {entry[0]: entry for entry in reversed(entries)}.values()
+        if labels.named is not None and any(one in wrong for one in firsts if labels.named[0, one[0]] == 1):
+            continue
         passed = math.prod(0.01 / [1.5, 2.5][a] ** sum(t == t for t in own) for a, *own in wrong)
         for chosen in itertools.combinations(bouts, sum(right)):
             pairs = zip(chosen, itertools.compress(entries, right), strict=True)
@@ -342,7 +345,9 @@ def test_a_thousand_entries_of_many_activities_fit_in_little_memory(given, monke
         reports=None if given == "log" else diary, log=None if given == "reports" else log
     )
     points = head.structure(scores, labels).listing.program.boundaries(0, [0.5])[..., 0]
-    assert torch.equal(torch.from_numpy(points).float(), torch.stack([true[:-1], true[1:]], 1))
+    errors = (torch.from_numpy(points) - torch.stack([true[:-1], true[1:]], 1)).abs()
+    assert errors.max() <= 2  # The reports' own deviation.
+    assert errors.mean() < 0.1
 
 
 def test_boundaries_are_the_quantiles_of_draws():

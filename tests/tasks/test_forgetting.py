@@ -18,11 +18,11 @@ def forgetful(roots, tmp_path):
 
 
 def test_forgetful_bags_still_give_whole_bouts_and_a_warning(forgetful, tmp_path, no_report, caplog):
-    def runs(miss):  # With so few bags, any one seed says little.
-        options = *forgetful, "trainer.epochs=6", "trainer.steps_per_epoch=15", f"model.miss={miss}"
-        return [examples.run(tmp_path / f"{miss}{seed}", *options, f"seed={seed}") for seed in range(4)]
+    def runs(way):  # With so few bags, any one seed says little.
+        options = *forgetful, "trainer.epochs=6", "trainer.steps_per_epoch=15", way
+        return [examples.run(tmp_path / f"{way[-4:]}{seed}", *options, f"seed={seed}") for seed in range(4)]
 
-    doubting, trusting = runs("true"), runs("false")
+    doubting, trusting = runs("model.miss=true"), runs("supervision=naive")
     f1, trusting_f1 = (np.mean([run["frame_f1"] for run in own]) for own in (doubting, trusting))
     assert f1 > max(0.92, trusting_f1 + 0.05)
     assert caplog.text.count("the bags seem to leave out") == len(doubting)

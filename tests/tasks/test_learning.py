@@ -358,8 +358,8 @@ def test_prediction_matches_channels_rate_and_clock(trained, roots, tmp_path, ca
     np.testing.assert_allclose((theirs["start"] - 1.7e12) / 1000, ours["start"], atol=0.5)
     assert "units" not in caplog.text
     other.with_columns(pl.col("^ACC.*$") * 9.81).write_csv(tmp_path / "day0.csv")
-    predict(folder, tmp_path / "day0.csv")
-    assert "g against m/s²" in caplog.text
+    assert predict(folder, tmp_path / "day0.csv").segments["start"].equals(theirs["start"])
+    assert "converted to g" in caplog.text
     other.drop("ACC_X (g)").write_csv(tmp_path / "day0.csv")
     with pytest.raises(DataError, match="no channel 'acc_x'"):
         predict(folder, tmp_path / "day0.csv")

@@ -3,7 +3,7 @@
 It is linear in ticks and entries. Values have first derivatives, and it always runs on the host.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -15,6 +15,11 @@ from torch.autograd.function import once_differentiable
 from torch_wsar.functional.devices import like
 from torch_wsar.kernels import bouts, memory
 from torch_wsar.kernels.jit import Array
+
+
+def untraced(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For work on arrays. As a decorator, ``torch.compiler.disable`` would import the compiler at once."""
+    return torch.compiler.disable(function) if torch.compiler.is_compiling() else function
 
 
 class Listed(NamedTuple):
@@ -143,9 +148,8 @@ class ListedBouts:
         )
         return BoutScores(self._on_ticks(parts[0]), *others)
 
-    @torch.compiler.disable
     def log_partition(self) -> Tensor:
-        return _LogPartition.apply(self, *self.scores)
+        return untraced(_LogPartition.apply)(self, *self.scores)
 
     def marginals(self) -> Tensor:
         return self._on_ticks(self.expected[1][0])

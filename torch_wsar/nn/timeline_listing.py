@@ -176,6 +176,8 @@ class Listing:
             if self.by_diary[i] and self.told < 1:  # A wrong report could have been anywhere in a usual bout.
                 reports = (~np.isnan(entries.reports)).sum(1)
                 wrong = _WRONG / _host(self.rules.usual)[entries.items] ** reports
+                classes, firsts = np.unique(entries.items, return_index=True)
+                wrong[firsts[named[classes] == 1]] = 0  # What a bag names too must occur.
         if len(required) and self.labels.has_log(self.rows[i]) and self.unlisted[i, required].min() == NEVER:
             self.possible[i], required = False, required[:0]
         required = required[np.argsort(peaks[required], kind="stable")][:_MOST_REQUIRED]

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import interpolate, pad
 
 from torch_wsar.functional import Counts, SparseChain, Structure, proportion
-from torch_wsar.functional.bouts import ListedBouts
+from torch_wsar.functional.bouts import ListedBouts, untraced
 from torch_wsar.functional.logspace import NEVER, clear_padding, frame_mask
 from torch_wsar.functional.validate import check_lengths
 from torch_wsar.nn.timeline_graph import STAY, SWITCH, TimelineGraph, timeline_graph
@@ -60,7 +60,7 @@ class Timeline:
         #: The entries and the program of the sequences that have labels, but no share.
         self.listing: Listing | None = None
         self._classes = torch.arange(evidence.shape[2], device=evidence.device)
-        self._programs = [self._chain()] if labels is None else self._given(labels)
+        self._programs = [self._chain()] if labels is None else untraced(self._given)(labels)
 
     def _moves(self) -> Moves:
         rules = self.rules

@@ -56,7 +56,9 @@ def _records(part: pl.DataFrame, flags: list[str]) -> list[dict[str, object]] | 
         named = [pl.when(pl.col(name) != "").then(pl.lit(name[1:])) for name in flags if name not in events]
         part = part.with_columns(label=pl.concat_str(named or pl.lit(""), separator="|", ignore_nulls=True))
     names, codes = np.unique(("=" + part["label"]).to_numpy().astype(str), return_inverse=True)
-    whose = {role: part[role][0] for role in ("recording", "who", "group") if role in part.columns}
+    whose: dict[str, object] = {
+        role: part[role][0] for role in ("recording", "who", "group") if role in part.columns
+    }
     records = []
     for start, end, label in row_spans(times, codes, names.tolist()):
         first, after = np.searchsorted(times, [start, end - 1e-3 * np.median(steps)]).tolist()
