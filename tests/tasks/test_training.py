@@ -87,7 +87,7 @@ def test_two_processes_match_one(bags, tmp_path, model, monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
     monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
     # An odd batch would be rounded up for two ranks, so ask for an even one.
-    options = [*bags, *model, "trainer.validation=0.5", "trainer.batch_frames=280"]
+    options = [*bags, *model, "trainer.validation=0.5", "trainer.batch_frames=320"]
     one = examples.run(tmp_path / "one", *options)
     two = examples.run(tmp_path / "two", *options, "trainer=ddp")
     assert two == pytest.approx(one, rel=2e-3, abs=2e-3)
