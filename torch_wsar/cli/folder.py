@@ -17,11 +17,8 @@ STATE = ".wsar"
 
 
 def file_digest(path: Path) -> str:
-    digest = hashlib.sha256()
     with path.open("rb") as stream:
-        while block := stream.read(1 << 20):
-            digest.update(block)
-    return digest.hexdigest()
+        return hashlib.file_digest(stream, "sha256").hexdigest()
 
 
 def refuse_earlier(folder: Path, names: Sequence[str]) -> None:
@@ -84,7 +81,7 @@ class Output:
         log.warning("Warning: %s is not as this program left it, so it was moved to %s.", name, kept)
 
     def _place_for(self, name: str) -> str:
-        if self.is_foreign(name) and self.overwrite and not name.startswith(self.editable):
+        if self.overwrite and not name.startswith(self.editable) and self.is_foreign(name):
             self._set_aside(name)
         place = name
         while self.is_foreign(place):

@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from omegaconf import OmegaConf
 
 from torch_wsar.cli.folder import sole_writer
 from torch_wsar.cli.outputs import show, write_tables
@@ -16,7 +15,7 @@ from torch_wsar.data import Corpus
 from torch_wsar.data.tables.writing import write_atomically
 from torch_wsar.lightning.learner import log
 from torch_wsar.report.reports import write_study_report, write_training_report
-from torch_wsar.shipped import CONFIGS
+from torch_wsar.shipped import read_shipped
 from torch_wsar.tasks.core.neural import NeuralTask
 from torch_wsar.tasks.core.predictions import offset_table, tabulate
 from torch_wsar.tasks.runs.building import options_of, resolve, task_class
@@ -26,6 +25,7 @@ from torch_wsar.tasks.runs.cross_validation import cross_validate, prepare
 from torch_wsar.tasks.runs.launch import from_first_rank, is_first_rank, join
 from torch_wsar.tasks.runs.stopping import on_sigterm
 from torch_wsar.tasks.runs.training import check_lightning_options
+from torch_wsar.tasks.runs.workouts import needs_cutting
 
 _SMALL_WIDTH = 128
 _COUNTS = [f"trainer.{key}" for key in ("epochs", "steps_per_epoch", "batch_frames", "patience")]
@@ -60,10 +60,9 @@ def _layout_of(config: dict[str, Any]) -> str | None:
 
 
 def _check_keys(config: dict[str, Any]) -> None:
-    usual: Any = OmegaConf.to_container(OmegaConf.load(CONFIGS / "train.yaml"))
-    groups = ("data", "encoder", "model", "trainer", "learner", "jobs", "backend", "search")
+    usual = read_shipped("train") | {"trainer": read_shipped("trainer/default")}
+    groups = ("data", "encoder", "model", "learner", "jobs", "backend", "search")
     refuse_unknown(config, [key for key in (*usual, *groups) if key not in ("defaults", "hydra")])
-    usual["trainer"] = OmegaConf.load(CONFIGS / "trainer/default.yaml")
     for group in ("trainer", "tune", "score"):
         refuse_unknown(config[group], list(usual[group]), f"{group}.")
 
@@ -125,10 +124,8 @@ def _run(config: dict[str, Any], folder: Path) -> dict[str, float]:
         write_tables(draft, tables, offset_table(outcome.offsets))
         write_training_report(draft / "report.html", config["name"], outcome, tables)
         write_atomically(draft / "metrics.json", json.dumps(metrics, indent=2) + "\n")
-    if {"sets", "unlabelled"} & {
-        corpus.kind,
-        *outcome.task.kinds[:1],
-    } and not outcome.task.independent_labels:
+    of_sets = corpus.kind in ("sets", "unlabelled") or needs_cutting(corpus, type(outcome.task))
+    if of_sets and not outcome.task.independent_labels:
         show(tables.segments, 200)
     _finish(metrics, progress)
     for warning in outcome.warnings:
