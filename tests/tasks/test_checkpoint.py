@@ -12,6 +12,7 @@ from torch_wsar.tasks import load_task, predict
 from torch_wsar.tasks.runs.checkpoint import FORMAT_VERSION, save_task
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
+STORED = sorted(FIXTURES.glob("format_?/*.ckpt"))
 SMALL = FIXTURES / "format_1" / "bags.ckpt"
 
 
@@ -26,18 +27,21 @@ def edited(tmp_path, change):
     return tmp_path / "model.ckpt"
 
 
-@pytest.mark.parametrize(
-    "path", sorted(FIXTURES.glob("format_*/*.ckpt")), ids=lambda path: f"{path.parent.name}/{path.stem}"
-)
+@pytest.mark.parametrize("path", STORED, ids=lambda path: f"{path.parent.name}/{path.stem}")
 def test_stored_checkpoints_still_predict_the_same(path):
-    frames = predict(path, FIXTURES / "recording.csv").frames.drop("recording", "time")
-    np.testing.assert_allclose(
-        frames.mean().row(0), json.loads(path.with_name("expected.json").read_text())[path.stem], atol=2e-3
-    )
+    """Beside each is every table that it gave when it was released: alone, and given a file of labels."""
+    for labels, wanted in json.loads(path.with_suffix(".json").read_text()).items():
+        tables = predict(path, FIXTURES / "recording.csv", None if labels == "alone" else FIXTURES / labels)
+        found = {name: table.drop("recording") for name, table in tables._asdict().items() if table.height}
+        assert found.keys() == wanted.keys()
+        for name, table in found.items():
+            assert table.columns == list(wanted[name])
+            for column, cells in wanted[name].items():
+                assert table[column].to_list() == pytest.approx(cells, abs=2e-3), (labels, name, column)
 
 
 def test_the_present_format_has_fixtures():
-    assert (FIXTURES / f"format_{FORMAT_VERSION}" / "expected.json").exists()
+    assert list(FIXTURES.glob(f"format_{FORMAT_VERSION}/*.ckpt"))
 
 
 @pytest.mark.parametrize(
