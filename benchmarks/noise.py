@@ -16,9 +16,9 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 
+from torch_wsar.arrays import Array
 from torch_wsar.cli.program import read_config, start_logging
 from torch_wsar.data import Corpus, DataError, Label, read_dataset
-from torch_wsar.kernels.jit import Array
 from torch_wsar.metrics import EventF1
 from torch_wsar.tasks import Task
 from torch_wsar.tasks.core.schema import regularise

@@ -5,13 +5,9 @@ import math
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
-from scipy import ndimage, signal
 from torch.testing import assert_close
 
 from torch_wsar.fit import count_by_similarity, self_similarity
-from torch_wsar.fit.filters import blur, moving_mean, peaks
 from torch_wsar.fit.periods import middle_laps
 from torch_wsar.nn.counter_evidence import LIKENESS, LOG_PERIOD
 
@@ -23,16 +19,6 @@ def wave(repetitions, period, rest=4.0):
     phase, inside = 2 * math.pi * time / period, (time >= 0) & (time < repetitions * period)
     x = torch.stack([1 - phase.cos(), phase.sin(), (2 * phase).sin()], 1) * inside[:, None]
     return x + 0.1 * torch.randn(len(x), 3)
-
-
-@given(st.integers(1, 40), st.integers(1, 30), st.integers(0, 99))
-def test_the_filters_match_scipy(length, size, seed):
-    values = np.random.default_rng(seed).normal(size=(length, 2))
-    for ours, theirs in (("constant", "constant"), ("edge", "nearest"), ("symmetric", "reflect")):
-        assert_close(moving_mean(values, size, ours), ndimage.uniform_filter1d(values, size, 0, mode=theirs))
-    assert_close(blur(values, size / 7), ndimage.gaussian_filter1d(values, size / 7, 0))
-    theirs = signal.find_peaks(np.pad(values[:, 0], 1, constant_values=-99), distance=size)[0] - 1
-    assert sorted(peaks(values[:, 0], size)) == theirs.tolist()
 
 
 @pytest.mark.parametrize(("repetitions", "period"), [(4, 4.0), (12, 2.0), (30, 0.8)])

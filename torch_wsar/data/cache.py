@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from torch_wsar import __version__
+from torch_wsar.arrays import Array
 from torch_wsar.data.problems import Problem
 from torch_wsar.data.recording import Recording, Span
 from torch_wsar.data.store import ArrayFile, Stored, load_array, open_entry, save_entry
 from torch_wsar.data.time.clock import Clock, Notation
-from torch_wsar.kernels.jit import Array
 
 # Raise this when a file would be read differently, or stored differently.
 _LAYOUT = 5

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torch_wsar.arrays import Array
 from torch_wsar.data.problems import Problem
 from torch_wsar.data.recording import Recording, Span
-from torch_wsar.kernels.jit import Array
 
 #: The kinds of tap and of exact stretch where every occurrence is marked, and for each its twin where
 #: only some are.
@@ -145,11 +145,6 @@ def covered(spans: Iterable[Span], label: str, times: Array) -> Array:
         if span.label == label:
             mask[slice(*np.searchsorted(times, [span.start, span.end]))] = True
     return mask
-
-
-def runs(mask: Array) -> Array:
-    """``[runs, 2]`` the first index of each run of true values, and the index after it."""
-    return np.flatnonzero(np.diff(mask.astype(np.int8), prepend=0, append=0)).reshape(-1, 2)
 
 
 def bouts(events: Array, gap: float) -> list[Array]:

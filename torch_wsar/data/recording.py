@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torch_wsar.arrays import Array
 from torch_wsar.data.problems import DataError, Problem
 from torch_wsar.data.tables.cells import bracket, name_key
 from torch_wsar.data.tables.measures import conversion
 from torch_wsar.data.time.clock import Clock
-from torch_wsar.kernels.jit import Array
 
 #: A step of more than this many usual steps is a gap. Shorter ones are bridged.
 GAP_STEPS = 4.5

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torch_wsar.arrays import Array
 from torch_wsar.data.problems import DataError
 from torch_wsar.data.tables.writing import naming
-from torch_wsar.kernels.jit import Array
 
 # An array of up to this many bytes is read, and a larger one is mapped.
 _READ_WHOLE = 1 << 18

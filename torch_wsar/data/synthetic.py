@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from torch_wsar.kernels.jit import Array
+from torch_wsar.arrays import Array
 
 _NOISE = 0.5
 _SHAPES: tuple[Callable[[Array], Array], ...] = (

@@ -6,7 +6,7 @@ import numpy as np
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted
 
-from torch_wsar.kernels.jit import Array
+from torch_wsar.arrays import Array
 
 
 def as_padded(bags: Any) -> tuple[Array, Array]:

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import softmax
 from sklearn.base import BaseEstimator, ClassifierMixin
 
+from torch_wsar.arrays import Array
 from torch_wsar.estimators.bags import query_bags, training_bags
-from torch_wsar.kernels.jit import Array
 
 # In standard deviations. No one feature can outvote the others.
 _CLIP = 6.0

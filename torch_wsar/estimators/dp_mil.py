@@ -7,8 +7,8 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.mixture import BayesianGaussianMixture
 from sklearn.preprocessing import StandardScaler
 
+from torch_wsar.arrays import Array
 from torch_wsar.estimators.relabelling import Relabelling
-from torch_wsar.kernels.jit import Array
 
 # Each mixture is fitted afresh in every round, so it need not settle in any one.
 _MIXTURE_ITERATIONS = 20

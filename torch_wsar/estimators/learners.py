@@ -16,8 +16,8 @@ from sklearn.tree import DecisionTreeClassifier
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from torch_wsar.arrays import Array
 from torch_wsar.estimators.part import PART
-from torch_wsar.kernels.jit import Array
 
 
 class ExtremeLearningMachine(ClassifierMixin, BaseEstimator):

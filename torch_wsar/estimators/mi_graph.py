@@ -10,8 +10,8 @@ from sklearn.metrics.pairwise import rbf_kernel
 from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVC
 
+from torch_wsar.arrays import Array
 from torch_wsar.estimators.bags import query_bags, two_class_bags
-from torch_wsar.kernels.jit import Array
 
 _PAIRS_AT_ONCE = 10_000_000
 

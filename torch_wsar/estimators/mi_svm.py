@@ -5,8 +5,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVC
 
+from torch_wsar.arrays import Array
 from torch_wsar.estimators.relabelling import Relabelling
-from torch_wsar.kernels.jit import Array
 
 
 class MiSVM(Relabelling):

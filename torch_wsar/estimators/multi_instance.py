@@ -11,8 +11,8 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import has_fit_parameter
 
+from torch_wsar.arrays import Array
 from torch_wsar.estimators.bags import query_bags, training_bags
-from torch_wsar.kernels.jit import Array
 from torch_wsar.nn.pooling import pool
 
 

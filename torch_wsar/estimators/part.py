@@ -8,7 +8,7 @@ from sklearn.tree import DecisionTreeClassifier
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from torch_wsar.kernels.jit import Array
+from torch_wsar.arrays import Array
 
 
 class PART(ClassifierMixin, BaseEstimator):

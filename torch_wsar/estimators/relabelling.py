@@ -5,8 +5,8 @@ from typing import Any, Self
 import numpy as np
 from sklearn.base import BaseEstimator, ClassifierMixin
 
+from torch_wsar.arrays import Array
 from torch_wsar.estimators.bags import query_bags, two_class_bags
-from torch_wsar.kernels.jit import Array
 
 
 class Relabelling(ClassifierMixin, BaseEstimator):

@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_wsar.arrays import Array
 from torch_wsar.fit.priors import CategoricalPrior, GaussianPrior, Partition
 from torch_wsar.functional.logspace import finite_or_zero
 from torch_wsar.kernels import gibbs
 from torch_wsar.kernels.chains import make_graph
-from torch_wsar.kernels.jit import Array
 from torch_wsar.kernels.products import ROWS
 from torch_wsar.nn.hmm import HMM
 from torch_wsar.nn.topology import Topology

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from torch_wsar.arrays import Array
 from torch_wsar.fit.filters import blur, moving_mean
-from torch_wsar.kernels.jit import Array
 
 #: Neighbouring periods differ by this much in their logs, and a lag may be a little more off its period.
 PERIOD_STEP = 0.12
@@ -60,16 +60,16 @@ def without_gaps(x: Array) -> Array:
 def thinned(x: Array, rate: float) -> tuple[Array, int]:
     """Without gaps and with just enough samples to show a repetition; and the samples that became one."""
     thinning = max(1, int(rate // _SEARCH_RATE))
-    return moving_mean(without_gaps(x), thinning, "edge")[::thinning], thinning
+    return moving_mean(without_gaps(x), thinning, "nearest")[::thinning], thinning
 
 
 def _movement(x: Array, length: float, detailed: bool) -> Array:
-    swing = x - moving_mean(x, length, "symmetric")
+    swing = x - moving_mean(x, length, "reflect")
     if not detailed:
         return blur(swing, _TREMOR * length)
     smooth = blur(swing, _DETAIL * length)
     detail = np.sqrt(blur(np.square(swing - smooth).sum(1), _DETAIL * length))
-    return np.column_stack([smooth, _DETAIL_WEIGHT * (detail - moving_mean(detail, length, "symmetric"))])
+    return np.column_stack([smooth, _DETAIL_WEIGHT * (detail - moving_mean(detail, length, "reflect"))])
 
 
 def _best_stretch(gains: Array) -> tuple[int, int, float]:

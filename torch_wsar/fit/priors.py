@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_wsar.arrays import Array
 from torch_wsar.kernels.conjugate import Prior
-from torch_wsar.kernels.jit import Array
 from torch_wsar.nn.emissions import CategoricalEmissions, Emissions, GaussianEmissions
 
 

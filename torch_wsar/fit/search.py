@@ -13,10 +13,10 @@ import numpy as np
 from torch import Tensor
 from tqdm import tqdm
 
+from torch_wsar.arrays import Array
 from torch_wsar.fit.gibbs import GibbsSampler
 from torch_wsar.fit.priors import CategoricalPrior, GaussianPrior, Partition
 from torch_wsar.kernels.gibbs import ACCEPTING, SELF_FITTING
-from torch_wsar.kernels.jit import Array
 from torch_wsar.nn.topology import Topology
 
 

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_wsar.arrays import Array
 from torch_wsar.fit.priors import GaussianPrior, Partition
 from torch_wsar.fit.search import SearchingSampler
 from torch_wsar.kernels.gibbs import ACCEPTING
-from torch_wsar.kernels.jit import Array
 from torch_wsar.nn.topology import Topology
 
 

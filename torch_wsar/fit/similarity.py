@@ -11,10 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_wsar.arrays import Array
 from torch_wsar.fit.filters import moving_mean, peaks
 from torch_wsar.fit.periods import NOISE_FLOOR, PERIOD_STEP, Period, scan_periods, without_gaps
 from torch_wsar.functional.validate import to_array
-from torch_wsar.kernels.jit import Array
 from torch_wsar.nn.counter_evidence import CANDIDATES, FIRST_MATCH, LIKENESS, LOG_PERIOD, PEAK
 
 #: The periods that are tried, in frames.
@@ -81,7 +81,7 @@ def _evidence(periods: Sequence[Period], index: int, states: int, frame: float) 
 def similarity_of(x: Array, stride: float, frames: int, states: int) -> Array:
     """One sequence of :func:`self_similarity`."""
     thinning = max(1, int(stride // _SAMPLES_IN_A_FRAME))
-    signal, frame = moving_mean(without_gaps(x), thinning, "edge"), stride / thinning
+    signal, frame = moving_mean(without_gaps(x), thinning, "nearest"), stride / thinning
     signal = signal[thinning // 2 :: thinning]
     periods = list(scan_periods(signal, SHORTEST_PERIOD * frame, LONGEST_PERIOD * frame))
     best = peaks(np.array([period.score for period in periods]))[:CANDIDATES]

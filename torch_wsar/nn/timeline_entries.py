@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_wsar.kernels.jit import Array
+from torch_wsar.arrays import Array
 
 
 class Entries(NamedTuple):

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_wsar.arrays import Array
 from torch_wsar.functional import Transcript
 from torch_wsar.functional.bouts import BoutScores, Listed, ListedBouts
 from torch_wsar.functional.logspace import NEVER, safe_log
-from torch_wsar.kernels.jit import Array
 from torch_wsar.nn.noise import ExponentialNoise, Noise, NormalNoise, Reporter
 from torch_wsar.nn.timeline_entries import Entries, reported, with_reports
 from torch_wsar.nn.timeline_labels import TimelineLabels

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from torch_wsar.kernels.jit import Array
+from torch_wsar.arrays import Array
 from torch_wsar.report.plots import colour, short
 from torch_wsar.tasks.core.predictions import Prediction
 from torch_wsar.tasks.core.summary import DAY, days_of

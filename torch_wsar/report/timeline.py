@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from torch_wsar.kernels.jit import Array
+from torch_wsar.arrays import Array
 from torch_wsar.report.plots import colour, short
 from torch_wsar.tasks.core.predictions import Prediction
 

@@ -8,9 +8,9 @@ import torch
 from sklearn.metrics import adjusted_mutual_info_score
 from tqdm import tqdm
 
+from torch_wsar.arrays import Array
 from torch_wsar.data import synthetic
 from torch_wsar.fit import CategoricalPrior, GaussianPrior, Partition, fit_gibbs, fit_hmm
-from torch_wsar.kernels.jit import Array
 from torch_wsar.nn import HMM, CategoricalEmissions, block_topology, cyclic_topology, flat_topology
 from torch_wsar.tasks.core.roles import Curves
 

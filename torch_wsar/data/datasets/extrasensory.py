@@ -7,7 +7,8 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from torch_wsar.data.corpus import Corpus, Label, runs
+from torch_wsar.arrays import runs
+from torch_wsar.data.corpus import Corpus, Label
 from torch_wsar.data.datasets.published import matching
 from torch_wsar.data.devices.reading import read_entry
 from torch_wsar.data.options import ReadOptions

@@ -5,10 +5,10 @@ import re
 
 import numpy as np
 
+from torch_wsar.arrays import Array
 from torch_wsar.data.problems import DataError
 from torch_wsar.data.tables.sources import Entry, list_entries
 from torch_wsar.data.tables.text import text_blocks
-from torch_wsar.kernels.jit import Array
 
 
 def matching(root: str, pattern: str, example: str) -> list[tuple[re.Match[str], Entry]]:

@@ -7,7 +7,8 @@ accelerometer, linear acceleration, gyroscope and magnetometer. Column 70 is the
 import numpy as np
 import polars as pl
 
-from torch_wsar.data.corpus import Corpus, Label, runs
+from torch_wsar.arrays import runs
+from torch_wsar.data.corpus import Corpus, Label
 from torch_wsar.data.datasets.published import choose, matching
 from torch_wsar.data.problems import DataError
 from torch_wsar.data.recording import Recording

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from torch_wsar.arrays import Array
 from torch_wsar.data.devices.bursts import burst_column, unpack_bursts
 from torch_wsar.data.devices.columns import Columns, classify
 from torch_wsar.data.devices.parsing import Parser, Rows, blanked, joined, time_parts
@@ -25,7 +26,6 @@ from torch_wsar.data.time import stamps
 from torch_wsar.data.time.clock import Clock, Notation, row_knots
 from torch_wsar.data.time.dates import Moments, is_month_first
 from torch_wsar.data.time.preamble import stated_rate, stated_start
-from torch_wsar.kernels.jit import Array
 
 # A count of fractions of a second that begins later than this is the device's own, since it was switched on.
 _UPTIME = 60.0

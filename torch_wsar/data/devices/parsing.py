@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from torch_wsar.arrays import Array
 from torch_wsar.data.devices.columns import Columns
 from torch_wsar.data.devices.time_columns import TimeColumn, moment_cells
 from torch_wsar.data.problems import DataError, check_cells
 from torch_wsar.data.tables.cells import MISSING, NOT_AVAILABLE, to_numbers
 from torch_wsar.data.tables.sniffing import Layout
 from torch_wsar.data.time.dates import split_moments
-from torch_wsar.kernels.jit import Array
 
 # More channels than this are converted together, which is quicker but takes a second copy.
 _WIDE = 32

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from torch_wsar.arrays import Array
 from torch_wsar.data.problems import DataError, Problem
 from torch_wsar.data.recording import Recording
-from torch_wsar.kernels.jit import Array
 
 # With fewer rows than this for each step back in time, they are merely out of order.
 _ROWS_IN_A_RECORDING = 15

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from torch_wsar.arrays import Array
 from torch_wsar.data.problems import DataError, Problem
 from torch_wsar.data.tables.cells import to_numbers
 from torch_wsar.data.time.dates import split_moments, wall_seconds
@@ -17,7 +18,6 @@ from torch_wsar.data.time.stamps import (
     unit_for_rate,
     usual_step,
 )
-from torch_wsar.kernels.jit import Array
 
 #: The columns that a date and time may be spread over, and the seconds in each of those within a day.
 CALENDAR = ("year", "month", "day")

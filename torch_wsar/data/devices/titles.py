@@ -5,10 +5,10 @@ from functools import lru_cache
 
 import numpy as np
 
+from torch_wsar.arrays import Array
 from torch_wsar.data.devices.time_columns import CALENDAR, WITHIN_A_DAY
 from torch_wsar.data.tables.cells import SUBJECT, name_key
 from torch_wsar.data.time.stamps import declared_unit, epoch_unit, words
-from torch_wsar.kernels.jit import Array
 
 #: By ``name_key``: whose row it is; which sensor's; and its label, as text and as a number.
 WHOSE = re.compile(rf"{SUBJECT.pattern}|recording(?:id|no|nr|number|name|code)?|id|uid|track(?:id)?")

@@ -5,13 +5,12 @@ from itertools import pairwise
 
 import numpy as np
 
-from torch_wsar.data.corpus import runs
+from torch_wsar.arrays import Array, runs
 from torch_wsar.data.options import ReadOptions
 from torch_wsar.data.problems import Problem, check_cells
 from torch_wsar.data.recording import GAP_STEPS, Recording
 from torch_wsar.data.signals.units import sensor_sizes
 from torch_wsar.data.signals.windows import RAW_RATE
-from torch_wsar.kernels.jit import Array
 
 _IDLE_SECONDS = 1.0
 # The rule of van Hees et al. (2013), with GGIR's thresholds: in an hour, taken in steps of a quarter, two

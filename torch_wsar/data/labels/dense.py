@@ -3,11 +3,11 @@
 import numpy as np
 import polars as pl
 
+from torch_wsar.arrays import Array
 from torch_wsar.data.labels.sheet import LabelTable, Sheet, from_records
 from torch_wsar.data.recording import row_spans
 from torch_wsar.data.tables.cells import to_numbers
 from torch_wsar.data.time.dates import split_moments
-from torch_wsar.kernels.jit import Array
 
 # Fewer evenly spaced rows may be prompts; and without times, fewer rows or shorter runs may be a log.
 _FEWEST_ROWS, _FEWEST_UNTIMED, _SHORTEST_RUN = 20, 200, 10

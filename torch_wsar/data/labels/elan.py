@@ -10,6 +10,7 @@ from xml.etree import ElementTree
 import numpy as np
 import polars as pl
 
+from torch_wsar.arrays import Array
 from torch_wsar.data.labels.audacity import Lines
 from torch_wsar.data.labels.exported import PREDICTED, digest
 from torch_wsar.data.labels.sheet import LabelTable, Sheet, bare_sheet, exact_table
@@ -18,7 +19,6 @@ from torch_wsar.data.problems import DataError, Problem
 from torch_wsar.data.tables.cells import is_value, to_numbers
 from torch_wsar.data.tables.sources import TABLE_SUFFIXES
 from torch_wsar.data.time.dates import split_moments
-from torch_wsar.kernels.jit import Array
 
 _FORMS = {"hhmmssms": "s", "ssmsec": "s", "msec": "ms"}
 _OWN_COLUMN = re.compile(r"(?:begintime|endtime|duration)\w*|file|filepath|participant")

@@ -6,10 +6,10 @@ from itertools import pairwise
 
 import numpy as np
 
+from torch_wsar.arrays import Array
 from torch_wsar.data.labels.sheet import LabelTable
 from torch_wsar.data.problems import DataError
 from torch_wsar.data.recording import Recording
-from torch_wsar.kernels.jit import Array
 
 DAY, HOUR = 86400.0, 3600.0
 #: A longer night has a time on the 12-hour clock, or a wrong date.

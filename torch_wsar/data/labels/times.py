@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
+from torch_wsar.arrays import Array
 from torch_wsar.data.labels.nights import DAY, dated_by_morning, doubtful_nights, first_evening, on_days
 from torch_wsar.data.labels.sheet import LabelTable
 from torch_wsar.data.options import COUNTED, ReadOptions
@@ -15,7 +16,6 @@ from torch_wsar.data.tables.cells import decimal_mark, to_numbers
 from torch_wsar.data.time.clock import along
 from torch_wsar.data.time.dates import Moments, split_moments, wall_seconds
 from torch_wsar.data.time.stamps import SERIAL_EPOCH, counted_unit, declared_unit, epoch_unit, words
-from torch_wsar.kernels.jit import Array
 
 #: Each recording with its rows of the table.
 Labelled = Sequence[tuple[Recording, list[int]]]

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, signal, special
 
+from torch_wsar.arrays import Array
 from torch_wsar.data.problems import DataError
 from torch_wsar.data.recording import Recording
 from torch_wsar.data.signals.windows import take_windows, unbroken, window_starts
-from torch_wsar.kernels.jit import Array
 
 STATISTICS = (
     "zero crossings",

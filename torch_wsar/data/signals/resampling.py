@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.signal import firwin, upfirdn
 
+from torch_wsar.arrays import Array
 from torch_wsar.data.problems import DataError, Problem, check_cells
 from torch_wsar.data.recording import GAP_STEPS, Recording
-from torch_wsar.kernels.jit import Array
 
 _CHUNK = 1 << 20
 # Gaps keep their true length until they would outweigh the data; then each is cut to this.

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torch_wsar.arrays import Array
 from torch_wsar.data.problems import DataError, Problem
 from torch_wsar.data.recording import Recording
 from torch_wsar.data.signals.windows import find_sensors
 from torch_wsar.data.tables.cells import name_key
 from torch_wsar.data.tables.measures import GRAVITIES, stated_unit
-from torch_wsar.kernels.jit import Array
 
 _USUAL_MISTAKES = ((9.81, "g against m/s²"), (57.3, "rad/s against deg/s"), (1000.0, "g against mg"))
 #: Sizes that differ by this factor are suspect. Gravity keeps an accelerometer's alike, but a gyroscope's

@@ -9,9 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from torch_wsar.data.corpus import runs
+from torch_wsar.arrays import Array, runs
 from torch_wsar.data.recording import GAP_STEPS, Recording
-from torch_wsar.kernels.jit import Array
 
 #: From this rate on, channels are taken to be a movement itself, and not summaries such as counts.
 RAW_RATE = 5.0

@@ -10,10 +10,10 @@ import numpy as np
 import polars as pl
 import scipy.io
 
+from torch_wsar.arrays import Array
 from torch_wsar.data.problems import DataError, Problem, check_cells
 from torch_wsar.data.tables.sniffing import Layout
 from torch_wsar.data.tables.sources import Entry, check_archive
-from torch_wsar.kernels.jit import Array
 
 _RATE = re.compile(r"fs|fps|sr|srate|(?:sampl\w*|frame)?_?(?:rate|freq\w*)", re.IGNORECASE)
 # A matrix of so few rows, with this many times more columns, has a row for each channel.

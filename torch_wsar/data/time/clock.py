@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 import polars as pl
 
-from torch_wsar.kernels.jit import Array
+from torch_wsar.arrays import Array
 
 
 def _datetimes(seconds: Array) -> pl.Series:

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from torch_wsar.arrays import Array
 from torch_wsar.data.problems import DataError
 from torch_wsar.data.tables.cells import COMPACT, MOMENT
-from torch_wsar.kernels.jit import Array
 
 # How each month's name begins in English, German, French, Spanish, Italian, Portuguese and Dutch.
 _MONTH_NAMES = (

@@ -5,9 +5,9 @@ from datetime import datetime, timedelta
 
 import numpy as np
 
+from torch_wsar.arrays import Array
 from torch_wsar.data.tables.cells import COMPACT, MOMENT
 from torch_wsar.data.time.clock import Clock, along
-from torch_wsar.kernels.jit import Array
 
 
 def _date_fields(example: re.Match[str], when: datetime, month_first: bool) -> dict[str, object]:

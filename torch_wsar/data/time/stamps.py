@@ -5,12 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from torch_wsar.arrays import Array
 from torch_wsar.data.options import SECONDS_IN, ReadOptions
 from torch_wsar.data.problems import DataError, Problem
 from torch_wsar.data.time.clock import Clock, localise
 from torch_wsar.data.time.dates import Moments, wall_seconds
 from torch_wsar.data.time.preamble import stated_offset, stated_order, stated_start
-from torch_wsar.kernels.jit import Array
 
 #: Epoch seconds from 1990 to 2100. The ranges of s, ms, µs and ns do not overlap.
 EPOCH_RANGE = (6.3e8, 4.1e9)

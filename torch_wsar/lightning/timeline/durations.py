@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from torch_wsar.kernels.jit import Array
+from torch_wsar.arrays import Array
 from torch_wsar.nn.timeline_entries import paired
 
 # Until it is learned, a bout fills this share of the usual bag, or of the time for each entry of a log.

@@ -31,7 +31,7 @@ class Rhythms:
             shortest, longest = (seconds * self.rate / thinning for seconds in method.periods)
             for one in scan_periods(signal, shortest, longest):
                 best = np.maximum(
-                    best, moving_mean(np.maximum(one.ahead, one.behind), 2 * one.length, "edge")
+                    best, moving_mean(np.maximum(one.ahead, one.behind), 2 * one.length, "nearest")
                 )
             self.earlier[key] = torch.from_numpy(
                 best[((np.arange(frames) + 0.5) * len(best) / frames).astype(int)]

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import logsigmoid
 
+from torch_wsar.arrays import Array
 from torch_wsar.data import Corpus, DataError, Label, Recording
 from torch_wsar.fit.bag_em import BagEM
 from torch_wsar.fit.bag_labels import fit_bag_labels
 from torch_wsar.fit.batches import padded_batches, summed
-from torch_wsar.kernels.jit import Array
 from torch_wsar.lightning.learner import Batch
 from torch_wsar.nn import ARHMMMIL
 from torch_wsar.shipped import shipped_defaults

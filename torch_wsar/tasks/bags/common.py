@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from torch_wsar.arrays import Array
 from torch_wsar.data import Corpus, Label, Recording
-from torch_wsar.kernels.jit import Array
 from torch_wsar.tasks.core.bag_scoring import bag_updates, bags_with_data
 from torch_wsar.tasks.core.hosting import on_host
 from torch_wsar.tasks.core.predictions import Prediction

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_wsar.arrays import Array
 from torch_wsar.data import Corpus, Label, Recording, Span
 from torch_wsar.data.corpus import covered
-from torch_wsar.kernels.jit import Array
 from torch_wsar.lightning.bags import UNSEEN, BagsModule, pool_for_counting
 from torch_wsar.lightning.learner import Batch
 from torch_wsar.nn import AttentionBagHead, BagHead

@@ -7,11 +7,11 @@ import numpy as np
 from scipy.special import expit
 from tqdm import tqdm
 
+from torch_wsar.arrays import Array
 from torch_wsar.data import Corpus, DataError, Label, Recording
 from torch_wsar.data.signals.features import spectral_features
 from torch_wsar.data.signals.windows import take_windows
 from torch_wsar.estimators import DPMIL, MiGraph, MiSVM
-from torch_wsar.kernels.jit import Array
 from torch_wsar.shipped import shipped_defaults
 from torch_wsar.tasks.bags.common import LearnsFromBags, sample_bags, usual_bag_seconds
 from torch_wsar.tasks.core.estimator_task import EstimatorTask

@@ -10,9 +10,9 @@ import numpy as np
 from scipy.signal import fftconvolve
 from scipy.special import softmax
 
+from torch_wsar.arrays import Array
 from torch_wsar.data import Recording
 from torch_wsar.fit.periods import without_gaps
-from torch_wsar.kernels.jit import Array
 from torch_wsar.tasks.clocks.labels import Moments
 
 # The movement is compared over this many frames each way.

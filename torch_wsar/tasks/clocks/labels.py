@@ -5,9 +5,9 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from torch_wsar.arrays import Array
 from torch_wsar.data import Label, Recording
 from torch_wsar.data.corpus import by_recording
-from torch_wsar.kernels.jit import Array
 from torch_wsar.tasks.core.predictions import Offset
 
 #: For an activity, ``start``, ``end`` or ``event``, and whether they are exact: the sorted times.

@@ -13,8 +13,8 @@ from scipy.signal import oaconvolve
 from scipy.special import logsumexp
 from torch.distributions import Distribution
 
+from torch_wsar.arrays import Array
 from torch_wsar.functional.reports import noise_log_prob
-from torch_wsar.kernels.jit import Array
 
 # The share of moments that the model is expected not to see at all.
 _UNSEEN = 0.05

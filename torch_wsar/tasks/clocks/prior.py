@@ -9,7 +9,7 @@ import torch
 from scipy.special import logsumexp, softmax
 from torch import Tensor, nn
 
-from torch_wsar.kernels.jit import Array
+from torch_wsar.arrays import Array
 from torch_wsar.tasks.core.predictions import Offset
 
 #: Offsets and drifts are looked for within this many of their first guesses.

@@ -9,9 +9,9 @@ import numpy as np
 from torch import Tensor
 from torch.distributions import Distribution, Normal
 
+from torch_wsar.arrays import Array
 from torch_wsar.data import Corpus, Label, Recording
 from torch_wsar.data.labels.bounds import lies_inside
-from torch_wsar.kernels.jit import Array
 from torch_wsar.tasks.clocks.first_look import align, mean_around
 from torch_wsar.tasks.clocks.labels import (
     FEWEST_MOMENTS,

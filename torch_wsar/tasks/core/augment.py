@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from torch_wsar.arrays import Array
 from torch_wsar.data.signals.windows import sensor_columns
-from torch_wsar.kernels.jit import Array
 from torch_wsar.tasks.core.schema import Schema
 
 

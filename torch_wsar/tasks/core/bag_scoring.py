@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 from torchmetrics.classification import BinaryAUROC
 
+from torch_wsar.arrays import Array
 from torch_wsar.data import Corpus, Label, Recording
-from torch_wsar.kernels.jit import Array
 from torch_wsar.tasks.core.frame_scoring import Compared, by_activity, compare, f1_updates, frame_updates
 from torch_wsar.tasks.core.predictions import Prediction
 from torch_wsar.tasks.core.roles import Example

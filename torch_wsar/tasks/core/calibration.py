@@ -13,7 +13,7 @@ from scipy.optimize import minimize_scalar
 from scipy.special import log_expit, logit
 from torch import Tensor
 
-from torch_wsar.kernels.jit import Array
+from torch_wsar.arrays import Array
 from torch_wsar.lightning.encoding import Frames
 from torch_wsar.tasks.core.neural import NeuralTask
 

@@ -8,9 +8,9 @@ import numpy as np
 from torchmetrics import Metric
 from torchmetrics.classification import BinaryAUROC, BinaryAveragePrecision, BinaryF1Score
 
+from torch_wsar.arrays import Array, runs
 from torch_wsar.data import Span
-from torch_wsar.data.corpus import covered, runs
-from torch_wsar.kernels.jit import Array
+from torch_wsar.data.corpus import covered
 from torch_wsar.metrics import EditScore, SegmentalF1, SegmentMAP
 from torch_wsar.metrics.frames import Reliability
 from torch_wsar.tasks.core.predictions import Prediction, decide

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from torch_wsar.arrays import Array
 from torch_wsar.data import Corpus, Recording
 from torch_wsar.data.signals.windows import RAW_RATE, sensor_columns
-from torch_wsar.kernels.jit import Array
 from torch_wsar.tasks.core.schema import Schema, moments
 
 # The rows of each recording from which a sensor's usual length is measured.

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from torch_wsar.arrays import Array
 from torch_wsar.data import Corpus, DataError, Label, Recording, Span
-from torch_wsar.kernels.jit import Array
 
 #: For each activity and kind of report, sorted fractional rows.
 Marks = dict[tuple[str, str], Array]

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from torch_wsar.arrays import Array
 from torch_wsar.data import Recording
 from torch_wsar.functional.devices import like
 from torch_wsar.functional.logspace import frame_mask
-from torch_wsar.kernels.jit import Array
 from torch_wsar.lightning.encoding import Frames, observed_frames, run_encoder
 from torch_wsar.lightning.learner import Batch
 from torch_wsar.lightning.module import WeakModule

@@ -9,9 +9,8 @@ import polars as pl
 import torch
 from torch import Tensor
 
+from torch_wsar.arrays import Array, runs
 from torch_wsar.data import Clock, Label, Recording, Span
-from torch_wsar.data.corpus import runs
-from torch_wsar.kernels.jit import Array
 
 
 class Segment(NamedTuple):

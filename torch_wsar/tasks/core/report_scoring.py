@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 from torchmetrics.classification import BinaryF1Score
 
+from torch_wsar.arrays import Array
 from torch_wsar.data import Corpus, Label, Span
 from torch_wsar.data.corpus import Yardstick, bouts
-from torch_wsar.kernels.jit import Array
 from torch_wsar.metrics import EventF1
 from torch_wsar.tasks.core.frame_scoring import by_activity, compare, flags_at, frame_updates, known_times
 from torch_wsar.tasks.core.marks import reported_spans

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from torch_wsar.arrays import Array
 from torch_wsar.data import Corpus, Recording, resample
 from torch_wsar.data.cache import cached, source_of
 from torch_wsar.data.checks import fingerprints
@@ -17,7 +18,6 @@ from torch_wsar.data.parallel import each
 from torch_wsar.data.signals.resampling import round_rate
 from torch_wsar.data.signals.units import Sizes, sensor_sizes, usual_sizes
 from torch_wsar.data.tables.cells import name_key
-from torch_wsar.kernels.jit import Array
 
 _ROWS_AT_ONCE, _SAMPLED_ROWS = 1 << 20, 5000
 # Values are wild if they lie this many times further out than all but a tail on each side span.

@@ -17,9 +17,9 @@ from torchmetrics.classification import (
     MulticlassConfusionMatrix,
 )
 
+from torch_wsar.arrays import Array
 from torch_wsar.data import Corpus
 from torch_wsar.data.parallel import each
-from torch_wsar.kernels.jit import Array
 from torch_wsar.metrics.frames import Reliability
 from torch_wsar.tasks.core.predictions import Prediction
 from torch_wsar.tasks.core.yardstick import yardstick_of

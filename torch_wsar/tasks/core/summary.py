@@ -6,8 +6,8 @@ from itertools import pairwise
 import numpy as np
 import polars as pl
 
+from torch_wsar.arrays import Array
 from torch_wsar.data import Clock, Recording
-from torch_wsar.kernels.jit import Array
 from torch_wsar.tasks.core.predictions import Prediction
 
 DAY = 86400.0

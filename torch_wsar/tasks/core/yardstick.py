@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from torch_wsar.arrays import Array
 from torch_wsar.data import Corpus, Recording
 from torch_wsar.data.corpus import Yardstick
-from torch_wsar.kernels.jit import Array
 
 # The grid has the first of these steps, in seconds, that gives the corpus at most so many points.
 _STEPS = (0.1, 0.2, 0.5, 1.0, 2.0, 5.0, 10.0, 30.0, 60.0)

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_wsar.arrays import Array
 from torch_wsar.data import DataError, Label, Recording
 from torch_wsar.functional import Timestamps
-from torch_wsar.kernels.jit import Array
 from torch_wsar.lightning.learner import log
 from torch_wsar.nn import NestedSegments, SemiCRF
 from torch_wsar.tasks.core.marks import Marks, clear_cut, marks_of, pair_up, to_rows

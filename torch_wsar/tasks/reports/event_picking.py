@@ -4,7 +4,7 @@ import numpy as np
 from scipy.ndimage import convolve1d
 from scipy.signal import find_peaks
 
-from torch_wsar.kernels.jit import Array
+from torch_wsar.arrays import Array
 
 # An event raises the expected F1 if its chance of a match is above half of that F1.
 _WORTH_CLAIMING = 0.4

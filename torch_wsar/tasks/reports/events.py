@@ -9,9 +9,9 @@ import torch
 from scipy.ndimage import convolve1d
 from torch import Tensor
 
+from torch_wsar.arrays import Array
 from torch_wsar.data import Corpus
 from torch_wsar.data.signals.windows import RAW_RATE
-from torch_wsar.kernels.jit import Array
 from torch_wsar.lightning.batches import Key
 from torch_wsar.lightning.encoding import Frames
 from torch_wsar.lightning.learner import Batch

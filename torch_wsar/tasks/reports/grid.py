@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_wsar.kernels.jit import Array
+from torch_wsar.arrays import Array
 from torch_wsar.lightning.report_batches import anchor_offset
 
 

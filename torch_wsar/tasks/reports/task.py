@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from torch_wsar.arrays import Array
 from torch_wsar.data import Corpus, Label, Problem, Recording, Span
 from torch_wsar.data.checks import unpaired
 from torch_wsar.data.corpus import bouts
 from torch_wsar.functional.logspace import frame_mask
-from torch_wsar.kernels.jit import Array
 from torch_wsar.lightning.encoding import Frames
 from torch_wsar.lightning.learner import Batch
 from torch_wsar.lightning.report_batches import anchor_offset

@@ -5,10 +5,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple, overload
 
+from torch_wsar.arrays import Array
 from torch_wsar.data import Label, Span
 from torch_wsar.data.cache import describe, restore
 from torch_wsar.data.store import ArrayFile, Stored, load_array, open_entry, save_entry
-from torch_wsar.kernels.jit import Array
 from torch_wsar.tasks.core.predictions import Correction, Offset, Prediction, Segment
 
 _ARRAYS = ("times", "values", "frame_times", "probabilities")

@@ -7,10 +7,10 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from torch_wsar.arrays import Array
 from torch_wsar.data import Corpus, DataError, Label, Recording, SensorBags, bags_of_sensors
 from torch_wsar.data.signals.windows import find_sensors
 from torch_wsar.estimators import ConcatenatedBags, MIWrapper, SimpleMI, make_learner
-from torch_wsar.kernels.jit import Array
 from torch_wsar.shipped import shipped_defaults
 from torch_wsar.tasks.core.estimator_task import EstimatorTask
 from torch_wsar.tasks.core.hosting import on_host

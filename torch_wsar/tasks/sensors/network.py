@@ -11,10 +11,10 @@ import torch
 from sklearn.ensemble import ExtraTreesClassifier
 from torch import Tensor
 
+from torch_wsar.arrays import Array
 from torch_wsar.data import Corpus, Recording
 from torch_wsar.data.signals.features import CONTEXT_FEATURES, SIGNALS, STATISTICS
 from torch_wsar.estimators import MIWrapper
-from torch_wsar.kernels.jit import Array
 from torch_wsar.lightning.learner import Batch
 from torch_wsar.nn import SensorBagClassifier
 from torch_wsar.shipped import shipped_defaults

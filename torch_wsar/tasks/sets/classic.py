@@ -8,10 +8,10 @@ import torch
 from torch import Tensor, nn
 from tqdm import tqdm
 
+from torch_wsar.arrays import Array
 from torch_wsar.data import Corpus, DataError, Label, Recording
 from torch_wsar.fit import GaussianPrior, fit_gibbs, fit_hmm
 from torch_wsar.fit.cycle_starts import start_cycle
-from torch_wsar.kernels.jit import Array
 from torch_wsar.nn import CyclicHMM, GaussianEmissions, Topology
 from torch_wsar.shipped import shipped_defaults
 from torch_wsar.tasks.core.hosting import on_host

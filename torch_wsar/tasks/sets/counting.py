@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from torch_wsar.arrays import Array
 from torch_wsar.data import Corpus, DataError, Label, Recording, Span
 from torch_wsar.data.corpus import covered
 from torch_wsar.fit.similarity import similarity_of
-from torch_wsar.kernels.jit import Array
 from torch_wsar.lightning.counting import CountingModule
 from torch_wsar.lightning.learner import log
 from torch_wsar.nn import CycleCounter, Magnitudes

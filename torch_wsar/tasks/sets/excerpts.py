@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torch_wsar.kernels.jit import Array
+from torch_wsar.arrays import Array
 from torch_wsar.nn.hmm import passes_middle
 
 

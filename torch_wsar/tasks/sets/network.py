@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from torch_wsar.arrays import Array, runs
 from torch_wsar.data import Corpus, Label, Recording, Span
-from torch_wsar.data.corpus import covered, runs
+from torch_wsar.data.corpus import covered
 from torch_wsar.fit import AdaptedCycle, adapt_cycle
-from torch_wsar.kernels.jit import Array
 from torch_wsar.lightning.learner import Batch, log
 from torch_wsar.lightning.sets import SetsModule, frame_verdicts
 from torch_wsar.nn import CyclicMixture, FrameFeatures, Repeats

@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_wsar.arrays import Array
 from torch_wsar.data import Corpus, DataError, Label, Recording
 from torch_wsar.data.signals.features import periodicity_features
 from torch_wsar.data.signals.windows import take_windows, window_starts
 from torch_wsar.estimators import make_learner
 from torch_wsar.fit import Perceptron, fit_perceptron
-from torch_wsar.kernels.jit import Array
 from torch_wsar.shipped import shipped_defaults
 from torch_wsar.tasks.core.estimator_task import EstimatorTask
 from torch_wsar.tasks.core.hosting import on_host

@@ -7,9 +7,9 @@ from functools import partial
 import numpy as np
 import torch
 
+from torch_wsar.arrays import Array
 from torch_wsar.data import Corpus, Label, Recording, Span
 from torch_wsar.fit import count_by_similarity
-from torch_wsar.kernels.jit import Array
 from torch_wsar.metrics import RepetitionError, SegmentIoU
 from torch_wsar.tasks.core.predictions import Prediction, Segment
 from torch_wsar.tasks.core.schema import Schema

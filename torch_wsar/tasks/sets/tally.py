@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_wsar.data.corpus import runs
+from torch_wsar.arrays import runs
 from torch_wsar.functional import Chain
 from torch_wsar.nn import CycleCounter, Repeats
 from torch_wsar.nn.counter import MOST_SLIP, Rings

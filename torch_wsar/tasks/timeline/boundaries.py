@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torch_wsar.arrays import Array
 from torch_wsar.data import Label
-from torch_wsar.kernels.jit import Array
 from torch_wsar.nn import Timeline
 from torch_wsar.nn.timeline_listing import KINDS
 from torch_wsar.tasks.core.predictions import Correction

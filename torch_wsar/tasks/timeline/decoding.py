@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_wsar.arrays import Array
 from torch_wsar.data import DataError, Label
-from torch_wsar.kernels.jit import Array
 from torch_wsar.lightning.batches import join_examples
 from torch_wsar.lightning.learner import log
 from torch_wsar.lightning.timeline.batches import labels_for

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from torch_wsar.arrays import Array
 from torch_wsar.data import Label, Recording, Span
-from torch_wsar.kernels.jit import Array
 from torch_wsar.tasks.core.marks import marks_of, reported_spans, to_rows
 
 

@@ -12,9 +12,9 @@ from torch import Tensor
 from torch.distributions import Distribution
 from torchmetrics.classification import BinaryF1Score
 
+from torch_wsar.arrays import Array
 from torch_wsar.data import Corpus, Label, Problem, Recording, Span
 from torch_wsar.data.checks import unpaired
-from torch_wsar.kernels.jit import Array
 from torch_wsar.lightning import Method, TimelineModule, collate
 from torch_wsar.nn import ConvEncoder, Reporter, TimelineHead
 from torch_wsar.shipped import shipped_defaults

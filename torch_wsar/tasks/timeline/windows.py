@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from torch_wsar.arrays import runs
 from torch_wsar.data import Span
-from torch_wsar.data.corpus import covered, runs
+from torch_wsar.data.corpus import covered
 from torch_wsar.tasks.core.bag_scoring import bags_with_data
 from torch_wsar.tasks.core.marks import clear_cut
 from torch_wsar.tasks.core.roles import Example

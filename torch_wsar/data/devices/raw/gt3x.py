@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torch_wsar.arrays import Array
 from torch_wsar.data.devices.raw.samples import ACCELERATION, Samples
 from torch_wsar.data.problems import DataError, Problem, check_bytes, check_cells, check_expansion
 from torch_wsar.data.tables.sources import Entry
 from torch_wsar.data.time.preamble import stated_offset
-from torch_wsar.kernels.jit import Array
 
 _RECORD, _SEPARATOR = struct.Struct("<BBIH"), b"\x1e"
 _MEMBER, _MEMBER_MARK = struct.Struct("<4xHHH4xIIIHH"), b"PK\x03\x04"

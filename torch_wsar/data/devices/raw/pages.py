@@ -7,12 +7,12 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
+from torch_wsar.arrays import Array
 from torch_wsar.data.devices.raw.samples import ACCELERATION, Samples, needed
 from torch_wsar.data.problems import DataError, Problem, check_cells
 from torch_wsar.data.tables.sources import Entry
 from torch_wsar.data.tables.writing import naming
 from torch_wsar.data.time.preamble import stated_offset
-from torch_wsar.kernels.jit import Array
 
 GENEACTIV = b"Device Identity"
 _CWA, _CWA_HEADER, _SECTOR, _SAMPLES_IN_A_SECTOR = b"MD", 1024, 512, 120

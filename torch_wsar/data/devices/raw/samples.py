@@ -4,8 +4,8 @@ import importlib
 from types import ModuleType
 from typing import NamedTuple
 
+from torch_wsar.arrays import Array
 from torch_wsar.data.problems import DataError
-from torch_wsar.kernels.jit import Array
 
 ACCELERATION = ["acc_x", "acc_y", "acc_z"]
 
