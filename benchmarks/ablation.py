@@ -24,7 +24,6 @@ PARTS = {
     "no background": ("model.method={no_background_nats:0}", KINDS),
     "support": ("model.method={support:0}", ("bags", "reports")),
     "narrowing": ("model.method={narrowing:1}", ("taps",)),
-    "tempering": ("model.method={tempering:1}", ("reports",)),
     "rhythm": ("model.method={rhythm:0}", ("log",)),
     "missed bouts": ("model.miss=false", ("bags", "reports")),
     "all but the likelihood": ("model.end_to_end=true", ("bags",)),

@@ -18,14 +18,15 @@ import torch
 
 from torch_wsar.cli.program import read_config, start_logging
 from torch_wsar.data import Corpus, Label, Recording, Span, read_dataset
-from torch_wsar.tasks import Task, load_task
-from torch_wsar.tasks.core.frame_scoring import compare, frame_updates
+from torch_wsar.tasks import load_task
+from torch_wsar.tasks.core.predictor import Predictor
 from torch_wsar.tasks.core.schema import regularise
-from torch_wsar.tasks.core.scoring import pool
-from torch_wsar.tasks.core.yardstick import yardstick_of
-from torch_wsar.tasks.runs.checkpoint import save_task
-from torch_wsar.tasks.runs.choosing import settle
-from torch_wsar.tasks.runs.training import fit
+from torch_wsar.tasks.runs.checkpoint import save_predictor
+from torch_wsar.tasks.runs.fitting import fit
+from torch_wsar.tasks.runs.recipes import settle
+from torch_wsar.tasks.scoring.frames import compare, frame_updates
+from torch_wsar.tasks.scoring.pooling import pool
+from torch_wsar.tasks.scoring.yardstick import yardstick_of
 from torch_wsar.tasks.timeline.questions import choose_questions
 
 Figures = Iterator[tuple[str, float]]
@@ -50,22 +51,24 @@ class Study:
         groups = self.train.sorted_groups[::5]
         return [label for label in labels if self.train.groups[label.recording] in groups]
 
-    def fit(self, labels: Sequence[Label], unlabelled: bool = False, start_from: Path | None = None) -> Task:
+    def fit(
+        self, labels: Sequence[Label], unlabelled: bool = False, start_from: Path | None = None
+    ) -> Predictor:
         corpus = replace(self.train, kind="mixed", labels=list(labels))
         corpus = corpus if unlabelled else corpus.labelled()
-        self.settled = settle(self.config, corpus) | {"start_from": start_from and str(start_from)}
-        return fit(self.settled, corpus, self.names)
+        settled = settle(self.config, corpus) | {"start_from": start_from and str(start_from)}
+        return fit(settled, corpus, self.names)[0]
 
-    def trained(self) -> Task:
+    def trained(self) -> Predictor:
         if self.checkpoint is None:
             raise SystemExit("This measurement needs --checkpoint, such as one of the suite's runs.")
         return load_task(self.checkpoint)
 
     @torch.no_grad()
-    def f1(self, task: Task, corpus: Corpus | None = None) -> float:
+    def f1(self, model: Predictor, corpus: Corpus | None = None) -> float:
         corpus, updates = corpus or self.test, []
         for name, recording in corpus.recordings.items():
-            compared = compare(task.predict(recording), (corpus.truth or {})[name], self.names, self.step)
+            compared = compare(model.predict(recording), (corpus.truth or {})[name], self.names, self.step)
             updates += frame_updates(compared, self.names)
         return pool(updates, self.names).metrics["frame_f1"]
 
@@ -96,10 +99,10 @@ def forgetful(study: Study) -> Figures:
         bag._replace(names=tuple(name for name in bag.names if study.rng.random() >= FORGOTTEN))
         for bag in study.labels("bags", study.train)
     ]
-    task = study.fit(bags)
-    yield "bags with a fifth of the names left out", study.f1(task)
-    if "bag_share_missed" in task.figures():
-        yield "the share found to be left out", task.figures()["bag_share_missed"]
+    model = study.fit(bags)
+    yield "bags with a fifth of the names left out", study.f1(model)
+    if "bag_share_missed" in model.figures:
+        yield "the share found to be left out", model.figures["bag_share_missed"]
 
 
 def anchored_log(study: Study) -> Figures:
@@ -143,8 +146,8 @@ def exact(study: Study) -> Figures:
 
 
 @torch.no_grad()
-def _chosen_moments(task: Task, recordings: Sequence[Recording], count: int) -> list[tuple[str, float]]:
-    questions = choose_questions([task.predict(recording) for recording in recordings], count)
+def _chosen_moments(model: Predictor, recordings: Sequence[Recording], count: int) -> list[tuple[str, float]]:
+    questions = choose_questions([model.predict(recording) for recording in recordings], count)
     return [(recordings[question.recording].name, question.time) for question in questions]
 
 
@@ -159,11 +162,11 @@ def questions(study: Study) -> Figures:
         "random": study.random_moments(others, max(QUESTIONS)),
     }
     with TemporaryDirectory() as folder:
-        save_task(first, study.settled, Path(folder) / "model.ckpt")
+        save_predictor(first, Path(folder) / "model.ckpt")
         for count in QUESTIONS:
             for way, moments in ways.items():
-                task = study.fit([*taps, *study.answers(moments[:count])], start_from=Path(folder))
-                yield f"{count} {way}", study.f1(task)
+                model = study.fit([*taps, *study.answers(moments[:count])], start_from=Path(folder))
+                yield f"{count} {way}", study.f1(model)
 
 
 def _shuffled(
@@ -181,20 +184,20 @@ def _shuffled(
 
 
 def script(study: Study) -> Figures:
-    task, recordings, truth = study.trained(), {}, {}
+    model, recordings, truth = study.trained(), {}, {}
     for name, recording in study.test.recordings.items():
         recordings[name], truth[name] = _shuffled(recording, study.truth[name], study.rng)
-    yield "as recorded", study.f1(task)
-    yield "in another order", study.f1(task, replace(study.test, recordings=recordings, truth=truth))
+    yield "as recorded", study.f1(model)
+    yield "in another order", study.f1(model, replace(study.test, recordings=recordings, truth=truth))
 
 
 @torch.no_grad()
 def alignment(study: Study) -> Figures:
-    task = study.trained()
+    model = study.trained()
     for layout in ("taps", "log"):
         labels, errors, held = study.labels(layout, study.test), [], []
         for name, recording in study.test.recordings.items():
-            segments = task.predict(recording, [label for label in labels if label.recording == name])
+            segments = model.predict(recording, [label for label in labels if label.recording == name])
             spans = [span for span in sorted(study.truth[name]) if span.label]
             for side, kind in enumerate(("start", "end")):
                 found = [one for one in segments.corrections if one.report.kind == kind]

@@ -20,11 +20,11 @@ from torch_wsar.arrays import Array
 from torch_wsar.cli.program import read_config, start_logging
 from torch_wsar.data import Corpus, DataError, Label, read_dataset
 from torch_wsar.metrics import EventF1
-from torch_wsar.tasks import Task
+from torch_wsar.tasks.core.predictor import Predictor
 from torch_wsar.tasks.core.schema import regularise
-from torch_wsar.tasks.core.yardstick import true_events
-from torch_wsar.tasks.runs.choosing import settle
-from torch_wsar.tasks.runs.training import fit
+from torch_wsar.tasks.runs.fitting import fit
+from torch_wsar.tasks.runs.recipes import settle
+from torch_wsar.tasks.scoring.yardstick import true_events
 
 LEFT_OUT = 0.2
 #: For each line of a plot, its F1 at each noise.
@@ -61,15 +61,15 @@ def reports_f1(corpus: Corpus, tolerance: float) -> float:
 
 
 @torch.no_grad()
-def model_f1(task: Task, corpus: Corpus, tolerance: float, given: bool) -> float:
+def model_f1(model: Predictor, corpus: Corpus, tolerance: float, given: bool) -> float:
     """Reports that the model refuses as impossible are done without."""
 
     def find(name: str) -> list[tuple[float, str]]:
         try:
-            prediction = task.predict(corpus.recordings[name], corpus.labels_of[name] if given else ())
+            prediction = model.predict(corpus.recordings[name], corpus.labels_of[name] if given else ())
         except DataError as error:
             print(f"Decoded without reports: {error}")
-            prediction = task.predict(corpus.recordings[name])
+            prediction = model.predict(corpus.recordings[name])
         return [(span.start, span.label) for span in prediction.repetitions]
 
     return event_f1(corpus, tolerance, find)
@@ -89,10 +89,10 @@ def sweep(
     for noise in noises:
         reported = with_reports(train, noise, config["seed"])
         for supervision, line in in_training.items():
-            task = fit(settle(config | {"supervision": supervision}, reported), reported, corpus.names)
-            line.append(model_f1(task, test, tolerance, given=False))
+            model, _ = fit(settle(config | {"supervision": supervision}, reported), reported, corpus.names)
+            line.append(model_f1(model, test, tolerance, given=False))
             if noise == trained:
-                at_test[supervision] = [model_f1(task, one, tolerance, given=True) for one in tests]
+                at_test[supervision] = [model_f1(model, one, tolerance, given=True) for one in tests]
                 at_test[f"{supervision}, no reports"] = [line[-1]] * len(noises)
     return {"Noise in training": in_training, f"Noise at test time, trained at {trained:g} s": at_test}
 

@@ -4,8 +4,8 @@ import pytorch_lightning as pl
 import torch
 from torch import nn
 
-from torch_wsar.lightning import BagsModule, collate
-from torch_wsar.nn import BagHead
+from torch_wsar.lightning import TimelineModule, collate
+from torch_wsar.nn import TimelineHead
 
 
 class Tremors(torch.utils.data.Dataset):
@@ -30,8 +30,8 @@ class ResNet(nn.Module):
         return (x[..., ::2] + self.block(x)).relu().mT
 
 
-module = BagsModule(ResNet(), BagHead(16))
+module = TimelineModule(ResNet(), TimelineHead(16, activities=1, durations=3.0), rate=40)
 loader = torch.utils.data.DataLoader(Tremors(), batch_size=16, collate_fn=collate)
-trainer = pl.Trainer(max_epochs=10, accelerator="cpu", logger=False, enable_checkpointing=False)
+trainer = pl.Trainer(max_steps=120, accelerator="cpu", logger=False, enable_checkpointing=False)
 trainer.fit(module, loader)
 frame_f1 = trainer.test(module, loader)[0]["test_frame_f1"]

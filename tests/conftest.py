@@ -31,7 +31,7 @@ def _seeded():
 @pytest.fixture
 def no_report(monkeypatch):
     """For tests that train often and never open the report, whose plots take a second."""
-    monkeypatch.setattr("torch_wsar.cli.run.write_training_report", lambda *_: None)
+    monkeypatch.setattr("torch_wsar.api.run.write_training_report", lambda *_: None)
 
 
 @pytest.fixture

@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 from matplotlib.figure import Figure
 
+from torch_wsar.api.configs import keys_in
 from torch_wsar.cli.program import read_config
 from torch_wsar.cli.run import train
 
@@ -192,7 +193,8 @@ def run(folder, *overrides, rendered=False):
     The report's plots are built, but are rendered only if asked: that takes Matplotlib a second.
     """
     config = read_config("train", [*QUICK, *map(str, overrides)])
+    given = keys_in(list(map(str, overrides)))
     if rendered:
-        return train(config, folder)
+        return train(config, folder, given)
     with mock.patch.object(Figure, "savefig", lambda figure, stream, **_: stream.write("<svg/>")):
-        return train(config, folder)
+        return train(config, folder, given)

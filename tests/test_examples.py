@@ -1,5 +1,6 @@
 """The examples, and every Python block in the manual, run and do what they say."""
 
+import json
 import re
 import runpy
 import shlex
@@ -7,6 +8,7 @@ from pathlib import Path
 
 import pytest
 
+import torch_wsar
 from tests.cli.test_commands import command
 from tests.examples import QUICK
 from torch_wsar.tasks import predict
@@ -25,12 +27,25 @@ def blocks(page, language):
         ("plain_loop", "accuracy", 0.95, 1),
         ("lightning_module", "accuracy", 0.95, 1),
         ("resnet", "frame_f1", 0.85, 1),
+        ("own_label", "frame_f1", 0.85, 1),
         ("streaming", "repetitions", 12, 12),
     ],
 )
 def test_example(name, result, low, high, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert low <= runpy.run_path(str(ROOT / "examples" / f"{name}.py"))[result] <= high
+
+
+@pytest.mark.slow
+def test_the_notebook_goes_from_real_arrays_to_a_picture(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    cells, names = json.loads((ROOT / "examples" / "arrays_to_picture.ipynb").read_text())["cells"], {}
+    for *statements, last in (cell["source"] for cell in cells if cell["cell_type"] == "code"):
+        exec("".join(statements), names)
+        shown = eval(last, names)
+        assert "<" in getattr(shown, "_repr_svg_", shown._repr_html_)()
+    assert names["model"].metrics["accuracy"] > 0.7 > 4 * names["model"].metrics["accuracy_baseline"]
+    assert names["result"].repetitions.height == pytest.approx(20, abs=2)
 
 
 def test_own_encoder(roots, tmp_path, monkeypatch):
@@ -89,6 +104,7 @@ def test_the_manual_names_every_export():
     ):
         names = __import__(f"torch_wsar.{package}", fromlist=["__all__"]).__all__
         assert [name for name in names if not re.search(rf"`{name}\b", text)] == []
+    assert [name for name in torch_wsar.__all__ if f"`{name}" not in text] == []
 
 
 def test_the_readme_quotes_the_resnet_example():

@@ -1,11 +1,8 @@
 # @package _global_
 defaults:
   - override /data: files
-  - override /model: bags_timeline
+  - override /model: timeline
   - override /encoder: auto
 
 name: bags
-trainer:  # null: what suits the model and the amount of data.
-  epochs: null
-  steps_per_epoch: null
-  batch_frames: null
+layout: bags

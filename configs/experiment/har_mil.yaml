@@ -7,7 +7,3 @@ defaults:
 name: har_mil
 folds: 4
 shuffled_folds: 10
-trainer:
-  batch_frames: 128
-  epochs: 8
-  learning_rate: 0.005

@@ -5,5 +5,3 @@ defaults:
   - override /encoder: auto
 
 name: sets
-trainer:  # null: what suits the model.
-  epochs: null

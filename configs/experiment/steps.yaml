@@ -5,8 +5,6 @@ defaults:
   - override /encoder: auto
 
 name: steps
-trainer:  # null: what suits the model.
-  epochs: null
 score:
   tolerance: 0.2
   bout_gap: 2.0

@@ -5,7 +5,3 @@ defaults:
   - override /encoder: auto
 
 name: timeline
-trainer:  # null: what suits the model and the amount of data.
-  epochs: null
-  steps_per_epoch: null
-  batch_frames: null

@@ -5,4 +5,4 @@ hydra:
   mode: MULTIRUN
   sweeper:
     params:
-      model: discriminant,sensor_attention,mi_wrapper,simple_mi,concatenate
+      model: discriminant,mi_wrapper,simple_mi,concatenate

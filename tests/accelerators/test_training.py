@@ -11,11 +11,13 @@ from torch.testing import assert_close
 
 from tests import examples
 from tests.lightning import cases
+from torch_wsar.api.run import read_corpus
 from torch_wsar.cli.program import read_config
-from torch_wsar.cli.run import read_corpus
-from torch_wsar.tasks.runs.choosing import settle
+from torch_wsar.report.reports import model_curves
 from torch_wsar.tasks.runs.cross_validation import prepare
-from torch_wsar.tasks.runs.training import fit
+from torch_wsar.tasks.runs.fitting import fit
+from torch_wsar.tasks.runs.inference import ready
+from torch_wsar.tasks.runs.recipes import settle
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 RUNS = [
@@ -27,7 +29,6 @@ RUNS = [
     ("reports", "model=filtered_events", "model.filter_channels=[acc_x]"),
     ("reports", "model=reports", "supervision=naive"),
     ("sets",),
-    ("sets", "model=sets"),
 ]
 
 
@@ -57,12 +58,12 @@ def test_a_module_learns_as_on_the_cpu(name, device):
 def trained_on(device, roots, folder, kind, *overrides):
     quick = [*examples.QUICK, "trainer.epochs=1", "trainer.steps_per_epoch=2", "trainer.batch_frames=130"]
     config = read_config("train", [*quick, f"experiment={kind}", f"data.root={roots[kind]}", *overrides])
-    corpus = read_corpus(config["data"])
+    corpus = read_corpus(config)
     corpus = corpus.with_recordings(list(corpus.recordings)[:2])
     config = settle(config, corpus)
     config["trainer"]["lightning"] |= on(device)
     corpus = prepare(config, corpus)
-    return fit(config, corpus, corpus.names, folder), corpus
+    return fit(config, corpus, corpus.names, folder)[0], corpus
 
 
 @pytest.mark.parametrize("run", RUNS, ids=" ".join)
@@ -71,9 +72,9 @@ def test_a_task_trains_and_predicts(run, device, roots, tmp_path):
     moved, (name, recording) = copy.deepcopy(task).to(device), next(iter(corpus.recordings.items()))
     with torch.no_grad():
         for labels in (corpus.labels_of[name], ()):
-            ours, theirs = (one.predict(recording, labels) for one in (moved, task))
+            ours, theirs = (ready(one, None).predict(recording, labels) for one in (moved, task))
             np.testing.assert_allclose(ours.probabilities, theirs.probabilities, atol=5e-3)
-        assert len(moved.learned()) == len(task.learned())
+        assert len(model_curves(moved)) == len(model_curves(task))
     assert {parameter.device for parameter in moved.parameters()} == {device}
 
 
@@ -82,7 +83,7 @@ def test_each_step_seeds_the_device(device, roots, tmp_path, monkeypatch):
     options, models = ("bags", "model=bags", "encoder.dropout=0.5"), []
     for drawn in (1, 50):
         monkeypatch.setattr(
-            "torch_wsar.tasks.BagsTask.on_train_start", lambda _, n=drawn: torch.rand(n, device=device)
+            "torch_wsar.lightning.BagsModule.on_train_start", lambda _, n=drawn: torch.rand(n, device=device)
         )
         models.append(list(trained_on(device, roots, None, *options)[0].parameters()))
     assert_close(*models)

@@ -13,11 +13,11 @@ import pytest
 from tests import examples
 from tests.cli.test_commands import command
 from tests.tasks.test_training import assert_same_model
-from torch_wsar.cli.folder import sole_writer
+from torch_wsar.api.folder import sole_writer
 from torch_wsar.lightning import TimelineModule
-from torch_wsar.lightning.learner import Learner
+from torch_wsar.lightning.module import WeakModule
 from torch_wsar.tasks import load_task
-from torch_wsar.tasks.runs.launch import find_launch
+from torch_wsar.tasks.training.launch import find_launch
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="signals and launchers are those of POSIX")
 TRAIN = Path(__file__).parents[2] / "train.py"
@@ -48,7 +48,7 @@ def free_port():
     ids=["first epoch", "second epoch", "last step of an epoch", "workers"],
 )
 def test_sigterm_saves_the_step(bags, tmp_path, monkeypatch, capsys, model, stop_at):
-    kind = Learner if model else TimelineModule
+    kind = WeakModule if model else TimelineModule
     options, step, steps = [*bags, *model, "trainer.epochs=3", "folds=0"], kind.training_step, []
     assert command("train", *options, f"output={tmp_path / 'whole'}") == 0
 
@@ -130,8 +130,13 @@ def test_one_device_ignores_inherited_variables(bags, tmp_path, monkeypatch, var
 def test_only_a_launcher_makes_a_launch(monkeypatch, variables, place):
     for name in ("MASTER_ADDR", "MASTER_PORT", "WORLD_SIZE"):
         monkeypatch.delenv(name, raising=False)
-    set_environment(monkeypatch, variables)
-    assert find_launch({"devices": 2}) == place
+    monkeypatch.setattr(os, "environ", os.environ | variables)
+    found = find_launch({"devices": 2})
+    if found:
+        cluster, nodes = found
+        found = cluster.global_rank(), cluster.world_size(), cluster.local_rank(), nodes
+        found += cluster.main_address, cluster.main_port
+    assert found == place
     assert find_launch({"devices": 1}) is None
 
 

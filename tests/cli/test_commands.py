@@ -1,5 +1,6 @@
 import argparse
 import importlib
+import re
 import shutil
 import subprocess
 import sys
@@ -9,13 +10,16 @@ import polars as pl
 import pytest
 from hydra._internal.utils import get_args_parser
 from hydra.core.global_hydra import GlobalHydra
+from omegaconf import OmegaConf
 
 from tests import installed
 from tests.examples import QUICK
+from torch_wsar.api.configs import CONFIGS, composed, flat
+from torch_wsar.api.run import check
 from torch_wsar.cli.program import read_config
-from torch_wsar.shipped import CONFIGS
 from torch_wsar.tasks import load_task
 from torch_wsar.tasks.runs.building import resolve
+from torch_wsar.tasks.runs.recipes import recipe_of
 
 
 def command(name, *arguments):
@@ -34,7 +38,9 @@ def command(name, *arguments):
 @pytest.mark.parametrize("name", [path.stem for path in sorted((CONFIGS / "experiment").iterdir())])
 def test_every_experiment_composes(name):
     config = read_config("train", [f"experiment={name}", "data.root=somewhere"])
-    assert all(callable(resolve(config[group]["_target_"], True)) for group in ("data", "model", "encoder"))
+    assert all(callable(resolve(config[group]["_target_"], True)) for group in ("data", "encoder"))
+    check(config)
+    assert recipe_of(config).layouts
 
 
 def test_predict_writes_its_files_once(trained, roots, tmp_path):
@@ -67,6 +73,17 @@ def test_argparse_of_python_3_14_accepts_the_help(monkeypatch, capsys):
         get_args_parser()
     assert command("train", "--cfg", "job") == 0
     assert "supervision: weak" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("name", ["train", "predict", "check", "search"])
+def test_help_is_a_text_whose_keys_exist(name, capsys):
+    assert command(name, "--help") == 0
+    text = capsys.readouterr().out
+    assert f"usage: wsar-{name} " in text
+    keys = flat(OmegaConf.to_container(composed(name, ["data=files"] * (name == "train"))))
+    shown = re.findall(r"(?m)^  ([a-z_.]+)=", text)
+    assert shown
+    assert set(shown) <= {*keys, "experiment"}
 
 
 def test_a_tilde_is_the_home_folder(roots, tmp_path, monkeypatch, no_report):
@@ -115,7 +132,12 @@ def test_check(roots, tmp_path, capsys):
         (["train", "experiment=bags", "data.root={bags}", "supervision=strong"], "weak or naive or full"),
         (["train", "experiment=bags", "data.root={bags}", "trainer.epochs=many"], "trainer.epochs"),
         (["train", "+trainer.lightning.max_epoch=1"], "Did you mean max_epochs?"),
-        (["train", "+trainer.lightning.logger=true"], "trainer.tensorboard"),
+        (["train", "experiment=bags", "model.omega=3"], "It belongs to model=bags"),
+        (["train", "experiment=bags", "data.root={bags}", "+model.omega=3"], "It belongs to model=bags"),
+        (["train", "experiment=reports", "model.cap=2"], "model=events or model=reports"),
+        (["train", "experiment=har_mil", "model.width=8"], "successor is model=discriminant"),
+        (["train", "model=sets"], "successor is model=counter"),
+        (["train", "experiment=timeline", "model.steady=false"], "thresholds"),
         (["train", "experiment=bags", "data.root={bags}", "trainer.lightning.accelerator=abacus"], "abacus"),
         (["train", "jobs=0"], "jobs is 0"),
         (["predict", "checkpoint=nowhere", "input=x"], "no such checkpoint"),
@@ -152,12 +174,12 @@ def test_a_sweep_ends_with_one_table(roots, tmp_path, engine, monkeypatch):
         "output=sweep",
     ]
     subprocess.run(
-        [sys.executable, Path(__file__).parents[2] / "train.py", "-m", "model.omega=1,3", *options, *engine],
+        [sys.executable, Path(__file__).parents[2] / "train.py", "-m", "model.stages=1,3", *options, *engine],
         cwd=tmp_path,
         check=True,
     )
     summary = pl.read_csv(tmp_path / "sweep" / "summary.csv")
-    assert (summary["model.omega"].to_list(), summary["training_loss"].n_unique()) == ([1, 3], 2)
+    assert (summary["model.stages"].to_list(), summary["training_loss"].n_unique()) == ([1, 3], 2)
     assert sorted(path.parent.name for path in tmp_path.rglob("model.ckpt")) == ["0", "1"]
     assert "overwrite=true" in command("train", "-m", "seed=1,2", f"output={tmp_path / 'sweep'}")
 
@@ -172,7 +194,7 @@ def test_every_ready_sweep_composes(name, tmp_path, monkeypatch):
     monkeypatch.setattr("hydra.plugins.sweeper.Sweeper.validate_batch_is_legal", lambda *_: None)
     monkeypatch.setattr(
         "torch_wsar.cli.run.train",
-        lambda config, folder: (
+        lambda config, folder, given: (
             runs.append(config) or (folder / "metrics.json").write_text('{"accuracy": 0.5}')
         ),
     )
@@ -203,7 +225,7 @@ def test_optuna_search(roots, tmp_path):
             "search",
             *options,
             "search.trials=2",
-            "+search.space.model.omega={choices:[1,4]}",
+            "+search.space.model.stages={choices:[1,4]}",
             f"output={tmp_path}",
         )
         == 0

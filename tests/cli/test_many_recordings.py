@@ -15,12 +15,13 @@ from polars.testing import assert_frame_equal
 
 from tests import examples
 from tests.cli.test_commands import command
+from torch_wsar.api.run import read_corpus
 from torch_wsar.cli.program import read_config
-from torch_wsar.cli.run import read_corpus
 from torch_wsar.data import Recording, cache, store
-from torch_wsar.tasks import TimelineTask, predict
-from torch_wsar.tasks.runs.choosing import settle
+from torch_wsar.tasks import predict
 from torch_wsar.tasks.runs.cross_validation import prepare
+from torch_wsar.tasks.runs.recipes import settle
+from torch_wsar.tasks.timeline.predictor import TimelinePredictor
 
 
 def made(rows=50):
@@ -42,7 +43,7 @@ def test_a_cache_keeps_no_file_open(tmp_path, monkeypatch):
 def test_a_cached_study_stays_on_disk(roots, tmp_path):
     options = ["experiment=timeline", f"data.root={roots['timeline']}", f"data.cache={tmp_path}"]
     config = read_config("train", options)
-    read = read_corpus(config["data"])
+    read = read_corpus(config)
     for corpus in (read, prepare(settle(config, read), read)):
         assert max(len(pickle.dumps(recording)) for recording in corpus.recordings.values()) < 2000
 
@@ -132,9 +133,11 @@ def test_a_bad_file_is_skipped_and_a_rerun_does_only_that(predicting, roots, tmp
     assert pl.read_csv(tmp_path / "out" / "skipped.csv")["input"].to_list() == ["day1"]
     assert set(pl.read_csv(tmp_path / "out" / "frames.csv")["recording"]) == {"day0", "day2"}
     (source / "day1.csv").write_bytes(good)
-    asked, answer = [], TimelineTask.predict
+    asked, answer = [], TimelinePredictor.predict
     monkeypatch.setattr(
-        TimelineTask, "predict", lambda task, own, given: asked.append(own.name) or answer(task, own, given)
+        TimelinePredictor,
+        "predict",
+        lambda task, own, given: asked.append(own.name) or answer(task, own, given),
     )
     assert run("out", *arguments) == 0
     assert asked == ["day1"]

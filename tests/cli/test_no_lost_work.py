@@ -8,7 +8,7 @@ import pytest
 
 from tests.cli.test_commands import command
 from tests.examples import run
-from torch_wsar.cli import run as running
+from torch_wsar.api import run as running
 
 BRIEF = "trainer.epochs=1", "trainer.steps_per_epoch=2"
 
@@ -46,7 +46,7 @@ def test_a_requeued_run_goes_on_but_not_with_other_data(roots, tmp_path, monkeyp
     root, output = shutil.copytree(roots["bags"], tmp_path / "data"), tmp_path / "run"
     study = "experiment=bags", *BRIEF, f"data.root={root}", "folds=2"
     with monkeypatch.context() as patch:
-        patch.setattr(running, "save_task", lambda *_: 1 / 0)
+        patch.setattr(running, "save_predictor", lambda *_: 1 / 0)
         with pytest.raises(ZeroDivisionError):
             run(output, *study)
     labels = (root / "labels.csv").read_text()

@@ -84,7 +84,7 @@ def test_padding_and_missing_samples_do_no_harm(name, front_end):
     ("change", "message"),
     [
         (lambda batch: list(batch.values()), "is a list"),
-        (lambda batch: batch | {"start": batch["x"]}, r"unknown key\(s\) \['start'\]"),
+        (lambda batch: batch | {"weights": batch["lengths"]}, "Did you mean 'weight'"),
         (lambda batch: {"x": batch["x"]}, "lacks"),
         (lambda batch: batch | {"x": batch["x"][0]}, "x has shape"),
         (lambda batch: batch | {"lengths": batch["lengths"] + 1}, "lengths holds 173"),

@@ -43,12 +43,16 @@ def test_the_command_line_and_a_users_trainer_give_the_same_weights(roots, tmp_p
         for recording, taps in corpus.with_labels()
     ]
     durations = first_durations(data, 2, examples.RATE)
-    front = nn.Magnitudes(**task.schema.settings["magnitudes"]), nn.FrameFeatures(8, task.stride)
-    encoder = torch.nn.Sequential(*front, nn.ConvEncoder(front[1].out_channels, task.features, 3, dropout=0))
-    head = nn.TimelineHead(task.features, 2, durations, bout_evidence=10)
-    module = TimelineModule(encoder, head, rate=examples.RATE, augmentation=task.augmentation)
+    front = nn.Magnitudes(**task.settings.framing.magnitudes), nn.FrameFeatures(8, task.stride)
+    encoder = torch.nn.Sequential(
+        *front, nn.ConvEncoder(front[1].out_channels, task.encoder.out_channels, 3, dropout=0)
+    )
+    head = nn.TimelineHead(task.encoder.out_channels, 2, durations, bout_evidence=10)
+    module = TimelineModule(encoder, head, rate=examples.RATE, augmentation=task.module.augmentation)
     torch.manual_seed(0)
-    encoder[2].load_state_dict(nn.ConvEncoder(front[1].out_channels, task.features, 3).state_dict())
+    encoder[2].load_state_dict(
+        nn.ConvEncoder(front[1].out_channels, task.encoder.out_channels, 3).state_dict()
+    )
     trainer(max_steps=24, gradient_clip_val=1.0).fit(module, DataLoader(data, len(data), collate_fn=collate))
     assert_close(encoder[2].state_dict(), task.encoder.state_dict(), atol=1e-4, rtol=1e-3)
     assert_close(head.state_dict(), task.heads[0].state_dict(), atol=1e-4, rtol=1e-3)

@@ -10,6 +10,8 @@ from torch.testing import assert_close
 
 from torch_wsar import nn
 from torch_wsar.fit.timeline_em import TimelineEM
+from torch_wsar.lightning import Method
+from torch_wsar.lightning.timeline.thresholds import thresholds
 
 FRAMES, STEP, STAGES = 6, 0.5, 2
 STATES = [(0, 0), (1, 0), (1, 1), (2, 0), (2, 1)]
@@ -21,7 +23,7 @@ def make_head(prob=0.7, **options):
     head = nn.TimelineHead(3, 2, [1.5, 2.5], start, end, stages=STAGES, evidence=0.6, **options).double()
     for parameter in (head.linear.weight, head.log_durations, head.following_logits):
         parameter.data += 0.2 * torch.randn_like(parameter)
-    head.set_thresholds(torch.tensor([10.0, 10.0]), torch.tensor([8.0, 4.0]))
+    head.thresholds.copy_(torch.tensor([0.4, 0.2]).logit())
     return head
 
 
@@ -256,7 +258,7 @@ def test_two_activities_that_look_alike_are_not_lost_to_background():
     head, chances = nn.TimelineHead(1, 2, 100.0), torch.tensor([0.98, 0.01, 0.01]).repeat(1, 400, 1)
     chances[0, 150:250] = torch.tensor([0.2, 0.45, 0.35])
     assert head.frame_probabilities(chances.logit())[0, 200].max() < 0.5
-    head.set_thresholds(chances[0, :, 1:].sum(0), chances[0, :, 1:].square().sum(0))
+    head.thresholds.copy_(thresholds(chances[0].logit(), None, Method()))
     assert head.frame_probabilities(chances.logit())[0, 200, 0] > 0.5
 
 

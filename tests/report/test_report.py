@@ -5,7 +5,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from torch_wsar.cli.outputs import write_tables
+from torch_wsar.api.outputs import write_tables
 from torch_wsar.data import Clock, Label, Recording, Span
 from torch_wsar.data.tables.writing import atomic
 from torch_wsar.report.reports import write_prediction_report

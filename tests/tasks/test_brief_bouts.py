@@ -1,20 +1,16 @@
 """Bouts of only a few rows, as a device that stores epochs gives them."""
 
-from dataclasses import replace
-
 import numpy as np
 import polars as pl
 import pytest
 import torch
 from scipy.ndimage import convolve1d
 
+import torch_wsar as wsar
 from tests import examples
 from torch_wsar.data import Corpus, Label, Recording
 from torch_wsar.nn import ConvEncoder, TimelineHead
 from torch_wsar.tasks import load_task
-from torch_wsar.tasks.core.schema import measure_schema
-from torch_wsar.tasks.timeline.inputs import has_brief_bouts
-from torch_wsar.tasks.timeline.measuring import measure_timeline
 
 BRIEFLY = ("trainer.epochs=1", "trainer.steps_per_epoch=1")
 
@@ -37,12 +33,17 @@ def epochs(root):
     return examples.write(root, recordings, taps, truth)
 
 
+def prepared(rate, bout):
+    times = np.arange(int(6 * bout * rate)) / rate
+    recording = Recording(
+        times, np.random.default_rng(0).normal(size=(len(times), 1)).astype("f"), ["x"], "a"
+    )
+    labels = [Label("a", ("nap",), bout, 2 * bout, "exact")]
+    return wsar.prepare(Corpus("exact", {"a": recording}, {"a": "a"}, labels))[0].predictor
+
+
 def levels_for(rate, bout):
-    values = np.random.default_rng(0).normal(size=(2500, 1)).astype(np.float32)
-    recording = Recording(np.arange(2500) / rate, values, ["a"], "day")
-    labels = [Label("day", ("hop",), 10.0, 10.0 + bout, "exact")]
-    corpus = Corpus("exact", {"day": recording}, {"day": "day"}, labels)
-    return measure_timeline(corpus, measure_schema(corpus, ["hop"]))["levels"]
+    return prepared(rate, bout).settings.framing.levels
 
 
 @pytest.fixture(scope="module")
@@ -138,7 +139,5 @@ def test_stored_weights_decide_the_levels(study, tmp_path, no_report, key):
 
 
 @pytest.mark.parametrize(("rate", "rows", "brief"), [(0.5, 20, True), (0.5, 30, False), (10, 20, False)])
-def test_edges_are_soft_only_for_bouts_of_a_few_slow_ones(learned, rate, rows, brief):
-    durations = [1 / rate, rows / rate, 1000 / rate]
-    schema = replace(load_task(learned[0]).schema, rate=rate, settings={"durations": durations})
-    assert has_brief_bouts(schema) == brief
+def test_edges_are_soft_only_for_bouts_of_a_few_slow_ones(rate, rows, brief):
+    assert prepared(rate, rows / rate).heads[0].soft_edges == brief

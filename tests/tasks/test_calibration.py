@@ -6,10 +6,12 @@ from scipy.special import expit
 
 from tests import examples
 from torch_wsar.data import Recording
-from torch_wsar.tasks import ReportsTask, load_task, predict
+from torch_wsar.tasks import load_task, predict
 from torch_wsar.tasks.bags.common import sample_stretches
 from torch_wsar.tasks.core.calibration import fit_slope, tempered
-from torch_wsar.tasks.core.roles import Example
+from torch_wsar.tasks.core.examples import Example
+from torch_wsar.tasks.reports import recipe
+from torch_wsar.tasks.reports.predictor import ReportsPredictor
 
 
 @pytest.mark.parametrize(("true", "found"), [(0.3, 0.3), (0.7, 0.7), (3.0, 1.0)])
@@ -62,18 +64,18 @@ REPORTS = ("experiment=reports", "model=reports", "model.calibrate=true", "folds
 
 def test_reports_are_checked_on_people_that_a_model_has_not_seen(no_report, tmp_path, monkeypatch):
     seen, checked = {}, []
-    find_examples, check = ReportsTask.examples, ReportsTask.check
+    train, given_reports = recipe._train, ReportsPredictor.given_reports
 
-    def note_training(task, corpus):
-        seen[task] = set(corpus.recordings)
-        return find_examples(task, corpus)
+    def note_training(predictor, corpus, training):
+        seen[predictor] = set(corpus.recordings)
+        train(predictor, corpus, training)
 
-    def note_check(task, recording, labels):
-        checked.append((recording.name, seen[task]))
-        return check(task, recording, labels)
+    def note_check(predictor, plain, *given):
+        checked.append((plain.recording.name, seen[predictor]))
+        return given_reports(predictor, plain, *given)
 
-    monkeypatch.setattr(ReportsTask, "examples", note_training)
-    monkeypatch.setattr(ReportsTask, "check", note_check)
+    monkeypatch.setattr(recipe, "_train", note_training)
+    monkeypatch.setattr(ReportsPredictor, "given_reports", note_check)
     root = examples.unlike_people(tmp_path / "study")
     examples.run(tmp_path, *REPORTS, f"data.root={root}")
     assert sorted(checked) == [("day0", {"day1"}), ("day1", {"day0", "day2"}), ("day2", {"day1"})]

@@ -1,4 +1,5 @@
 import json
+from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
@@ -9,10 +10,14 @@ import torch
 from torch_wsar.data import DataError, read_recording
 from torch_wsar.nn import ConvEncoder
 from torch_wsar.tasks import load_task, predict
-from torch_wsar.tasks.runs.checkpoint import FORMAT_VERSION, save_task
+from torch_wsar.tasks.bags import network as bags_network
+from torch_wsar.tasks.reports import measuring as reports_measuring
+from torch_wsar.tasks.runs.building import network_maker
+from torch_wsar.tasks.runs.checkpoint import FORMAT_VERSION, read_checkpoint, save_predictor, unpack
+from torch_wsar.tasks.timeline import measuring as timeline_measuring
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
-STORED = sorted(FIXTURES.glob("format_?/*.ckpt"))
+STORED = sorted(FIXTURES.glob("format_*/*.ckpt"))
 SMALL = FIXTURES / "format_1" / "bags.ckpt"
 
 
@@ -57,10 +62,37 @@ def test_the_present_format_has_fixtures():
 def test_a_stored_config_cannot_choose_code(tmp_path, target):
     for change in (
         lambda own: own["config"]["encoder"].update(_target_=target),
-        lambda own: own["config"]["model"].update(omega={"_target_": target}),
+        lambda own: own["config"]["encoder"].update(width={"_target_": target}),
+        lambda own: own["config"]["model"].update(_target_=target),
     ):
-        with pytest.raises(ValueError, match=r"trust=true|cannot be imported"):
+        with pytest.raises(ValueError, match=r"not one of this library's|cannot be imported"):
             load_task(edited(tmp_path, change))
+
+
+@pytest.mark.parametrize("path", STORED, ids=lambda path: f"{path.parent.name}/{path.stem}")
+def test_a_migrated_checkpoint_has_every_argument_and_saves_in_the_present_format(path, tmp_path):
+    stored = read_checkpoint(path)
+    before = repr(stored)
+    migrated, settings, _ = unpack(stored, network_maker(stored["config"], False, None))
+    assert (repr(stored), set(migrated["settings"])) == (before, set(asdict(settings)))
+    save_predictor(load_task(path), tmp_path / "model.ckpt")
+    assert read_checkpoint(tmp_path)["format_version"] == FORMAT_VERSION
+    assert predict(tmp_path, FIXTURES / "recording.csv").frames.equals(
+        predict(path, FIXTURES / "recording.csv").frames
+    )
+
+
+@pytest.mark.parametrize(
+    "name", ["format_9/epochs", "format_3/events", "format_1/bags", "format_10/timeline"]
+)
+def test_the_rules_that_measure_a_model_do_not_reach_a_stored_one(name, monkeypatch):
+    path, source = FIXTURES / f"{name}.ckpt", FIXTURES / "recording.csv"
+    before = predict(path, source)
+    for module in (timeline_measuring, reports_measuring, bags_network):
+        for constant, value in vars(module).items():
+            if constant.isupper() and isinstance(value, float):
+                monkeypatch.setattr(module, constant, 3 * value)
+    assert all(one.equals(other) for one, other in zip(before, predict(path, source), strict=True))
 
 
 def test_an_own_encoder_loads_when_trusted(tmp_path):
@@ -82,8 +114,8 @@ def test_damaged_newer_and_pickled_checkpoints(tmp_path):
 
 def test_saved_compiled_loads_eager(tmp_path):
     task = load_task(SMALL)
-    task.encoder = torch.compile(task.encoder)
-    save_task(task, torch.load(SMALL)["config"], tmp_path / "model.ckpt")
+    task.module.encoder.network = torch.compile(task.encoder)
+    save_predictor(task, tmp_path / "model.ckpt")
     torch.testing.assert_close(list(load_task(tmp_path).parameters()), list(task.parameters()))
 
 

@@ -8,9 +8,9 @@ from tests import examples
 from tests.tasks.test_training import assert_same_model
 from torch_wsar.cli import predict as command
 from torch_wsar.data import Label, Recording
-from torch_wsar.lightning.learner import Learner
+from torch_wsar.fit.clocks.prior import ClockPrior, Fit
+from torch_wsar.lightning.module import WeakModule
 from torch_wsar.tasks import load_task
-from torch_wsar.tasks.clocks.prior import ClockPrior, Fit
 
 #: Of the days that are trained on, and so with a mean of zero; day 0 and day 5 are tested on.
 OFFSETS = np.array([1.5, -1.6, 0.9, 2.0, -1.3, -2.0])
@@ -87,7 +87,7 @@ def test_an_offset_with_drift_is_inferred_at_prediction(meals, tmp_path, monkeyp
 
 
 def test_a_long_recording_is_judged_on_stretches(meals, monkeypatch):
-    monkeypatch.setattr("torch_wsar.tasks.clocks.likelihood._FRAMES", 60)
+    monkeypatch.setattr("torch_wsar.fit.clocks.likelihood._FRAMES", 60)
     table, times = bites(np.random.default_rng(8), 400)
     recording = Recording(table["time"].to_numpy(), table.drop("time").to_numpy(), examples.CHANNELS, "new")
     labels, task = (
@@ -147,7 +147,7 @@ def test_intervals_hold_nine_in_ten_simulated_offsets():
 def test_a_killed_run_keeps_its_offsets(meals, tmp_path, monkeypatch, no_report):
     options = [*meals[0], "trainer.epochs=7", "trainer.steps_per_epoch=2", "trainer.batch_frames=240"]
     examples.run(tmp_path / "whole", *options)
-    step = Learner.training_step
+    step = WeakModule.training_step
 
     def dying(self, batch, index):
         if self.global_step == 13:  # In an epoch that does not look at the clocks again.
@@ -155,7 +155,7 @@ def test_a_killed_run_keeps_its_offsets(meals, tmp_path, monkeypatch, no_report)
         return step(self, batch, index)
 
     with monkeypatch.context() as patched:
-        patched.setattr(Learner, "training_step", dying)
+        patched.setattr(WeakModule, "training_step", dying)
         with pytest.raises(RuntimeError, match="killed"):
             examples.run(tmp_path / "broken", *options)
     examples.run(tmp_path / "broken", *options, "resume=true")

@@ -8,8 +8,10 @@ import torch
 from tests import examples
 from torch_wsar import nn
 from torch_wsar.data import DataError, Label, Recording
-from torch_wsar.tasks import CountingTask, load_task, predict
-from torch_wsar.tasks.sets.calibration import fit_slips
+from torch_wsar.fit.slips import fit_slips
+from torch_wsar.tasks import load_task, predict
+from torch_wsar.tasks.sets.dataset import Sets
+from torch_wsar.tasks.sets.predictor import Counter
 
 
 @pytest.fixture(scope="module")
@@ -69,7 +71,7 @@ def test_a_given_count_is_obeyed_or_refused(counter):
 
 
 def test_a_long_set_is_counted_from_samples(counter, monkeypatch):
-    monkeypatch.setattr("torch_wsar.tasks.sets.tally.MOST_WORK", 10)
+    monkeypatch.setattr("torch_wsar.fit.tally.MOST_WORK", 10)
     (segment,) = counter.predict(recording(24, [(4, 20, "curl")])).segments
     assert segment.repetitions == max(segment.counts, key=segment.counts.get) == 8
 
@@ -124,8 +126,8 @@ def test_slips_are_recovered_from_spared_counts():
 
 
 def test_spared_counts_are_not_trained_on(roots, tmp_path, no_report, monkeypatch):
-    monkeypatch.setattr("torch_wsar.tasks.sets.counting._LEAST_SPARED", 1)
-    taught, checked, draw = set(), [], CountingTask.draw
+    monkeypatch.setattr("torch_wsar.tasks.sets.recipe._LEAST_SPARED", 1)
+    taught, checked, draw = set(), [], Sets.draw
 
     def watched(task, example, rng):
         drawn = draw(task, example, rng)
@@ -133,10 +135,8 @@ def test_spared_counts_are_not_trained_on(roots, tmp_path, no_report, monkeypatc
             taught.add(example.recording.name)
         return drawn
 
-    monkeypatch.setattr(CountingTask, "draw", watched)
-    monkeypatch.setattr(
-        CountingTask, "_laps", lambda _, one: checked.append(one.recording.name) or torch.ones(1)
-    )
+    monkeypatch.setattr(Sets, "draw", watched)
+    monkeypatch.setattr(Counter, "laps", lambda _, one, label: checked.append(one.name) or torch.ones(1))
     examples.run(tmp_path, "experiment=sets", f"data.root={roots['sets']}", "trainer.epochs=1")
     assert (len(taught), len(checked), len(taught | set(checked))) == (7, 1, 8)
     assert load_task(tmp_path).head.slips().exp()[2] < 0.8

@@ -36,7 +36,7 @@ def test_the_encoder_sees_only_the_filters_verdict_on_its_channels(trained, root
     def features(slow):
         x[..., 0] = slow
         with torch.no_grad():
-            return task.encode({"x": x})[0]
+            return task.module.encoder(x, torch.tensor([100]))
 
     assert torch.equal(features(4.0), features(5.0))
     assert not torch.allclose(features(4.0)[..., :-1], features(-4.0)[..., :-1])
@@ -45,7 +45,7 @@ def test_the_encoder_sees_only_the_filters_verdict_on_its_channels(trained, root
 def test_either_use_can_be_left_out(trained, roots, no_report):
     options = "model.filter_recall=null", "model.filter_augmentation=false", "trainer.steps_per_epoch=2"
     task = load_task(trained("reports", *FILTERED, *options)[0])
-    assert task.encoder.enter.in_features == task.front_end[-1].out_channels
+    assert task.encoder.enter.in_features == task.module.encoder.front_end[-1].out_channels
     assert task.predict(first_day(roots["reports"])[0]).scores.isfinite().all()
 
 

@@ -28,7 +28,7 @@ def test_forgetful_bags_still_give_whole_bouts_and_a_warning(forgetful, tmp_path
     assert caplog.text.count("the bags seem to leave out") == len(doubting)
     assert 0.1 < doubting[0]["bag_share_missed"] < 0.5
     assert "bag_share_missed" not in trusting[0]
-    assert load_task(tmp_path / "true0").figures()["bag_share_missed"] == doubting[0]["bag_share_missed"]
+    assert load_task(tmp_path / "true0").figures["bag_share_missed"] == doubting[0]["bag_share_missed"]
 
 
 def test_an_activity_that_is_in_every_bag_survives_the_bags_that_forget_it(tmp_path, no_report):

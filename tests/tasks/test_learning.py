@@ -14,10 +14,9 @@ from tests import examples
 from tests.examples import WEAK_REPORTS
 from torch_wsar.cli.program import read_config
 from torch_wsar.data import DataError, datasets, read_dataset, read_recording
-from torch_wsar.shipped import shipped_defaults
+from torch_wsar.fit.event_picking import pick_by_count, pick_by_matches
 from torch_wsar.tasks import load_task, predict
-from torch_wsar.tasks.reports.event_picking import pick_by_count, pick_by_matches
-from torch_wsar.tasks.runs.choosing import settle
+from torch_wsar.tasks.runs.recipes import settle
 
 
 def test_sets_are_named_located_and_counted(trained, roots):
@@ -52,7 +51,7 @@ def test_the_count_follows_the_signal(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "options", [("model.use_repetitions=false",), ("supervision=full", "encoder=recurrent"), ("model=sets",)]
+    "options", [("model.use_repetitions=false",), ("supervision=full", "encoder=recurrent")]
 )
 def test_sets_in_other_ways(trained, no_report, options):
     metrics = trained("sets", *options)[1]
@@ -69,7 +68,7 @@ def test_sets_in_other_ways(trained, no_report, options):
         ("model=bags", "supervision=full"),
         ("model=bags", "supervision=naive"),
         ("model=attention",),
-        ("model=arhmm", "model.states=4", "model.iterations=4", "trainer.validation=0.5"),
+        ("model=arhmm", "model.states=4", "model.iterations=4"),
         (
             "model=arhmm_discriminative",
             "model.states=4",
@@ -101,11 +100,12 @@ def test_members_differ_and_their_probabilities_are_averaged(roots, tmp_path, no
 
     @torch.no_grad()
     def answers():
-        return task.predict(recording).probabilities, expit(task.bag_logits(recording, bags))
+        prediction = task.predict(recording)
+        return prediction.probabilities, expit(task.bag_logits(prediction, bags))
 
     together, models, alone = answers(), task.models, []
     for own in (models[:2], models[2:]):
-        task.models, task.members = own, 1
+        task.models, task.settings.members = own, 1
         alone.append(answers())
     for mean, first, second in zip(together, *alone, strict=True):
         assert not np.allclose(first, second)
@@ -196,9 +196,7 @@ def test_weak_training_never_reads_the_truth(trained, roots, tmp_path):
     )
 
 
-@pytest.mark.parametrize(
-    "model", ["discriminant", "sensor_attention", "mi_wrapper", "simple_mi", "concatenate"]
-)
+@pytest.mark.parametrize("model", ["discriminant", "mi_wrapper", "simple_mi", "concatenate"])
 def test_bags_of_sensors(roots, tmp_path, model):
     options = [
         "experiment=har_mil",
@@ -207,13 +205,11 @@ def test_bags_of_sensors(roots, tmp_path, model):
         f"model={model}",
         "learner=tree",
     ]
-    metrics = examples.run(
-        tmp_path, *options, "folds=2", "shuffled_folds=2", "trainer.batch_frames=32", "trainer.epochs=1"
-    )
+    metrics = examples.run(tmp_path, *options, "folds=2", "shuffled_folds=2")
     assert min(metrics["accuracy_shuffled"], metrics["accuracy_by_subject"]) > 0.9
     if model == "discriminant":
         assert min(metrics["accuracy_noisy_acc"], metrics["accuracy_saturated_gyro"]) > 0.9
-    if model in ("discriminant", "sensor_attention", "mi_wrapper"):
+    if model in ("discriminant", "mi_wrapper"):
         assert min(metrics["accuracy_without_acc"], metrics["accuracy_stuck_gyro"]) > 0.9
     segments = predict(
         tmp_path, read_recording(roots["sets"] / "recordings" / "set01.csv").between(7, 13)
@@ -226,17 +222,6 @@ def test_the_counter_trains_longer_for_more_exercises(roots, exercises, epochs):
     corpus, config = read_dataset(roots["sets"]), read_config("train", ["experiment=sets", "data.root=x"])
     labels = [corpus.labels[0]._replace(names=(f"move {i}",)) for i in range(exercises)]
     assert settle(config, replace(corpus, labels=labels))["trainer"]["epochs"] == epochs
-
-
-def test_a_key_of_the_network_still_trains_the_network(roots):
-    config = read_config(
-        "train", ["experiment=har_mil", "data.root=x", "model.augment.gain=0.3", "model.window=2"]
-    )
-    model = settle(config, read_dataset(roots["sets"]))["model"]
-    assert model == shipped_defaults("model/sensor_attention") | {
-        "augment": {"rotation": 30, "gain": 0.3},
-        "window": 2,
-    }
 
 
 @pytest.mark.parametrize("model", ["mixture", "mixture_gibbs", "forest", "perceptron"])
@@ -261,9 +246,9 @@ def test_joint_decoding_and_the_papers_own_training(trained, roots):
     }
     task = load_task(folder)
     weights = [head.linear.weight for head in task.heads]
-    for weight, pull in zip(weights, torch.autograd.grad(task.log_prior(), weights), strict=True):
+    for weight, pull in zip(weights, torch.autograd.grad(task.module.log_prior(), weights), strict=True):
         assert (weight != 0).any(1).all()
-        torch.testing.assert_close(pull, -weight / len(weights) * 100 / task.crop)
+        torch.testing.assert_close(pull, -weight / len(weights) * 100 / task.settings.crop)
 
 
 def test_the_commonest_class(roots, tmp_path, no_report):
@@ -300,7 +285,7 @@ def test_unlabelled_recordings_are_clustered(roots, tmp_path):
         "model.runs=2",
     )
     assert predict(tmp_path, roots["sets"]).segments["label"].to_list() == ["cluster 1", "cluster 2"] * 6
-    assert load_task(tmp_path).schema.settings["mirror"] == []
+    assert load_task(tmp_path).settings.mirror == []
 
 
 def test_clusters_can_ignore_the_wrist(roots, tmp_path, no_report):
@@ -321,7 +306,7 @@ def test_clusters_can_ignore_the_wrist(roots, tmp_path, no_report):
 
     assert same_on_both_wrists(tmp_path / "mirrored", "[acc_x,gyro_y,gyro_z]")
     assert same_on_both_wrists(tmp_path / "found", "null")
-    assert load_task(tmp_path / "found").schema.settings["mirror"] == ["acc_x", "gyro_y", "gyro_z"]
+    assert load_task(tmp_path / "found").settings.mirror == ["acc_x", "gyro_y", "gyro_z"]
     assert not same_on_both_wrists(tmp_path / "as_worn", "[]")
     with pytest.raises(ValueError, match="must list some of"):
         same_on_both_wrists(tmp_path / "refused", "[pulse]")

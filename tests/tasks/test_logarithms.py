@@ -5,12 +5,13 @@ import polars as pl
 import pytest
 import torch
 
+import torch_wsar as wsar
 from tests import examples
 from torch_wsar.data import Corpus, Recording
+from torch_wsar.nn import Logarithms
 from torch_wsar.tasks import load_task
-from torch_wsar.tasks.core.logarithms import Logarithms, measure_logarithms
+from torch_wsar.tasks.core.channels import measure_logarithms
 from torch_wsar.tasks.core.schema import measure_schema
-from torch_wsar.tasks.timeline.inputs import input_options
 
 BRIEFLY = ("trainer.epochs=1", "trainer.steps_per_epoch=1")
 
@@ -93,17 +94,18 @@ def test_quiet_activities_are_told_apart_beside_a_vigorous_one(tmp_path, no_repo
 
 
 def test_the_shift_grows_with_the_added_channels_even_at_its_most():
-    schema, settings = measured(np.random.default_rng(0).exponential(size=(50, 400)))
-    schema.settings = {"magnitudes": None, "logarithms": settings}
-    options = input_options(schema, {"gain": 0.1, "offset": None, "stretch": 0.2}, logarithms=True)
-    assert options["augment"] == {"stretch": 0.2}
-    assert (options["more_channels"].gain, options["more_channels"].offset) == pytest.approx((0.1, 2**0.5))
+    values = np.random.default_rng(0).exponential(size=(50, 400))
+    labels = pl.DataFrame({"start": [0, 25], "end": [25, 50], "label": ["nap", ""]})
+    module = wsar.prepare(values, labels, rate=1, model={"augment": {"stretch": 0.2}})[0].module
+    change, logarithms = module.augmentation, module.encoder.front_end[0]
+    assert (change.stretch, change.gain, change.offset) == (0.2, 0, 0)
+    assert (logarithms.gain, logarithms.offset) == pytest.approx((0.1, 2**0.5))
 
 
 def test_an_encoder_of_samples_gets_the_channels_alone_and_they_are_still_shifted(tmp_path, no_report):
     examples.run(tmp_path, *counts(tmp_path / "study"), *BRIEFLY, "model.front_end=samples")
     task = load_task(tmp_path)
-    assert (task.encoder.enter.in_features, task.augment.offset) == (1, pytest.approx(0.07))
+    assert (task.encoder.enter.in_features, task.module.augmentation.offset) == (1, pytest.approx(0.07))
 
 
 @pytest.mark.parametrize("key", ["start_from", "trainer.encoder_weights"])
@@ -112,6 +114,6 @@ def test_stored_weights_decide_which_channels_have_them(tmp_path, no_report, key
     examples.run(tmp_path / "first", *counts(tmp_path / "one", signed), *BRIEFLY)
     stored = f"{key}={tmp_path / 'first' / 'model.ckpt'}"
     examples.run(tmp_path / "next", *counts(tmp_path / "other", not signed), *BRIEFLY, stored)
-    first, later = (load_task(tmp_path / name).schema.settings["logarithms"] for name in ("first", "next"))
+    first, later = (load_task(tmp_path / name).settings.framing.logarithms for name in ("first", "next"))
     assert later == first
     assert (later is None) == signed

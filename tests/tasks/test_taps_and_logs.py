@@ -188,7 +188,7 @@ def test_a_log_without_counts_gives_whole_bouts(tmp_path, no_report):
 
 
 def test_a_log_trains_a_counter_on_whole_workouts(tmp_path, no_report, monkeypatch):
-    monkeypatch.setattr("torch_wsar.tasks.timeline.task._MOST_STEPS", 10)
+    monkeypatch.setattr("torch_wsar.tasks.timeline.dataset._MOST_STEPS", 10)
     root = examples.workouts(tmp_path / "study")
     metrics = examples.run(tmp_path / "run", "experiment=sets", f"data.root={root}", "trainer.epochs=1")
     assert metrics["accuracy"] == 1

@@ -7,24 +7,24 @@ import numpy as np
 import polars as pl
 import pytest
 
+import torch_wsar as wsar
 from benchmarks import suite
 from tests import examples
 from torch_wsar.cli.program import read_config
 from torch_wsar.data import Corpus, DataError, Label, Recording, Span, read_dataset
-from torch_wsar.shipped import shipped_defaults
-from torch_wsar.tasks import Prediction, TimelineTask, load_task, predict
-from torch_wsar.tasks.core.frame_scoring import compare, frame_updates
-from torch_wsar.tasks.core.schema import measure_schema
-from torch_wsar.tasks.core.scoring import pool
-from torch_wsar.tasks.runs.choosing import settle
-from torch_wsar.tasks.runs.diagnosis import diagnose
+from torch_wsar.lightning import TimelineModule
+from torch_wsar.tasks import Prediction, load_task, predict
+from torch_wsar.tasks.runs.recipes import settle
+from torch_wsar.tasks.scoring.diagnosis import diagnose
+from torch_wsar.tasks.scoring.frames import compare, frame_updates
+from torch_wsar.tasks.scoring.pooling import pool
 
 LONGER = ("trainer.epochs=6", "trainer.steps_per_epoch=15")
 
 
 def test_bags_give_whole_bouts_where_naive_does_not(trained):
     (folder, weak), naive = trained("bags"), trained("bags", "supervision=naive")[1]
-    assert isinstance(load_task(folder), TimelineTask)
+    assert isinstance(load_task(folder).module, TimelineModule)
     assert weak["frame_f1"] > 0.9 > 0.8 > naive["frame_f1"] > naive["frame_f1_baseline"]
     assert weak["bag_f1"] > weak["bag_f1_baseline"]
     assert weak["frame_ece"] < 0.1
@@ -95,25 +95,27 @@ def diary_of(hours, rate, channels=("x", "y", "z")):
     return Corpus("reports", {"a": Recording(times, values, list(channels), "a")}, {"a": "a"}, labels)
 
 
-def task_for(corpus):
-    schema = measure_schema(corpus, ["nap"])
-    schema.settings = TimelineTask.measure(corpus, schema, {})
-    return TimelineTask(schema)
-
-
 def test_many_slow_channels_are_shifted_further():
     corpora = [diary_of(6, 1 / 60, [f"feature{i}" for i in range(count)]) for count in (1, 100, 400)]
-    assert [task_for(corpus).augment.offset for corpus in corpora] == pytest.approx([0.07, 0.7, 1.0])
+    assert [wsar.prepare(corpus)[0].module.augmentation.offset for corpus in corpora] == pytest.approx(
+        [0.07, 0.7, 1.0]
+    )
 
 
 def test_settings_follow_the_labels_and_the_signal():
     found = []
     for corpus in (diary_of(20 / 3600, 25), diary_of(6, 1)):
-        task = task_for(corpus)
-        found.append((task.frame_seconds, task.augment.rotation, len(task.front_end)))
-    assert found == [(0.2, 10, 2), (108, 0, 1)]
-    (window,) = task.examples(corpus)
-    assert [task.usual_steps([window] * count) for count in (1, 50, 200, 5000)] == [40, 90, 180, 400]
+        model, data = wsar.prepare(corpus)
+        found.append(
+            (
+                model.predictor.step,
+                model.module.augmentation.rotation,
+                len(model.module.encoder.front_end),
+                data.steps,
+            )
+        )
+    assert found == [(0.2, 10, 2, 40), (108, 0, 1, 40)]
+    assert wsar.prepare(corpus, model={"frame_rate": 1})[1].steps == int(0.45 * (24 * 3600) ** 0.5)
 
 
 def settled(roots, layout, *overrides, experiment=None):
@@ -121,26 +123,18 @@ def settled(roots, layout, *overrides, experiment=None):
     return settle(config, read_dataset(roots[layout]))
 
 
-def test_a_released_key_keeps_its_meaning(roots):
-    assert settled(roots, "bags")["model"] == shipped_defaults("model/timeline")
-    paper = settled(roots, "bags", "model.omega=3", "model.frame_rate=4", "model.augment.gain=0.3")
-    released = shipped_defaults("model/bags")
-    assert paper["model"] == released | {
-        "omega": 3,
-        "frame_rate": 4,
-        "augment": released["augment"] | {"gain": 0.3},
+def test_only_the_labels_change_the_model(roots):
+    assert settled(roots, "bags")["model"]["kind"] == "timeline"
+    paper = settled(roots, "bags", "model=bags")
+    assert (paper["encoder"]["levels"], paper["trainer"]["epochs"]) == (4, 24)
+    events = settled(roots, "reports", "model.noise=late", "model.augment.gain=0.3")
+    usual = settled(roots, "reports", "model=events")
+    assert events["model"] == usual["model"] | {
+        "noise": "late",
+        "augment": usual["model"]["augment"] | {"gain": 0.3},
     }
-    assert (paper["encoder"], paper["trainer"]["epochs"]) == (shipped_defaults("encoder/conv_short"), 24)
-    assert settled(roots, "bags", "model=bags")["trainer"] == paper["trainer"]
-    assert settled(roots, "bags", "+tune.grid.sparsity=[0,1]")["model"] == released
-    events = settled(roots, "reports", "model.cap=2")
-    assert events["model"] == shipped_defaults("model/events") | {"cap": 2}
-    papers = settled(roots, "reports", "model=reports")
-    assert (papers["encoder"], papers["trainer"]) == tuple(
-        map(shipped_defaults, ("encoder/conv", "trainer/default"))
-    )
-    diary = settled(roots, "timeline", "model.noise=late", experiment="reports")["model"]
-    assert diary == shipped_defaults("model/timeline") | {"noise": "late"}
+    assert (events["encoder"]["dropout"], events["trainer"]) == (0.3, usual["trainer"])
+    assert settled(roots, "timeline", "model.noise=late", experiment="reports")["model"]["kind"] == "timeline"
 
 
 def test_events_have_no_place_on_a_timeline(roots, tmp_path):
@@ -178,6 +172,7 @@ def test_no_model_option_changes_the_truth_of_events(roots, tmp_path, no_report)
     options = [
         "experiment=reports",
         f"data.root={roots['reports']}",
+        "model=events",
         "trainer.steps_per_epoch=1",
         "trainer.epochs=1",
     ]

@@ -4,7 +4,7 @@ from torch.testing import assert_close
 
 from tests import examples
 from torch_wsar.lightning import TimelineModule
-from torch_wsar.lightning.learner import Learner
+from torch_wsar.lightning.module import WeakModule
 from torch_wsar.tasks import load_task, predict
 
 
@@ -24,7 +24,7 @@ def assert_same_model(one, other, tolerance=0.0):
 @pytest.mark.parametrize("model", [[], ["model=bags", "trainer.workers=1"]], ids=["timeline", "workers"])
 def test_a_killed_run_resumes_to_the_same_result(bags, tmp_path, monkeypatch, model):
     options = [*bags, *model, "folds=3", "refit=false", "trainer.epochs=3", "trainer.validation=0.5"]
-    kind = Learner if model else TimelineModule
+    kind = WeakModule if model else TimelineModule
     whole, step, steps = examples.run(tmp_path / "whole", *options), kind.training_step, []
 
     def dying(self, batch, index):
@@ -58,36 +58,37 @@ def test_early_stopping_keeps_the_best_epoch(bags, tmp_path):
     assert list(tmp_path.glob("tensorboard/fold_1/events.*"))
 
 
-@pytest.mark.parametrize("start", ["fork", pytest.param("spawn", marks=pytest.mark.slow)])
-def test_workers_and_the_cache_change_nothing(bags, tmp_path, start):
-    bags = [*bags, "model=bags"]
-    examples.run(tmp_path / "plain", *bags, "model.max_rate=10")
-    examples.run(
-        tmp_path / "lazy",
-        *bags,
-        "model.max_rate=10",
-        "trainer.workers=1",
-        f"trainer.worker_start={start}",
-        f"data.cache={tmp_path / 'cache'}",
+@pytest.mark.parametrize(
+    ("kind", "model", "start"),
+    [
+        ("bags", "bags", "fork"),
+        ("timeline", "timeline", "fork"),
+        ("reports", "events", "fork"),
+        pytest.param("sets", "counter", "fork", marks=pytest.mark.slow),
+        pytest.param("bags", "bags", "spawn", marks=pytest.mark.slow),
+    ],
+)
+def test_workers_and_the_cache_change_nothing(roots, no_report, tmp_path, kind, model, start):
+    """The second and the third move their labels between epochs, as they learn the clocks."""
+    options = [f"experiment={kind}", f"data.root={roots[kind]}", f"model={model}", "model.max_rate=10"]
+    options += ["trainer.steps_per_epoch=3", *["model.clock_offset=3"] * (model in ("timeline", "events"))]
+    examples.run(tmp_path / "plain", *options)
+    lazy = "trainer.workers=1", f"trainer.worker_start={start}", f"data.cache={tmp_path / 'cache'}"
+    examples.run(tmp_path / "lazy", *options, *lazy)
+    assert len(list(tmp_path.glob("cache/*/values.npy"))) == 2 * len(
+        list((roots[kind] / "recordings").iterdir())
     )
-    assert len(list(tmp_path.glob("cache/*/values.npy"))) == 6
     assert_same_model(tmp_path / "plain", tmp_path / "lazy")
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "model",
-    [
-        ("encoder.dropout=0", "trainer.learning_rate=0.002"),
-        ("model=arhmm", "model.states=3", "model.iterations=3"),
-    ],
-    ids=["gradient", "em"],
-)
+@pytest.mark.parametrize("model", ["timeline", "bags"])
 def test_two_processes_match_one(bags, tmp_path, model, monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
     monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
     # An odd batch would be rounded up for two ranks, so ask for an even one.
-    options = [*bags, *model, "trainer.validation=0.5", "trainer.batch_frames=320"]
+    options = [*bags, f"model={model}", "encoder.dropout=0", "trainer.learning_rate=0.002"]
+    options += ["trainer.validation=0.5", "trainer.batch_frames=320"]
     one = examples.run(tmp_path / "one", *options)
     two = examples.run(tmp_path / "two", *options, "trainer=ddp")
     assert two == pytest.approx(one, rel=2e-3, abs=2e-3)

@@ -2,19 +2,21 @@
 
 import sys
 
-from torch_wsar.cli.program import for_experiment, in_parallel, read_config, short_errors
+from torch_wsar.api.configs import for_layout
+from torch_wsar.cli.program import arguments_or_help, read_config, short_errors
 
 
 def main() -> None:
     with short_errors():
-        experiments = [one for one in sys.argv[1:] if one.startswith("experiment=")]
+        experiments = [one for one in arguments_or_help("check") if one.startswith("experiment=")]
         config = read_config("check", [one for one in sys.argv[1:] if one not in experiments])
-        data = for_experiment(config["data"], experiments[-1].partition("=")[2] if experiments else None)
+        data = for_layout(config["data"], experiments[-1].partition("=")[2] if experiments else None)
         from hydra.utils import get_method
 
         from torch_wsar.data import check_corpus, describe_corpus
+        from torch_wsar.data.parallel import in_parallel
 
-        with in_parallel(config):
+        with in_parallel(config["jobs"], config["backend"]):
             corpus = get_method(data.pop("_target_"))(**data)
             problems = check_corpus(corpus)
         print(

@@ -1,4 +1,4 @@
-"""What the commands share: where the configs are, how arguments are read, and how mistakes end."""
+"""What the commands share: how arguments are read, and how mistakes end."""
 
 import atexit
 import gc
@@ -7,16 +7,15 @@ import os
 import re
 import sys
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
-from importlib import import_module
+from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
-from hydra import compose, initialize_config_dir
 from hydra.errors import HydraException
-from omegaconf import DictConfig, OmegaConf
-from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
 
-from torch_wsar.shipped import CONFIGS
+from torch_wsar.api.configs import LIGHTNING_LOGS, composed, explain, plain
 
 _PATHS = (
     "data.root",
@@ -53,41 +52,28 @@ def quote_paths(arguments: Sequence[str]) -> list[str]:
     return out
 
 
-def plain(config: DictConfig) -> dict[str, Any]:
-    try:
-        container: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-    except MissingMandatoryValue as error:
-        raise ValueError(f"{error.full_key} is needed: add {error.full_key}=... to the command.") from None
-    return dict(container)
-
-
-def refuse_unknown(config: Mapping[str, Any], known: Collection[str], prefix: str = "") -> None:
+def refuse_unknown(config: Mapping[str, Any], known: Collection[str]) -> None:
     """Hydra lets ``+key=value`` add any key, which would then do nothing."""
     for key, value in config.items():
         if key not in known:
             while isinstance(value, dict) and value:
                 inner, value = next(iter(value.items()))
                 key = f"{key}.{inner}"
-            where = f"Those under {prefix[:-1]}" if prefix else "Its keys"
-            raise ValueError(f"{prefix}{key} is not a key of this command. {where} are: {', '.join(known)}.")
+            raise ValueError(f"{key} is not a key of this command. Its keys are: {', '.join(known)}.")
+
+
+def arguments_or_help(name: str) -> list[str]:
+    if {"-h", "--help"} & set(sys.argv[1:]):
+        print((Path(__file__).parent / "help" / f"{name}.txt").read_text(encoding="utf-8"), end="")
+        raise SystemExit(0)
+    return sys.argv[1:]
 
 
 def read_config(name: str, arguments: Sequence[str]) -> dict[str, Any]:
-    if {"-h", "--help"} & set(arguments):
-        print(f"Give any of these as key=value.\n\n{(CONFIGS / f'{name}.yaml').read_text()}")
-        raise SystemExit(0)
-    with initialize_config_dir(str(CONFIGS), version_base="1.3"):
-        config = plain(compose(name, quote_paths(arguments)))
-        if name in ("predict", "check"):  # Training's are checked once a sweep has added its own.
-            refuse_unknown(config, list(map(str, compose(name))))
+    config = plain(composed(name, quote_paths(arguments)))
+    if name in ("predict", "check"):  # A run checks its own, once a sweep has added to them.
+        refuse_unknown(config, list(map(str, composed(name, []))))
     return config
-
-
-def for_experiment(data: dict[str, Any], experiment: str | None) -> dict[str, Any]:
-    """``experiment=bags`` and ``reports`` say what a table of starts and ends holds, unless the user has."""
-    if experiment in ("bags", "reports") and "stretches" in data and data["stretches"] is None:
-        return data | {"stretches": experiment}
-    return data
 
 
 def start_logging() -> None:
@@ -95,8 +81,7 @@ def start_logging() -> None:
     if not log.handlers:
         log.addHandler(logging.StreamHandler())
         log.setLevel(logging.INFO)
-    # Where both Lightning packages are installed, each one's notices may go to the other's logger.
-    for name in ("pytorch_lightning", "lightning_fabric", "lightning.pytorch", "lightning.fabric"):
+    for name in LIGHTNING_LOGS:
         logging.getLogger(name).setLevel(logging.WARNING)
 
 
@@ -117,24 +102,4 @@ def short_errors() -> Iterator[None]:
     except _MISTAKES as error:
         if os.environ.get("WSAR_DEBUG"):
             raise
-        lines = str(error).partition("Config search path:")[0].strip().splitlines()
-        sys.exit(
-            "Error: "
-            + "\n".join(line for line in lines if not line.lstrip().startswith(("full_key:", "object_type=")))
-        )
-
-
-@contextmanager
-def in_parallel(config: Mapping[str, Any]) -> Iterator[None]:
-    """Apply ``jobs`` and ``backend``. At their defaults, a caller's own ``parallel_config`` stands."""
-    from joblib import parallel_config
-
-    jobs, backend = config.get("jobs", 1), config.get("backend")
-    if isinstance(jobs, bool) or not isinstance(jobs, int) or jobs == 0:
-        raise ValueError(f"jobs is {jobs!r}, but must be a number of processes, or -1 for one on each core.")
-    with ExitStack() as stack:
-        if backend == "dask":  # It joins the scheduler at DASK_SCHEDULER_ADDRESS, or starts a local one.
-            stack.enter_context(import_module("distributed").Client())
-        if backend or jobs != 1:
-            stack.enter_context(parallel_config(backend or "loky", n_jobs=jobs))
-        yield
+        sys.exit(f"Error: {explain(error)}")

@@ -8,7 +8,7 @@ from pathlib import Path
 
 @contextmanager
 def resumable(output: Path) -> Iterator[None]:
-    from torch_wsar.tasks.runs.stopping import Stopped, on_sigterm
+    from torch_wsar.tasks.training.stopping import Stopped, on_sigterm
 
     try:
         with on_sigterm():

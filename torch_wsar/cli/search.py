@@ -4,7 +4,8 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from torch_wsar.cli.program import read_config, short_errors
+from torch_wsar.api.configs import keys_in
+from torch_wsar.cli.program import arguments_or_help, read_config, short_errors
 from torch_wsar.cli.sweeps import claim_sweep, note_settings, summarise
 
 
@@ -32,7 +33,7 @@ def _spaces(node: dict[str, Any], prefix: str = "") -> dict[str, dict[str, Any]]
 
 def main() -> None:
     with short_errors():
-        config = read_config("search", sys.argv[1:])
+        config = read_config("search", arguments_or_help("search"))
         import optuna
 
         from torch_wsar.cli.run import train
@@ -47,7 +48,7 @@ def main() -> None:
             }
             own = read_config("search", [*sys.argv[1:], *(f"{key}={value}" for key, value in chosen.items())])
             own["trainer"]["validation"] = own["trainer"]["validation"] or search["validation"]
-            metrics = train(own, folder / str(number))
+            metrics = train(own, folder / str(number), keys_in(sys.argv[1:]))
             if "validation_loss" not in metrics:
                 raise ValueError(
                     "This model has no validation loss to search by. Use tune.grid with wsar-train."

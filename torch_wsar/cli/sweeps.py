@@ -8,7 +8,7 @@ from typing import Any
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
-from torch_wsar.cli.program import plain
+from torch_wsar.api.configs import plain
 
 _SUMMARY = ("summary.csv", "multirun.yaml", "report.html")
 _SETTINGS = ".wsar/settings.json"
@@ -24,8 +24,8 @@ def summarise(folder: Path, overwrite: bool) -> None:
     """Write and print ``summary.csv``, and plot it in ``report.html``."""
     import polars as pl
 
-    from torch_wsar.cli.folder import Output
-    from torch_wsar.cli.outputs import show
+    from torch_wsar.api.folder import Output
+    from torch_wsar.api.outputs import show
     from torch_wsar.data.tables.writing import write_table
     from torch_wsar.report.reports import write_sweep_report
 
@@ -59,7 +59,7 @@ def summarise(folder: Path, overwrite: bool) -> None:
 
 
 def claim_sweep(folder: Path, overwrite: bool, resume: bool) -> None:
-    from torch_wsar.cli.folder import refuse_earlier
+    from torch_wsar.api.folder import refuse_earlier
 
     if not (overwrite or resume):
         refuse_earlier(folder, _SUMMARY)
@@ -71,7 +71,7 @@ class Summary(Callback):
     """Hydra calls this around a multirun, in the process that launched it."""
 
     def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
-        from torch_wsar.tasks.runs.launch import from_first_rank, join
+        from torch_wsar.tasks.training.launch import from_first_rank, join
 
         join(plain(config.trainer.lightning))
         try:
@@ -82,7 +82,7 @@ class Summary(Callback):
             sys.exit(f"Error: {error}")
 
     def on_multirun_end(self, config: DictConfig, **_: Any) -> None:
-        from torch_wsar.tasks.runs.launch import is_first_rank
+        from torch_wsar.tasks.training.launch import is_first_rank
 
         if is_first_rank():
             summarise(Path(config.hydra.sweep.dir), config.overwrite)

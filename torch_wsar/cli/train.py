@@ -11,16 +11,16 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from torch_wsar.cli.program import plain, quote_paths, short_errors
+from torch_wsar.api.configs import CONFIGS, keys_in, plain
+from torch_wsar.cli.program import arguments_or_help, quote_paths, short_errors
 from torch_wsar.cli.resuming import resumable
 from torch_wsar.cli.sweeps import note_settings
-from torch_wsar.shipped import CONFIGS
 
 
 def _job(config: DictConfig) -> None:
     settings, state = plain(config), HydraConfig.get()
     from torch_wsar.cli.run import train  # Here, so that --help and typing mistakes need not wait for torch.
-    from torch_wsar.tasks.runs.launch import from_first_rank, is_first_rank, join
+    from torch_wsar.tasks.training.launch import from_first_rank, is_first_rank, join
 
     sweeping = state.mode == RunMode.MULTIRUN
     join(settings["trainer"]["lightning"])
@@ -28,7 +28,7 @@ def _job(config: DictConfig) -> None:
     output = from_first_rank(lambda: Path(state.sweep.dir if sweeping else settings["output"]).expanduser())
     folder = from_first_rank(lambda: Path(state.runtime.output_dir)) if sweeping else output
     with resumable(output):
-        train(settings, folder)
+        train(settings, folder, keys_in(state.overrides.task))
     if sweeping and is_first_rank():
         note_settings(
             folder, dict(override.lstrip("+~").partition("=")[::2] for override in state.overrides.task)
@@ -57,5 +57,5 @@ def _any_help() -> Iterator[None]:
 
 def main() -> None:
     with short_errors(), _any_help():
-        sys.argv[1:] = quote_paths(sys.argv[1:])
+        sys.argv[1:] = quote_paths(arguments_or_help("train"))
         hydra.main(str(CONFIGS), "train", version_base="1.3")(_job)()

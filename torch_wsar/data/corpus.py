@@ -145,8 +145,3 @@ def covered(spans: Iterable[Span], label: str, times: Array) -> Array:
         if span.label == label:
             mask[slice(*np.searchsorted(times, [span.start, span.end]))] = True
     return mask
-
-
-def bouts(events: Array, gap: float) -> list[Array]:
-    """Sorted event times, cut wherever two are ``gap`` or more apart."""
-    return np.split(events, np.flatnonzero(np.diff(events) >= gap) + 1) if len(events) else []

@@ -16,6 +16,7 @@ from torch_wsar.data.labels.files import LabelFiles, label_files, labels_in, may
 from torch_wsar.data.labels.groups import assign_groups, listed_groups
 from torch_wsar.data.labels.joining import join_labels
 from torch_wsar.data.labels.rows import read_labels
+from torch_wsar.data.memory import Input, Recordings, Tabular, in_memory, listed, table_entry
 from torch_wsar.data.options import ReadOptions
 from torch_wsar.data.parallel import each
 from torch_wsar.data.problems import DataError, Problem, passed_over
@@ -60,9 +61,11 @@ def _read_one(
 
 
 def _read_or_fault(
-    options: ReadOptions, channels: Sequence[str] | None, cache: str | None, files: tuple[str, list[Entry]]
+    options: ReadOptions, channels: Sequence[str] | None, cache: str | None, files: tuple[str, Input]
 ) -> list[Recording] | Problem:
     name, entries = files
+    if isinstance(entries, Recording):
+        return [(entries.select(channels) if channels else entries).renamed(name)]
     key = repr(([entry.stamp for entry in entries], name, replace(options, stretches=None), channels))
     try:
         return cached_list(cache, key, partial(_read_one, name, entries, options, channels))
@@ -124,8 +127,8 @@ def _named_tables(
     if (Path(root).expanduser() / path).is_dir():
         return label_files(Path(root).expanduser() / path, problems)
     tables = [entry.name for entry in entries if entry.is_table and "recordings/" not in entry.name.lower()]
-    listed = ", ".join(tables[:12]) or "none"
-    raise DataError(f"data.labels names {wanted}, which is not in {root}. Its tables are: {listed}.")
+    shown = ", ".join(tables[:12]) or "none"
+    raise DataError(f"data.labels names {wanted}, which is not in {root}. Its tables are: {shown}.")
 
 
 def _with_labels(
@@ -155,15 +158,16 @@ def _with_labels(
         corpus.problems.append(
             Problem("recordings", "their own column of labels is not used, as there is a file of labels.")
         )
-    listed = listed_groups(of_groups, recordings, corpus.problems)
+    groups = listed_groups(of_groups, recordings, corpus.problems)
     joined = join_labels(parts or [inside], corpus.recordings, corpus.problems)
-    return assign_groups(corpus, joined, listed, unlabelled)
+    return assign_groups(corpus, joined, groups, unlabelled)
 
 
 def read_dataset(
-    root: str | PathLike[str],
+    root: Recordings,
     *,
-    labels: str | PathLike[str] | Sequence[str | PathLike[str]] | None = None,
+    labels: Tabular | Sequence[Tabular] | None = None,
+    truth: Tabular | None = None,
     unlabelled: bool = False,
     channels: Sequence[str] | None = None,
     cache: str | None = None,
@@ -172,22 +176,33 @@ def read_dataset(
     """Read a data set in the layout of docs/files.md. Faulty files and rows end up in ``problems``.
 
     Args:
-        labels: The file of labels, or a folder or list of them, relative to ``root`` or absolute. By default
-            the table called ``labels`` beside the recordings.
+        root: A folder or a zip; or a mapping from names to arrays, tensors or DataFrames.
+        labels: The file of labels, or a folder, relative to ``root`` or absolute; a DataFrame; or a list of
+            those. By default the table called ``labels`` beside the recordings.
+        truth: A file or a DataFrame, in place of ``truth.csv``.
         unlabelled: Whether to keep the recordings that no label names.
-        channels: The channels to use; all by default.
+        channels: The channels to use, by default all; and the names of an array's columns.
         cache: A folder in which parsed recordings are kept, and from which they are read lazily.
         **options: The fields of :class:`ReadOptions`.
     """
     settings, problems = ReadOptions.of(options), list[Problem]()
-    entries = list_entries(root)
-    names = [labels] if isinstance(labels, str | PathLike) else list(labels or ())
-    named = (one for name in names for one in _named_tables(name, root, entries, problems))
+    on_disk, named = isinstance(root, str | PathLike), list[tuple[Entry, bool]]()
+    entries = list_entries(root) if on_disk else []
+    for place, one in enumerate(listed(labels)):
+        if not isinstance(one, str | PathLike):
+            named.append((table_entry(one, place), False))
+        else:
+            named += _named_tables(one, root, entries, problems) if on_disk else label_files(one, problems)
     tables = list({entry.stamp: (entry, in_folder) for entry, in_folder in named}.values())
     stamps = {entry.stamp for entry, _ in tables}
-    files, beside = find_recordings(
+    stored, beside = find_recordings(
         [entry for entry in entries if entry.stamp not in stamps or entry.stem.lower() == "truth"]
     )
+    files: Mapping[str, Input] = stored if on_disk else in_memory(root, settings.rate, channels)
+    if truth is not None:
+        beside["truth"] = [
+            file_entry(truth) if isinstance(truth, str | PathLike) else table_entry(truth, name="truth")
+        ]
     if not files:
         raise DataError(
             f"{root}: it holds no recordings. They go in recordings/<name>.csv, beside labels.csv."
@@ -214,13 +229,13 @@ def read_dataset(
     )
     try:
         if "truth" in beside:
-            truth: dict[str, list[Span]] = defaultdict(list)
+            spans: dict[str, list[Span]] = defaultdict(list)
             as_written = replace(settings, stretches="bags")
             for row in read_labels(
                 _only_table(beside["truth"]), read, as_written, problems, "bags", forgiving=False
             ).labels:
-                truth[row.recording] += [Span(row.start, row.end, name) for name in row.names or [""]]
-            corpus = replace(corpus, truth=dict(truth))
+                spans[row.recording] += [Span(row.start, row.end, name) for name in row.names or [""]]
+            corpus = replace(corpus, truth=dict(spans))
         if not tables and "labels" in beside:
             tables = [(_only_table(beside["labels"]), False)]
         if tables or any(recording.spans for recording in recordings.values()):
@@ -230,7 +245,7 @@ def read_dataset(
     used = [
         *(entry for entry, _ in tables),
         *beside.get("truth", []),
-        *(entry for parts in files.values() for entry in parts),
+        *(entry for parts in stored.values() for entry in parts),
     ]
     problems += unused_files(entries, used)
     return corpus

@@ -1,6 +1,8 @@
 """Save and load fitted estimators without pickle, through skops."""
 
 import io
+import re
+import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
@@ -9,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import sklearn
 
 from torch_wsar.data.tables.sources import check_archive
 from torch_wsar.data.tables.writing import write_atomically
@@ -88,7 +91,29 @@ def from_bytes(content: bytes, trusted: Sequence[str] = ()) -> Any:
             f"The stored estimator needs {unknown}, which could run code. "
             "If you trust them, list them in `trusted`."
         )
-    estimator = skops.io.loads(content, trusted=[*_TRUSTED, *trusted])
+    stored_with = re.search(
+        r'"_sklearn_version":.*?"content": "\W*([\w.+]+)', archive.read("schema.json").decode(), re.DOTALL
+    )
+    if not stored_with or stored_with[1] == sklearn.__version__:
+        return _checked(skops.io.loads(content, trusted=[*_TRUSTED, *trusted]))
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            estimator = _checked(skops.io.loads(content, trusted=[*_TRUSTED, *trusted]))
+            for part in _parts(estimator, set()):  # One that lacks what this version needs would fail later.
+                if type(part).__module__.startswith("sklearn.") and hasattr(part, "n_features_in_"):
+                    getattr(part, "predict", getattr(part, "transform", len))(
+                        np.zeros((1, part.n_features_in_))
+                    )
+    except Exception as error:  # What changes between versions can raise anything.
+        raise ValueError(
+            f"The estimator was stored with scikit-learn {stored_with[1]}, and does not work with "
+            f"{sklearn.__version__} ({error}). Use it where you have run pip install "
+            f"scikit-learn=={stored_with[1]}, or train it again."
+        ) from error
+    return estimator
+
+
+def _checked(estimator: Any) -> Any:
     for part in _parts(estimator, set()):
         if hasattr(part, "tree_"):
             _check_tree(part.tree_, getattr(part, "n_features_in_", 0))

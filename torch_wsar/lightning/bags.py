@@ -1,5 +1,6 @@
 """Learn frame labels from bag labels, with a chain for each activity."""
 
+import copy
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,11 +9,10 @@ from torch import Tensor, nn
 from torchmetrics import Metric
 
 from torch_wsar.functional.logspace import clear_padding
-from torch_wsar.lightning.batches import BatchForm, Key
+from torch_wsar.lightning.batches import Batch, BatchForm, Key
 from torch_wsar.lightning.encoding import Frames
-from torch_wsar.lightning.learner import Batch, MakeOptimizer
 from torch_wsar.lightning.losses import binary_frame_log_likelihood
-from torch_wsar.lightning.module import Measurement, WeakModule, check_head
+from torch_wsar.lightning.module import MakeOptimizer, Measurement, WeakModule, check_head
 from torch_wsar.lightning.schedules import MakeScheduler
 from torch_wsar.metrics import MeanF1
 from torch_wsar.nn import AttentionBagHead, BagHead
@@ -23,11 +23,26 @@ UNSEEN = -20.0
 _MOST_COUNTED = 512
 
 
-def pool_for_counting(scores: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor, int]:
+def _pooled(scores: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor, int]:
     """Mean scores of few enough pools of frames to count, their lengths, and the frames in a pool."""
     size = -(-scores.shape[1] // _MOST_COUNTED)
     pooled = nn.functional.avg_pool1d(scores.float().transpose(1, 2), size, ceil_mode=True)
     return pooled.transpose(1, 2), -(-lengths // size), size
+
+
+def given_labels(head: BagHead | AttentionBagHead, scores: Tensor, lengths: Tensor, labels: Batch) -> Tensor:
+    """``[batch, frames, activities]`` probabilities that obey the bags' ``labels`` and ``proportions``."""
+    obeying, shares = copy.copy(head), labels.get("proportions")
+    if isinstance(obeying, BagHead) and obeying.rule == "softmax" and obeying.omega > 0:
+        obeying.rule = "presence"  # The soft rule would let a sure signal outvote the user.
+    chances = obeying.frame_probabilities(scores, labels["labels"], lengths)
+    if shares is None or not shares.isfinite().any():
+        return chances
+    pooled, sizes, size = _pooled(scores, lengths)
+    counted = head.frame_probabilities(pooled, labels["labels"], sizes, shares.nan_to_num())
+    return torch.where(
+        shares[:, None].isfinite(), counted.repeat_interleave(size, 1)[:, : chances.shape[1]], chances
+    )
 
 
 class BagsModule(WeakModule):
@@ -57,7 +72,7 @@ class BagsModule(WeakModule):
         check_head("BagsModule", head, BagHead, AttentionBagHead)
         super().__init__(encoder, head.activities, optimizer, scheduler, **options)
         self.head, self.first_omega, self.sparsity = head, first_omega, sparsity
-        self._remember(first_omega=first_omega, sparsity=sparsity)
+        self._remember("first_omega", "sparsity")
 
     def _label_keys(self) -> dict[str, Key]:
         return {
@@ -93,7 +108,7 @@ class BagsModule(WeakModule):
         values = self.head.score_labels(logits, labels, lengths, omega=self._omega(self.head.omega))
         shares = batch.get("proportions")
         if shares is not None and shares.isfinite().any():
-            pooled, sizes, _ = pool_for_counting(logits, lengths)
+            pooled, sizes, _ = _pooled(logits, lengths)
             given_shares = self.head.score_labels(pooled, labels, sizes, shares.nan_to_num())
             values = torch.where(shares.isfinite(), given_shares, values)
         if self.training and self.sparsity:
@@ -102,10 +117,12 @@ class BagsModule(WeakModule):
             values = values - self.sparsity * claimed
         return values
 
-    def _probabilities(self, scores: Frames) -> Tensor:
-        return clear_padding(
-            self.head.frame_probabilities(scores.values, None, scores.lengths), scores.lengths
-        )
+    def _probabilities(self, scores: Frames, given: Batch | None = None) -> Tensor:
+        if given is None:
+            return clear_padding(
+                self.head.frame_probabilities(scores.values, None, scores.lengths), scores.lengths
+            )
+        return clear_padding(given_labels(self.head, scores.values, scores.lengths, given), scores.lengths)
 
     def _make_metrics(self) -> dict[str, Metric]:
         return super()._make_metrics() | {"bag_f1": MeanF1(self.activities)}

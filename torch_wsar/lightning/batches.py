@@ -1,6 +1,7 @@
 """Make batches from ragged examples, and refuse one that is not what a module wants."""
 
 from collections.abc import Mapping, Sequence
+from difflib import get_close_matches
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,9 +12,11 @@ from torch.nn.utils.rnn import pad_sequence
 
 from torch_wsar.functional.devices import has_float64
 
+Batch = Mapping[str, Any]
 # Keys whose padding must say "nothing here". Other keys are padded with zeros.
 _TIMES = ("reports", "log_times", "taps")
-_UNKNOWN = ("frames", "known", "phases", "log", "tap_labels")
+_UNKNOWN = ("frames", "known", "between", "log", "tap_labels")
+_NUMBERS = (*_UNKNOWN, "x", "lengths", "labels", "proportions", "repetitions", "weight")
 
 
 def _as_times(value: Any) -> Tensor:
@@ -23,14 +26,23 @@ def _as_times(value: Any) -> Tensor:
 
 
 def _join(key: str, parts: list[Any]) -> Any:
+    if key in _TIMES or key in _NUMBERS:
+        return _padded(key, parts)
+    try:
+        return _padded(key, parts)
+    except (TypeError, ValueError, RuntimeError):  # It is the user's own, and no array of numbers.
+        return parts
+
+
+def _padded(key: str, parts: list[Any]) -> Any:
     if isinstance(parts[0], Mapping):
         if any(part.keys() != parts[0].keys() for part in parts):
             raise ValueError(
                 f"The examples' {key} have different kinds. Give each kind, with an empty list for none."
             )
-        return {name: _join(key, [part[name] for part in parts]) for name in parts[0]}
+        return {name: _padded(key, [part[name] for part in parts]) for name in parts[0]}
     if isinstance(parts[0], list | tuple) and parts[0] and isinstance(parts[0][0], Mapping):
-        return [_join(key, list(column)) for column in zip(*parts, strict=True)]
+        return [_padded(key, list(column)) for column in zip(*parts, strict=True)]
     if key in _TIMES:
         tensors = [torch.atleast_1d(_as_times(part)) for part in parts]
         return pad_sequence(tensors, batch_first=True, padding_value=torch.nan)
@@ -50,8 +62,13 @@ def _join(key: str, parts: list[Any]) -> Any:
     return pad_sequence(tensors, batch_first=True)
 
 
-def join_examples(examples: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
-    """Each key's values as one tensor, padded on their first axis."""
+def collate(examples: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    """A ``collate_fn`` for signals of any length with any number of reports.
+
+    Each example has a batch's keys without the batch axis, as tensors, arrays or lists. Signals are
+    padded and their ``lengths`` added. Times are padded with NaN, and may be an empty list. A key of your
+    own becomes a tensor if it holds numbers, and otherwise a list of its values as they are.
+    """
     for example in examples:
         if not isinstance(example, Mapping):
             raise TypeError(
@@ -59,16 +76,7 @@ def join_examples(examples: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
             )
         if example.keys() != examples[0].keys():
             raise ValueError(f"One example has the keys {list(examples[0])}, and another {list(example)}.")
-    return {key: _join(key, [example[key] for example in examples]) for key in examples[0]}
-
-
-def collate(examples: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
-    """A ``collate_fn`` for signals of any length with any number of reports.
-
-    Each example has a batch's keys without the batch axis, as tensors, arrays or lists. Signals are
-    padded and their ``lengths`` added. Times are padded with NaN, and may be an empty list.
-    """
-    batch = join_examples(examples)
+    batch = {key: _join(key, [example[key] for example in examples]) for key in examples[0]}
     if "x" in batch and "lengths" not in batch:
         batch["lengths"] = torch.tensor([len(example["x"]) for example in examples])
     return batch
@@ -129,9 +137,10 @@ class BatchForm:
         """Unless it must be ``labelled``, only ``x`` is needed."""
         if not isinstance(batch, Mapping):
             raise self.error(f"The batch is a {type(batch).__name__}.")
-        unknown = [name for name in batch if name not in self.keys]
-        if unknown:
-            raise self.error(f"The batch has the unknown key(s) {unknown}.")
+        absent = [name for name in self.keys if name not in batch]
+        for name in (name for name in batch if name not in self.keys):
+            for meant in get_close_matches(str(name), absent, 1, 0.85):  # Any other key is the user's own.
+                raise self.error(f"The batch has the key {name!r}. Did you mean {meant!r}?")
         needed = [name for name, key in self.keys.items() if key.needed] if labelled else ["x"]
         missing = [name for name in needed if name not in batch]
         if missing:
@@ -140,9 +149,8 @@ class BatchForm:
         self.check_shape("x", x, ("batch", "samples", "channels"))
         if not x.is_floating_point():
             raise self.error(f"The batch's x holds {x.dtype}, not floating-point numbers.")
-        for name, value in batch.items():
-            shape = self.keys[name].shape
-            if shape is not None:
-                self.check_shape(name, value, (len(x), *shape))
+        for name, key in self.keys.items():
+            if name in batch and key.shape is not None:
+                self.check_shape(name, batch[name], (len(x), *key.shape))
         if "lengths" in batch:
             self.check_whole("lengths", batch["lengths"], 1, x.shape[1])

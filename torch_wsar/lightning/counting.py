@@ -4,13 +4,14 @@ import torch
 from torch import Tensor, nn
 
 from torch_wsar.fit import self_similarity
+from torch_wsar.fit.tally import tally, tally_known
 from torch_wsar.functional.logspace import NEVER, log_ratio
-from torch_wsar.lightning.batches import Key
+from torch_wsar.lightning.batches import Batch, Key
+from torch_wsar.lightning.decoding import hosted
 from torch_wsar.lightning.encoding import Frames, on_frames
-from torch_wsar.lightning.learner import Batch
 from torch_wsar.lightning.losses import binary_frame_log_likelihood, frame_log_likelihood
 from torch_wsar.lightning.sets import SetsModule
-from torch_wsar.nn import CycleCounter
+from torch_wsar.nn import CycleCounter, Repeats
 from torch_wsar.nn.counter_evidence import CANDIDATES, FIRST_MATCH, Verdicts
 
 # A set's label is one number, and is soon predicted well. Its posterior has a lesson for every frame, and
@@ -26,8 +27,8 @@ class CountingModule(SetsModule):
     """Trains an encoder under a :class:`CycleCounter` on log p(exercise, repetitions | x).
 
     Each frame is also taught what the same program makes of it given the label: whether it lies in
-    the set, its phase and its exercise. Batches and metrics are those of :class:`SetsModule`, without
-    ``phases``. ``similarity`` is worked out from ``x`` at each step, unless the batch brings it.
+    the set, its phase and its exercise. Batches and metrics are those of :class:`SetsModule`.
+    ``similarity`` is worked out from ``x`` at each step, unless the batch brings it.
 
     Args:
         **options: Those of every module; see docs/lightning.md. Under ``supervision="naive"`` every
@@ -37,13 +38,8 @@ class CountingModule(SetsModule):
     _head_kind = CycleCounter
 
     def _label_keys(self) -> dict[str, Key]:
-        keys = super()._label_keys()
-        del keys["phases"]
         shape = ("frames", CANDIDATES, FIRST_MATCH + self.head.states)
-        return keys | {"similarity": Key(shape, "from torch_wsar.fit.self_similarity")}
-
-    def _needs_frames(self) -> bool:
-        return self.supervision == "full"
+        return super()._label_keys() | {"similarity": Key(shape, "from torch_wsar.fit.self_similarity")}
 
     def _head_scores(self, features: Frames) -> Tensor:
         """The network's part alone; :meth:`_scores` adds the similarity."""
@@ -52,10 +48,21 @@ class CountingModule(SetsModule):
     def _scores(self, batch: Batch) -> Frames:
         logits = super()._scores(batch)
         if "similarity" in batch:
-            similarity = on_frames(batch["similarity"], logits, batch["x"].shape[1])
+            similarity = on_frames(batch["similarity"], logits)
         else:
             similarity = self_similarity(batch["x"], logits.stride, batch.get("lengths"), self.head.states)
+            similarity = similarity[:, round(int(batch.get("margin", [0])[0]) / logits.stride) :]
         return logits._replace(values=self.head.join(logits.values, similarity, logits.observed))
+
+    def _repeats(self, scores: Tensor, label: int, count: int) -> Repeats:
+        head = hosted(self.head)
+        rings = head.rings(scores.cpu().float())
+        found = tally(head, rings, label) if count < 0 else tally_known(head, rings, label, count)
+        if found is None:
+            raise ValueError(
+                f"A sequence of {scores.shape[1]} frames is too short to hold {count} repetitions."
+            )
+        return found.repeats
 
     def _teaching(self, verdicts: Verdicts, phases: Tensor, scores: Frames, batch: Batch) -> Tensor:
         """The frames' mean agreement with the posterior over ``phases``."""

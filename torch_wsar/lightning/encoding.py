@@ -2,10 +2,13 @@
 
 import inspect
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import avg_pool1d
 
 from torch_wsar.functional.logspace import frame_mask
 
@@ -15,6 +18,27 @@ class Frames(NamedTuple):
     lengths: Tensor  #: [batch] in frames.
     observed: Tensor  #: [batch, frames] true inside a sequence, where some sample is not missing.
     stride: float  #: Samples in a frame.
+    samples: int = 0  #: In all of them, with the padding.
+
+    def without(self, margin: int) -> "Frames":
+        """Less this many frames at both ends of each sequence."""
+        inner, lengths = slice(margin, self.values.shape[1] - margin), self.lengths - 2 * margin
+        observed = self.observed[:, inner]
+        observed = observed & frame_mask(lengths, observed.shape[1])
+        samples = self.samples - round(2 * margin * self.stride)
+        return Frames(self.values[:, inner], lengths, observed, self.stride, samples)
+
+
+@contextmanager
+def evaluating(module: nn.Module) -> Iterator[None]:
+    """Afterwards each layer has the mode that it had."""
+    modes = {layer: layer.training for layer in module.modules()}
+    module.eval()
+    try:
+        yield
+    finally:
+        for layer, training in modes.items():
+            layer.training = training
 
 
 def _takes_lengths(module: nn.Module) -> bool:
@@ -82,6 +106,49 @@ def run_encoder(encoder: nn.Module, x: Tensor, lengths: Tensor, window: int | No
     return features
 
 
+class Framed(nn.Module):
+    """A front end and a ``network`` as one encoder, with exactly one frame for every ``stride`` samples.
+
+    Args:
+        grouped: The samples in one of the front end's frames.
+        pooled: The network's frames that are averaged into one.
+        noise: The deviation of what is added to the network's inputs in training.
+        window: The inputs that the network takes at once, if that is fixed.
+    """
+
+    reads_missing = True
+
+    def __init__(
+        self,
+        front_end: nn.Module,
+        network: nn.Module,
+        grouped: int,
+        pooled: int,
+        stride: int,
+        noise: float,
+        window: int | None,
+    ) -> None:
+        super().__init__()
+        self.front_end, self.network, self.noise, self.window = front_end, network, noise, window
+        self.grouped, self.pooled, self.stride = grouped, pooled, stride
+
+    def features(self, inputs: Tensor, lengths: Tensor) -> Tensor:
+        """From the front end's frames."""
+        if self.training and self.noise:
+            inputs = inputs + self.noise * torch.randn_like(inputs)
+        features = run_encoder(self.network, inputs, lengths, self.window)
+        return features if self.pooled == 1 else avg_pool1d(features.mT, self.pooled, ceil_mode=True).mT
+
+    def forward(self, x: Tensor, lengths: Tensor) -> Tensor:
+        features = self.features(self.front_end(x), (lengths // self.grouped).clamp_min(1))
+        frames, found = max(1, x.shape[1] // self.stride), features.shape[1]
+        if found == frames:
+            return features
+        # A network that does not pad loses some at each end.
+        index = torch.arange(frames, device=x.device) - max(0, (frames - found) // 2)
+        return features[:, index.clamp(0, found - 1)]
+
+
 def observed_frames(x: Tensor, lengths: Tensor, frames: int, stride: float) -> Tensor:
     """``[batch, frames]`` true where a frame covers a sample that is not missing."""
     known = x.isfinite().any(2) & frame_mask(lengths, x.shape[1])
@@ -100,13 +167,15 @@ def encode(encoder: nn.Module, x: Tensor, lengths: Tensor | None, window: int | 
     features = run_encoder(encoder, x, lengths, window)
     frames = features.shape[1]
     stride, kept = _stride(samples, frames), _shortened(lengths, samples, frames)
+    if isinstance(encoder, Framed):
+        stride, kept = encoder.stride, (lengths // encoder.stride).clamp_min(1)
     observed = observed_frames(x, lengths, frames, stride) & frame_mask(kept, frames)
-    return Frames(features, kept, observed, stride)
+    return Frames(features, kept, observed, stride, samples)
 
 
-def on_frames(values: Tensor, frames: Frames, samples: int) -> Tensor:
+def on_frames(values: Tensor, frames: Frames) -> Tensor:
     """``[batch, time, ...]`` values, given for each frame or sample, at the middle of each frame."""
-    count = frames.values.shape[1]
+    count, samples = frames.values.shape[1], frames.samples
     if values.shape[1] == count:
         return values
     middles = (torch.arange(count, device=values.device) + 0.5) * frames.stride

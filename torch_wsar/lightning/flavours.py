@@ -53,6 +53,8 @@ def _either(name: str, package: ModuleType | None) -> Any:
 if TYPE_CHECKING:
     LightningModule = pytorch_lightning.LightningModule
     LightningDataModule = pytorch_lightning.LightningDataModule
+    Callback = pytorch_lightning.Callback
 else:
     LightningModule = _either("LightningModule", _unified_package())
     LightningDataModule = _either("LightningDataModule", _unified_package())
+    Callback = _either("Callback", _unified_package())

@@ -1,22 +1,30 @@
-"""What the modules share: an encoder under a head, checked batches, metrics and prediction."""
+"""What the modules share: an encoder under a head, its loss and optimiser, metrics and prediction."""
 
-from collections.abc import Iterator
+import logging
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
-from torchmetrics import Metric
+from torch.optim import Optimizer
+from torchmetrics import MeanMetric, Metric
 
-from torch_wsar.lightning.batches import BatchForm, Key
-from torch_wsar.lightning.encoding import Frames, encode, on_frames
-from torch_wsar.lightning.learner import Batch, Learner, MakeOptimizer
-from torch_wsar.lightning.optimiser import Optimisation, set_apart
-from torch_wsar.lightning.schedules import MakeScheduler
+from torch_wsar.lightning.batches import Batch, BatchForm, Key, fit_for
+from torch_wsar.lightning.decoding import Decoded, bouts_in
+from torch_wsar.lightning.encoding import Frames, encode, evaluating, on_frames
+from torch_wsar.lightning.flavours import LightningModule
+from torch_wsar.lightning.optimiser import MuonAdamW, default_groups, set_apart
+from torch_wsar.lightning.schedules import MakeScheduler, build_schedule, warm_cosine
 from torch_wsar.metrics import MeanF1
+from torch_wsar.options.checks import one_of
+from torch_wsar.options.run import SUPERVISIONS, Optimisation
 
+MakeOptimizer = Callable[..., Optimizer]
 #: A metric's name, and the arguments of one update of it.
 Measurement = tuple[str, tuple[Tensor, ...]]
-SUPERVISIONS = ("weak", "naive", "full")
+log = logging.getLogger(__name__)
 
 
 def check_head(owner: str, head: Any, *kinds: type) -> None:
@@ -25,23 +33,11 @@ def check_head(owner: str, head: Any, *kinds: type) -> None:
         raise TypeError(f"{owner} needs a head of torch_wsar.nn, {wanted}, and not a {type(head).__name__}.")
 
 
-class WeakModule(Learner):
-    """An encoder under a head that learns from weak labels.
+class WeakModule(LightningModule):
+    """An encoder under a head that learns from weak labels. docs/lightning.md explains the arguments."""
 
-    Args:
-        encoder: Any module from ``[batch, samples, channels]`` to ``[batch, frames, features]``.
-            It may downsample. It is given ``lengths``, in samples, if it has an argument of that name.
-        optimizer: Makes the optimiser from parameter groups, as ``partial(Adam, lr=1e-3)`` does.
-            The default is AdamW with Muon steps, which warms up and then falls along a cosine.
-        scheduler: Makes a scheduler from the optimiser. Its ``total_steps``, ``T_max`` or
-            ``total_iters``, if left open, is the Trainer's number of steps.
-        supervision: ``"naive"`` takes the weak labels at their word, and ``"full"`` learns from
-            ``frames``. Both are baselines.
-        encoder_learning_rate: A rate of its own for a pretrained encoder.
-        freeze_encoder: Leave the encoder as it is, its running statistics too.
-        window: For an encoder that takes just this many inputs, such as a Transformer. Longer sequences
-            are run in overlapping pieces.
-    """
+    #: Why an example can have no possible labelling.
+    why_impossible = "their labels contradict the model's constraints"
 
     def __init__(
         self,
@@ -50,43 +46,50 @@ class WeakModule(Learner):
         optimizer: MakeOptimizer | None = None,
         scheduler: MakeScheduler | None = None,
         *,
+        rate: float = 1.0,
         supervision: str = "weak",
         encoder_learning_rate: float | None = None,
         freeze_encoder: bool = False,
         window: int | None = None,
         optimisation: Optimisation | None = None,
     ) -> None:
-        super().__init__(optimizer, scheduler, optimisation)
+        super().__init__()
+        for name, given in (("optimizer", optimizer), ("scheduler", scheduler)):
+            if given is not None and not callable(given):
+                raise TypeError(
+                    f"{name} must be a function that makes one, such as "
+                    f"functools.partial({type(given).__name__}, ...), and not an instance."
+                )
         if not isinstance(encoder, nn.Module):
             raise TypeError(f"encoder must be an instance of torch.nn.Module, not {encoder!r}.")
-        if supervision not in SUPERVISIONS:
-            raise ValueError(f"supervision is {supervision!r}, but must be {' or '.join(SUPERVISIONS)}.")
+        one_of("supervision", supervision, SUPERVISIONS)
         if window is not None and not (isinstance(window, int) and window > 0):
             raise ValueError(f"window is {window!r}, but must be a whole number above zero.")
-        self.window = window
+        if not float(rate) > 0:
+            raise ValueError(f"rate must be the samples a second of x, not {rate!r}.")
         self.encoder, self.activities, self.supervision = encoder, activities, supervision
+        self.make_optimizer, self.make_scheduler = optimizer, scheduler
+        self.optimisation, self.rate, self.window = optimisation or Optimisation(), float(rate), window
         self.encoder_learning_rate, self.freeze_encoder = encoder_learning_rate, freeze_encoder
         if freeze_encoder:
             encoder.requires_grad_(False).eval()
         self.metrics = nn.ModuleDict(
             {
-                f"{stage}_{name}": metric
-                for stage in ("validation", "test")
-                for name, metric in self._make_metrics().items()
+                f"{stage}_loss": MeanMetric(nan_strategy="disable")
+                for stage in ("training", "validation", "test")
             }
         )
-        self._remember(
-            supervision=supervision,
-            encoder_learning_rate=encoder_learning_rate,
-            freeze_encoder=freeze_encoder,
-            window=window,
-        )
+        for stage in ("validation", "test"):
+            self.metrics.update({f"{stage}_{name}": metric for name, metric in self._make_metrics().items()})
+        #: How many examples had no possible labelling, and were skipped.
+        self.impossible = 0
+        #: The prior is shared among this many examples; by default, those of one epoch.
+        self.example_count: int | None = None
+        self._remember("rate", "supervision", "encoder_learning_rate", "freeze_encoder", "window")
 
-    def _remember(self, **options: Any) -> None:
+    def _remember(self, *attributes: str, **options: Any) -> None:
         """Keep plain options in checkpoints, so that ``load_from_checkpoint`` needs only the modules."""
-        self.hparams.update(options)
-        self._hparams_initial = dict(self.hparams)
-        self._log_hyperparams = True
+        self.save_hyperparameters({name: getattr(self, name) for name in attributes} | options)
 
     def _label_keys(self) -> dict[str, Key]:
         raise NotImplementedError
@@ -103,8 +106,27 @@ class WeakModule(Learner):
     def _log_likelihood(self, scores: Frames, batch: Batch) -> Tensor:
         raise NotImplementedError
 
-    def _probabilities(self, scores: Frames) -> Tensor:
+    def _probabilities(self, scores: Frames, given: Batch | None = None) -> Tensor:
+        """``given`` is a batch whose weak labels are to be conditioned on."""
         raise NotImplementedError
+
+    def _decoded(self, scores: Frames, given: Batch | None) -> list[Decoded]:
+        chances = self._probabilities(scores, given)
+        return [
+            Decoded(own[:length], bouts_in(self._going_on(own[:length]), scores.stride / self.rate), [])
+            for own, length in zip(chances, scores.lengths.tolist(), strict=True)
+        ]
+
+    def _going_on(self, chances: Tensor) -> Tensor:
+        return chances > 0.5
+
+    def log_prior(self) -> Tensor | float:
+        """On the scale of ``log_likelihood``, for all examples together."""
+        return 0.0
+
+    def figures(self) -> dict[str, float]:
+        """What training has found out about the labels."""
+        return {"impossible_examples": self.impossible} if self.impossible else {}
 
     def _make_metrics(self) -> dict[str, Metric]:
         return {"frame_f1": MeanF1(self.activities)}
@@ -118,6 +140,7 @@ class WeakModule(Learner):
         keys = {
             "x": Key(("samples", "channels"), "the signal, NaN where missing", needed=True),
             "lengths": Key((), "the samples in each sequence"),
+            "margin": Key((), "the samples at each end that only the encoder sees; the same for all"),
             **self._label_keys(),
             "frames": Key(("time", self.activities), truth, needed=self._needs_frames()),
             "weight": Key((), "of each example in the loss"),
@@ -131,14 +154,10 @@ class WeakModule(Learner):
             self._check_labels(batch, form)
         return batch
 
-    def _encode(self, batch: Batch) -> Frames:
-        return encode(self.encoder, batch["x"], batch.get("lengths"), self.window)
-
-    def _samples_at_once(self) -> int | None:
-        return self.window
-
     def _scores(self, batch: Batch) -> Frames:
-        features = self._encode(batch)
+        features = encode(self.encoder, batch["x"], batch.get("lengths"), self.window)
+        if "margin" in batch:
+            features = features.without(round(int(batch["margin"][0]) / features.stride))
         try:
             return features._replace(values=self._head_scores(features))
         except RuntimeError as error:
@@ -151,10 +170,11 @@ class WeakModule(Learner):
 
     def _true_frames(self, scores: Frames, batch: Batch) -> Tensor:
         """``[batch, frames, activities]``, with -1 in the padding and where there is no data."""
-        true = on_frames(batch["frames"], scores, batch["x"].shape[1])
+        true = on_frames(batch["frames"], scores)
         return torch.where(scores.observed[..., None], true.float(), -1.0)
 
     def log_likelihood(self, batch: Batch) -> Tensor:
+        """``[batch]`` or ``[batch, activities]``; ``-inf`` for an example that is impossible."""
         batch = self._checked(batch)
         return self._log_likelihood(self._scores(batch), batch)
 
@@ -164,6 +184,52 @@ class WeakModule(Learner):
         if isinstance(x, Tensor):
             batch = {"x": x} if lengths is None else {"x": x, "lengths": lengths}
         return self._probabilities(self._scores(self._checked(batch, labelled=False)))
+
+    @torch.no_grad()
+    def decode(self, batch: Batch, given_labels: bool = False) -> list[Decoded]:
+        """Each sequence's probabilities, segments, and events or repetitions, in evaluation mode.
+
+        They are from the signal alone, or ``given_labels``: the weak labels in the batch.
+        """
+        with evaluating(self):
+            scores = self._scores(self._checked(batch, labelled=given_labels))
+            return self._decoded(scores, batch if given_labels else None)
+
+    def total_steps(self) -> int | None:
+        """The optimiser's steps in the whole of training, if that has an end."""
+        steps = math.inf if self._trainer is None else self.trainer.estimated_stepping_batches
+        return int(steps) if 0 < steps < math.inf else None
+
+    def progress(self) -> float:
+        """The share of training that is done: 1 outside training, and if it has no known end."""
+        total = self.total_steps() if self.training else None
+        return 1.0 if total is None else min(1.0, self.global_step / total)
+
+    def _count_impossible(self, examples: int) -> None:
+        if examples and not self.impossible and self.global_rank == 0:
+            log.warning(
+                "Some examples are skipped, because %s. Training goes on with the rest.", self.why_impossible
+            )
+        self.impossible += examples
+
+    def _loss(self, stage: str, values: Tensor, batch: Batch) -> Tensor:
+        """The mean loss of the possible examples, which is also logged."""
+        values = values.view(len(values), -1)
+        possible = values != -math.inf
+        self._count_impossible(int((~possible).any(1).sum()))
+        losses = -torch.where(possible, values, 0.0).mean(1)
+        weight = batch.get("weight", 1.0)
+        metric: Any = self.metrics[f"{stage}_loss"]
+        metric.update(losses.detach(), weight)
+        self.log(f"{stage}_loss", metric, on_step=False, on_epoch=True, prog_bar=True, batch_size=len(losses))
+        return (losses * weight).mean()
+
+    def training_step(self, batch: Batch, index: int) -> Tensor | None:
+        values = self.log_likelihood(batch)
+        batches = self.trainer.num_training_batches * self.trainer.world_size if self._trainer else 1
+        return self._loss("training", values, batch) - self.log_prior() / (
+            self.example_count or len(values) * batches
+        )
 
     def _evaluate(self, stage: str, batch: Batch) -> None:
         batch = self._checked(batch)
@@ -190,8 +256,28 @@ class WeakModule(Learner):
             self.encoder.eval()
         return self
 
-    def _parameter_groups(self) -> list[dict[str, Any]]:
-        groups = super()._parameter_groups()
-        if self.encoder_learning_rate is None:
-            return groups
-        return set_apart(groups, self.encoder, self.encoder_learning_rate)
+    def _apply_batch_transfer_handler(
+        self, batch: Any, device: torch.device | None = None, dataloader_idx: int = 0
+    ) -> Any:
+        """Overriding a public hook would draw a warning from Lightning beside every data module."""
+        return super()._apply_batch_transfer_handler(
+            fit_for(batch, device or self.device), device, dataloader_idx
+        )
+
+    def configure_optimizers(self) -> Any:
+        settings, total, make_scheduler = self.optimisation, self.total_steps(), self.make_scheduler
+        groups: list[dict[str, Any]] = [{"params": list(self.parameters())}]
+        if self.make_optimizer is None:
+            heads = [child for name, child in self.named_children() if name in ("head", "heads")]
+            groups = default_groups(self, heads, settings)
+            if make_scheduler is None and total is not None:
+                make_scheduler = warm_cosine
+        if self.encoder_learning_rate is not None:
+            groups = set_apart(groups, self.encoder, self.encoder_learning_rate)
+        usual = partial(
+            MuonAdamW, lr=settings.learning_rate, weight_decay=0.0, betas=(0.9, 0.98), foreach=True
+        )
+        optimizer = (self.make_optimizer or usual)(groups)
+        if make_scheduler is None:
+            return optimizer
+        return {"optimizer": optimizer, "lr_scheduler": build_schedule(make_scheduler, optimizer, total)}

@@ -1,28 +1,12 @@
 """The default optimiser, and the groups of parameters that it treats differently."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torch_wsar.shipped import shipped_defaults
-
-_DEFAULT = shipped_defaults("trainer/default")
-
-
-@dataclass(frozen=True)
-class Optimisation:
-    """The settings of the default optimiser, which are keys of the ``trainer`` config."""
-
-    learning_rate: float = _DEFAULT["learning_rate"]
-    #: For transitions, durations and noise, which are few and slow.
-    structure_learning_rate: float = _DEFAULT["structure_learning_rate"]
-    weight_decay: float = _DEFAULT["weight_decay"]
-    #: The length that schedules follow where no Trainer gives one. With None they stand still.
-    steps: int | None = None
-    seed: int = 0
+from torch_wsar.options.run import Optimisation
 
 
 def _orthogonalise(matrices: Tensor) -> Tensor:

@@ -11,12 +11,6 @@ from torch_wsar.lightning.batches import BatchForm
 from torch_wsar.lightning.encoding import Frames
 
 
-def check_rate(rate: Any) -> float:
-    if not float(rate) > 0:
-        raise ValueError(f"rate must be the samples a second of x, not {rate!r}.")
-    return float(rate)
-
-
 def check_times(name: str, times: Any, x: Tensor, rate: float, form: BatchForm) -> None:
     """Refuse times on another clock, or in a type too coarse to tell the samples apart."""
     known = times[~times.isnan()]

@@ -7,19 +7,18 @@ import torch
 from torch import Tensor, nn
 from torchmetrics import MeanMetric, Metric
 
-from torch_wsar.functional.logspace import frame_mask
-from torch_wsar.lightning.batches import BatchForm, Key
-from torch_wsar.lightning.encoding import Frames, on_frames
-from torch_wsar.lightning.learner import Batch, MakeOptimizer
+from torch_wsar.lightning.batches import Batch, BatchForm, Key
+from torch_wsar.lightning.decoding import Bout, Decoded
+from torch_wsar.lightning.encoding import Frames
 from torch_wsar.lightning.losses import frame_log_likelihood
-from torch_wsar.lightning.module import Measurement, WeakModule, check_head
+from torch_wsar.lightning.module import MakeOptimizer, Measurement, WeakModule, check_head
 from torch_wsar.lightning.schedules import MakeScheduler
 from torch_wsar.metrics import RepetitionError
-from torch_wsar.nn import CycleCounter, CyclicMixture
+from torch_wsar.nn import CycleCounter, CyclicMixture, Repeats
 
-# The label of a whole set is soon predicted with certainty, and then teaches nothing more. So with
-# phases it has this weight beside that of all its frames, and a frame's phase this beside its exercise.
-_SET_WEIGHT, _PHASE_WEIGHT = 0.1, 0.7
+# The label of a whole set is soon predicted with certainty, and then teaches nothing more. So for a baseline
+# it has this weight beside that of all its frames.
+_SET_WEIGHT = 0.1
 _MOST_REPETITIONS = 10_000
 
 
@@ -32,9 +31,8 @@ def frame_verdicts(scores: Tensor, classes: int) -> Tensor:
 class SetsModule(WeakModule):
     """Trains an encoder under a :class:`CyclicMixture` on log p(exercise, repetitions | x).
 
-    Each sequence holds one set. A batch has ``x``, ``labels`` and perhaps ``repetitions``. With
-    ``phases``, such as :func:`torch_wsar.fit.adapt_cycle` suggests, each frame is also taught its
-    exercise and its place in the cycle. Validation and testing log ``accuracy``, and with counts
+    Each sequence holds one set. A batch has ``x``, ``labels`` and perhaps ``repetitions``.
+    Validation and testing log ``accuracy``, and with counts
     ``reps_within_1`` and ``reps_mae``.
 
     Args:
@@ -61,18 +59,12 @@ class SetsModule(WeakModule):
         return {
             "labels": Key((), f"the class of each set, from 0 to {self.activities - 1}", needed=True),
             "repetitions": Key((), "the count of each set, -1 if unknown"),
-            "phases": Key(("time",), f"a state of the cycle, 0 to {self.head.states - 1}, or -1 at rest"),
         }
-
-    def _needs_frames(self) -> bool:
-        return False  # Phases can stand in for them.
 
     def _check_labels(self, batch: Batch, form: BatchForm) -> None:
         form.check_whole("labels", batch["labels"], 0, self.activities - 1)
         if "repetitions" in batch:
             form.check_whole("repetitions", batch["repetitions"], -1, _MOST_REPETITIONS)
-        if "phases" in batch:
-            form.check_whole("phases", batch["phases"], -1, self.head.states - 1)
 
     def _head_scores(self, features: Frames) -> Tensor:
         scores = self.head.scores(features.values, features.lengths)
@@ -83,33 +75,42 @@ class SetsModule(WeakModule):
         verdicts = frame_verdicts(scores.values, self.activities)
         return frame_log_likelihood(verdicts, nn.functional.one_hot(wanted, self.activities + 1), counted)
 
-    def _teach_phase(self, scores: Frames, labels: Tensor, phases: Tensor) -> Tensor:
-        columns = scores.values.shape[2]
-        wanted = torch.where(phases < 0, columns - 1, labels[:, None] * self.head.states + phases)
-        return frame_log_likelihood(
-            scores.values.log_softmax(2), nn.functional.one_hot(wanted, columns), scores.observed
-        )
-
     def _log_likelihood(self, scores: Frames, batch: Batch) -> Tensor:
         labels = batch["labels"].long()
         whole = self.head.score_labels(scores.values, labels, scores.lengths, batch.get("repetitions"))
-        if "phases" in batch:
-            phases = on_frames(batch["phases"], scores, batch["x"].shape[1]).long()
-            has_set = ((phases >= 0) & frame_mask(scores.lengths, phases.shape[1])).any(1)
-            by_class = self._teach_class(scores, labels, phases >= 0, scores.observed)
-            by_frame = by_class.lerp(self._teach_phase(scores, labels, phases), _PHASE_WEIGHT)
-            return _SET_WEIGHT * torch.where(has_set, whole, 0.0) + by_frame
         if self.supervision == "naive":
             return _SET_WEIGHT * whole + self._teach_class(scores, labels, scores.observed, scores.observed)
         if self.supervision == "full":
-            if "frames" not in batch:
-                raise self._form().error("Under full supervision the batch needs frames or phases.")
             true = self._true_frames(scores, batch).amax(2)
             return _SET_WEIGHT * whole + self._teach_class(scores, labels, true > 0.5, true >= 0)
         return whole
 
-    def _probabilities(self, scores: Frames) -> Tensor:
-        return self.head.frame_probabilities(scores.values, None, scores.lengths)
+    def _probabilities(self, scores: Frames, given: Batch | None = None) -> Tensor:
+        labels, counts = (given["labels"].long(), given.get("repetitions")) if given else (None, None)
+        return self.head.frame_probabilities(scores.values, labels, scores.lengths, counts)
+
+    def _repeats(self, scores: Tensor, label: int, count: int) -> Repeats:
+        """The set in ``[1, frames, scores]``. A negative count is unknown."""
+        labels, counts = torch.tensor([[label], [count]], device=scores.device)
+        return self.head.repeats(
+            self.head.structure(scores, labels, None, counts if count >= 0 else None).best_path()
+        )[0]
+
+    def _decoded(self, scores: Frames, given: Batch | None) -> list[Decoded]:
+        labels = (
+            given["labels"].long()
+            if given
+            else self.head.class_scores(scores.values, scores.lengths).argmax(1)
+        )
+        counts = (given or {}).get("repetitions", torch.full_like(labels, -1))
+        chances, step, decoded = self._probabilities(scores, given), scores.stride / self.rate, []
+        for b, (length, label) in enumerate(zip(scores.lengths.tolist(), labels.tolist(), strict=True)):
+            start, end, laps = self._repeats(scores.values[b : b + 1, :length], label, int(counts[b]))
+            each = [Bout(first * step, last * step, label) for first, last in laps]
+            decoded.append(
+                Decoded(chances[b, :length], [Bout(start * step, end * step, label, len(laps))], each)
+            )
+        return decoded
 
     def _make_metrics(self) -> dict[str, Metric]:
         counts = {"reps_within_1": RepetitionError(1), "reps_mae": RepetitionError()}

@@ -18,7 +18,7 @@ from torch_wsar.nn.emissions import (
     ModuleEmissions,
 )
 from torch_wsar.nn.encoders import ConvEncoder, IdentityEncoder, RecurrentEncoder
-from torch_wsar.nn.front_end import FrameFeatures, Magnitudes
+from torch_wsar.nn.front_end import FrameFeatures, Logarithms, Magnitudes
 from torch_wsar.nn.hmm import HMM, CyclicHMM, Repeats, RestCycleRest
 from torch_wsar.nn.mixture import CyclicMixture
 from torch_wsar.nn.nested import NestedSegments
@@ -52,6 +52,7 @@ __all__ = [
     "GaussianEmissions",
     "Grid",
     "IdentityEncoder",
+    "Logarithms",
     "Magnitudes",
     "ModuleEmissions",
     "NestedSegments",

@@ -16,6 +16,9 @@ class IdentityEncoder(nn.Module):
     def __init__(self, in_channels: int) -> None:
         super().__init__()
         self.out_channels = in_channels
+        self.arguments: dict[
+            str, float
+        ] = {}  #: Those after the first, from which a checkpoint builds it again.
 
     def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
         return clear_padding(x, lengths)
@@ -59,6 +62,13 @@ class ConvEncoder(nn.Module):
     ) -> None:
         super().__init__()
         self.out_channels = width
+        self.arguments = {
+            "width": width,
+            "levels": levels,
+            "stacks": stacks,
+            "dropout": dropout,
+            "causal": causal,
+        }
         #: The furthest frame that an output depends on.
         self.reach = stacks * (2**levels - 1) * (1 + causal)
         self.enter, self.norm = nn.Linear(in_channels, width), nn.LayerNorm(width)
@@ -83,6 +93,7 @@ class RecurrentEncoder(nn.Module):
         super().__init__()
         directions = 2 if bidirectional else 1
         self.out_channels = width * directions
+        self.arguments = {"width": width, "layers": layers, "bidirectional": bidirectional}
         self.layers = nn.ModuleList(
             nn.ModuleList(
                 nn.LSTM(self.out_channels if i else in_channels, width, batch_first=True)

@@ -13,6 +13,8 @@ _MOST_STACKED = 12
 _CLIP = 6.0
 # Spreads and changes below these, in standard deviations, are sensor noise and are not magnified.
 _SPREAD_FLOOR, _CHANGE_FLOOR = 0.01, 0.02
+# This share of an amount's mean is added to it, so that zero has a logarithm and noise is not magnified.
+_AMOUNT_FLOOR = 0.1
 
 
 def _magnified(small: Tensor) -> Tensor:
@@ -95,3 +97,54 @@ class Magnitudes(nn.Module):
         first, second, third = (squares.index_select(1, axis) for axis in self.sensors.T)
         sizes = (first + second + third).sqrt().view(*x.shape[:2], -1)
         return torch.cat([x, (sizes - self.mean[channels:]) / self.std[channels:]], 2)
+
+
+class Logarithms(nn.Module):
+    """Appends standardised logarithms to standardised ``[batch, samples, channels]``.
+
+    In activity counts, sitting and standing differ by a few, and running by thousands. Standardised, the
+    first two are one value. The channel itself is kept, as it tells the vigorous activities apart better.
+
+    Args:
+        columns: The channels that are amounts.
+        variation: Each one's standard deviation over its mean.
+        mean, std: Of each logarithm.
+        gain, offset: Standard deviations of the log of a random gain, and of a shift, in training. They are
+            applied here, since any change that came before the logarithm would drown the small amounts.
+    """
+
+    reads_missing = True
+    variation: Tensor
+    mean: Tensor
+    std: Tensor
+
+    def __init__(
+        self,
+        in_channels: int,
+        columns: Sequence[int],
+        variation: Sequence[float],
+        mean: Sequence[float],
+        std: Sequence[float],
+        gain: float = 0.0,
+        offset: float = 0.0,
+    ) -> None:
+        super().__init__()
+        self.columns, self.gain, self.offset = list(columns), gain, offset
+        self.out_channels = in_channels + len(columns)
+        self.register_buffer("variation", torch.tensor(variation), persistent=False)
+        self.register_buffer("mean", torch.tensor(mean), persistent=False)
+        self.register_buffer("std", torch.tensor(std), persistent=False)
+
+    @staticmethod
+    def logarithm(standardised: Tensor, variation: Tensor | float) -> Tensor:
+        in_means = 1 + standardised * variation
+        return (in_means.clamp_min(0) + _AMOUNT_FLOOR).log()
+
+    def forward(self, x: Tensor) -> Tensor:
+        logarithms = self.logarithm(x[..., self.columns], self.variation)
+        x = torch.cat([x, (logarithms - self.mean) / self.std], 2)
+        if not self.training:
+            return x
+        levels = x.nanmean(1, keepdim=True)
+        gains = (self.gain * torch.randn_like(x[:, :1, :1])).exp()
+        return levels + gains * (x - levels) + self.offset * torch.randn_like(levels)

@@ -115,8 +115,6 @@ class ReportedSegments(nn.Module):
         ).log_partition()
         return log_ratio(given, self.structure(scores, lengths=lengths, allowed=allowed).log_partition())
 
-    score_reports = score_labels
-
     def frame_probabilities(
         self,
         scores: Tensor,

@@ -20,8 +20,6 @@ EVIDENCE = 0.15
 _MOST_EVIDENCE = 2.0
 #: The first guesses at durations and at what follows what count as this many bouts.
 PRIOR_BOUTS = 10.0
-# Below this probability a threshold would be set by noise.
-_LOWEST_THRESHOLD = 0.01
 # Where there is no background, its logit and its evidence are this. A bout can still follow one of its kind.
 _NO_BACKGROUND = -30.0
 # A frame's neighbours are this many frames each way, and at most this share of a bout.
@@ -77,7 +75,7 @@ class TimelineHead(nn.Module):
 
     first_durations: Tensor
     first_following: Tensor
-    #: ``[activities]`` the log-odds from which a frame speaks for each; see :meth:`set_thresholds`.
+    #: ``[activities]`` the log-odds from which a frame speaks for each. Training sets them.
     thresholds: Tensor
 
     def __init__(
@@ -142,17 +140,6 @@ class TimelineHead(nn.Module):
         if not self.has_background:
             logits = torch.cat([logits[..., 1:].amax(-1, keepdim=True) + _NO_BACKGROUND, logits[..., 1:]], -1)
         return _against_the_rest(logits.to(torch.promote_types(logits.dtype, torch.float32)))
-
-    @torch.no_grad()
-    def set_thresholds(self, beliefs: Tensor, squares: Tensor) -> None:
-        """From ``[activities]`` sums over many frames of each activity's probability, and of its square.
-
-        Their ratio is how sure the network is where it does see the activity, and F1 is highest for
-        a threshold at half of that. Without it, two activities that look alike would both be
-        background, and a faint one would fade a little in each round of training.
-        """
-        halves = squares / beliefs.clamp_min(1e-9) / 2
-        self.thresholds.copy_(halves.clamp(_LOWEST_THRESHOLD, 0.5).logit())
 
     def _evidence(self, scores: Tensor, step: float) -> Tensor:
         margins = scores[..., 1:] - self.thresholds * _has_data(scores)

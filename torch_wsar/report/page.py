@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 _MOST_BYTES = 3_500_000
 _MOST_ROWS, _MOST_CHARACTERS = 300, 200
 # The style is global, so threads take turns.
-_DRAWING = threading.Lock()
+_DRAWING = threading.RLock()
 _STYLE = """
 body{font:15px/1.45 system-ui,sans-serif;color:#1c2330;max-width:1100px;margin:2rem auto;padding:0 1rem}
 h1{font-size:1.6rem}h2{font-size:1.2rem;margin-top:2.2rem;border-bottom:1px solid #d8dce3}
@@ -58,6 +58,14 @@ def render(draw: Callable[[], Figure]) -> str:
     return stream.getvalue()[stream.getvalue().index("<svg") :]
 
 
+def for_notebooks(draw: Callable[[], Figure]) -> Figure:
+    """A figure that shows itself there, though pyplot knows nothing of it."""
+    with _DRAWING, matplotlib.rc_context(PLOT_STYLE):  # type: ignore[arg-type]
+        figure = draw()
+    vars(figure)["_repr_svg_"] = lambda: render(lambda: figure)
+    return figure
+
+
 class Page:
     def __init__(self, title: str) -> None:
         self.title, self.parts = title, [f"<h1>{escape(title)}</h1>"]
@@ -90,6 +98,10 @@ class Page:
 
     def svg(self, rendered: str) -> None:
         self.parts.append(f"<figure>{rendered}</figure>")
+
+    def fragment(self) -> str:
+        """Without its title, for a notebook."""
+        return "".join(self.parts[1:])
 
     def html(self) -> str:
         policy = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"

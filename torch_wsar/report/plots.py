@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from torch_wsar.tasks.core.roles import Curves
-from torch_wsar.tasks.core.scoring import Confusion
+from torch_wsar.tasks.core.curves import Curves
+from torch_wsar.tasks.scoring.pooling import Confusion
 
 
 def colour(index: int) -> Any:

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import polars as pl
 import torch
@@ -13,12 +14,13 @@ from torch_wsar.report.days import SEVERAL_DAYS, days_plot
 from torch_wsar.report.page import Page, render
 from torch_wsar.report.plots import bars_plot, colour, confusion_plot, curves_plot
 from torch_wsar.report.timeline import timeline_plot
+from torch_wsar.tasks.core.curves import Curves
 from torch_wsar.tasks.core.predictions import Offset, Prediction, Tables, offset_table
-from torch_wsar.tasks.core.roles import Curves
+from torch_wsar.tasks.core.predictor import Predictor
 from torch_wsar.tasks.core.summary import summary_table
 from torch_wsar.tasks.runs.cross_validation import Outcome
-from torch_wsar.tasks.runs.diagnosis import unclear_sets
-from torch_wsar.tasks.studies import Study
+from torch_wsar.tasks.runs.recipes import recipe_of
+from torch_wsar.tasks.scoring.diagnosis import unclear_sets
 
 _MOST_RECORDINGS = 14
 _KEY = (
@@ -126,8 +128,21 @@ def _add_results(page: Page, metrics: Mapping[str, float], curves: Sequence[Curv
         page.figure(partial(curves_plot, own))
 
 
-def write_training_report(path: Path, name: str, outcome: Outcome, tables: Tables) -> None:
-    page, history = Page(f"Training: {name}"), outcome.task.history
+def model_curves(predictor: Predictor) -> list[Curves]:
+    """Its losses in training, and what it has learned."""
+    losses: Any = {
+        name: (range(1, len(own) + 1), own)
+        for name, own in predictor.history.items()
+        if name.endswith(("loss", "posterior"))
+    }
+    with torch.no_grad():
+        return [Curves("Training", "epoch", losses)] * bool(losses) + recipe_of(predictor.config).curves(
+            predictor
+        )
+
+
+def write_training_report(path: Path, outcome: Outcome, tables: Tables) -> None:
+    page = Page(f"Training: {outcome.predictor.config['name']}")
     page.text(
         "Scored on groups that the model had not seen."
         if outcome.tested
@@ -135,17 +150,13 @@ def write_training_report(path: Path, name: str, outcome: Outcome, tables: Table
     )
     for warning in outcome.warnings:
         page.text(f"Warning: {warning}")
-    curves = []
-    if history:
-        lines = {name: (range(1, len(values) + 1), values) for name, values in history.items()}
-        curves.append(Curves("Training", "epoch", dict(lines)))
+    curves = model_curves(outcome.predictor)
     if outcome.scores.reliability:
         reliability = Curves("Reliability", "probability of each frame's likeliest answer", {})
         reliability.lines["share of those frames that were right"] = outcome.scores.reliability
         reliability.lines["if calibrated"] = ([0, 1], [0, 1])
-        curves.append(reliability)
-    with torch.no_grad():
-        _add_results(page, outcome.scores.metrics, curves + outcome.task.learned())
+        curves.insert(1, reliability)
+    _add_results(page, outcome.scores.metrics, curves)
     if outcome.scores.confusion:
         page.figure(partial(confusion_plot, outcome.scores.confusion))
     _add_offsets(page, outcome.offsets)
@@ -153,9 +164,9 @@ def write_training_report(path: Path, name: str, outcome: Outcome, tables: Table
     write_atomically(path, page.html())
 
 
-def write_study_report(path: Path, name: str, study: Study) -> None:
+def write_study_report(path: Path, name: str, metrics: Mapping[str, float], curves: Sequence[Curves]) -> None:
     page = Page(f"Study: {name}")
-    _add_results(page, *study)
+    _add_results(page, metrics, curves)
     write_atomically(path, page.html())
 
 

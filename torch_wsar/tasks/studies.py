@@ -12,7 +12,7 @@ from torch_wsar.arrays import Array
 from torch_wsar.data import synthetic
 from torch_wsar.fit import CategoricalPrior, GaussianPrior, Partition, fit_gibbs, fit_hmm
 from torch_wsar.nn import HMM, CategoricalEmissions, block_topology, cyclic_topology, flat_topology
-from torch_wsar.tasks.core.roles import Curves
+from torch_wsar.tasks.core.curves import Curves
 
 
 class Study(NamedTuple):

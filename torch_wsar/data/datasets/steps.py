@@ -6,7 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from torch_wsar.data.corpus import Corpus, Label, bouts
+from torch_wsar.arrays import bouts
+from torch_wsar.data.corpus import Corpus, Label
 from torch_wsar.data.layout import read_dataset
 from torch_wsar.data.problems import DataError
 from torch_wsar.data.recording import Span

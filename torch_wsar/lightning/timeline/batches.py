@@ -6,8 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_wsar.lightning.batches import BatchForm, Key
-from torch_wsar.lightning.learner import Batch
+from torch_wsar.lightning.batches import Batch, BatchForm, Key
 from torch_wsar.lightning.report_batches import check_reports, check_times
 from torch_wsar.nn import TimelineLabels
 
@@ -52,10 +51,17 @@ def _reports(batch: Batch) -> Any:
 
 
 def check_timeline_batch(
-    batch: Batch, form: BatchForm, kinds: Sequence[Sequence[str]], rate: float, supervision: str
+    batch: Batch,
+    form: BatchForm,
+    kinds: Sequence[Sequence[str]],
+    rate: float,
+    supervision: str,
+    constrained: bool,
 ) -> None:
     """``kinds`` has the kinds of report for each activity."""
-    if supervision != "full" and not any(key in batch for key in _LABELS):
+    if "margin" in batch:
+        raise form.error("A timeline cuts its own crops, so its batch takes no margin.")
+    if supervision != "full" and not constrained and not any(key in batch for key in _LABELS):
         raise form.error(f"The batch lacks a label: it needs one of {list(_LABELS)}.")
     for key in {"reports", "log", "taps"} & set(batch) if supervision == "naive" else ():
         raise form.error(f"Naive supervision takes {key} at their word as known frames, not as {key}.")

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torch_wsar.functional.logspace import frame_mask
+from torch_wsar.lightning.batches import Batch
 from torch_wsar.lightning.encoding import Frames
-from torch_wsar.lightning.learner import Batch
 
 
 def samples_in(batch: Batch) -> Tensor:

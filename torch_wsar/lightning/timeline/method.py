@@ -25,8 +25,7 @@ class Method:
     threshold: float | None = 0.5
     lowest_threshold: float = 0.01
     #: Except under a log, it rises to leave out frames where the prior is under this share of that at the
-    #: activity's
-    #: plainest ones, but not past these log-odds. 0.
+    #: activity's plainest ones, but not past these log-odds. 0.
     support: float = 0.45
     highest_log_odds: float = 3.0
     margin: float = 0.3  #: The nats by which it tries to stay below the mean of the frames that it keeps.
@@ -38,8 +37,6 @@ class Method:
     anchor: float = 0.25
     #: Under a tap on every bout, the prior takes bouts to be this share of their length. 1.
     narrowing: float = 0.3
-    #: What the encoder's evidence counts for beside reports. 1.
-    tempering: float = 0.5
     #: A first guess at the chance that a bout is untapped or unnamed. Evidence counts a bout many times over,
     #: so beside it that chance, and that of going unreported, is raised to the second. 0.
     missed: float = 0.05
@@ -53,7 +50,7 @@ class Method:
     rhythm_bounds: tuple[float, float] = (-0.3, 1.5)
 
     def __post_init__(self) -> None:
-        sizes = self.rounds, self.memory, self.crop, self.batch_frames, self.narrowing, self.tempering
+        sizes = self.rounds, self.memory, self.crop, self.batch_frames, self.narrowing
         negative = any(isinstance(value, int | float) and value < 0 for value in astuple(self))
         if negative or min(sizes) <= 0 or max(self.warm_up, self.anchor, self.missed) > 1:
             raise ValueError(f"Sizes must be above 0, shares at most 1, and nothing negative, in {self}.")

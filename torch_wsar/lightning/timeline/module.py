@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
+from statistics import fmean
 from typing import Any
 
 import torch
@@ -9,13 +10,14 @@ from torch import Tensor, nn
 from torch.nn.functional import logsigmoid, pad
 
 from torch_wsar.fit.timeline_em import TimelineEM
-from torch_wsar.lightning.encoding import Frames
-from torch_wsar.lightning.learner import Batch, MakeOptimizer, log
+from torch_wsar.lightning.batches import Batch
+from torch_wsar.lightning.encoding import Framed, Frames, evaluating
 from torch_wsar.lightning.losses import frame_log_likelihood
+from torch_wsar.lightning.module import MakeOptimizer, log
 from torch_wsar.lightning.schedules import MakeScheduler
 from torch_wsar.lightning.timeline import targets
 from torch_wsar.lightning.timeline.augmentation import Augmentation
-from torch_wsar.lightning.timeline.base import TimelineLikelihood, Track
+from torch_wsar.lightning.timeline.base import TimelineLikelihood, Track, tracks_of
 from torch_wsar.lightning.timeline.lessons import Crops, Lessons, Memory
 from torch_wsar.lightning.timeline.method import Method
 from torch_wsar.lightning.timeline.rhythm import Rhythms
@@ -43,7 +45,8 @@ class TimelineModule(TimelineLikelihood):
         method: The method's constants, or a mapping of some.
         end_to_end: Train on each batch's log p(labels | x) alone. That can lose an activity, and warns of it.
         **options: ``tap_error``, the seconds by which a tap may miss its bout, which by default is a
-            twentieth of the shortest; and those of every module, for which see docs/lightning.md.
+            twentieth of the shortest; ``constraints``, for labels of your own kind; and those of every
+            module. See docs/lightning.md.
     """
 
     def __init__(
@@ -64,9 +67,11 @@ class TimelineModule(TimelineLikelihood):
         self.augmentation = (
             Augmentation(**augmentation) if isinstance(augmentation, Mapping) else augmentation
         )
+        if end_to_end and self.constraints:
+            raise ValueError("Constraints act on the E-step, which end_to_end does not have.")
         self.end_to_end = end_to_end
         changes = self.augmentation and asdict(self.augmentation)
-        self._remember(end_to_end=end_to_end, method=asdict(self.method), augmentation=changes)
+        self._remember("end_to_end", method=asdict(self.method), augmentation=changes)
         #: For each head, the chance that a bout is not ``"tapped"``, or not ``"named"``, once it is learned.
         self.missed: list[dict[str, float]] = [{} for _ in self.heads]
         self.register_load_state_dict_pre_hook(_without_running_sums)
@@ -94,7 +99,7 @@ class TimelineModule(TimelineLikelihood):
         odds = self._rhythms.log_odds(batch, scores, self.method)
         rhythm = 0.0 if odds is None else pad(odds[..., track.activities], (1, 0))
         own = scores._replace(values=scores.values[..., track.classes])
-        return targets.Seen(own, labels, scores.stride / self.rate, rhythm)
+        return targets.Seen(own, labels, scores.stride / self.rate, rhythm, self._weights(track, batch))
 
     def _targets(
         self, track: Track, frames: Sequence[Frames], batches: Sequence[Batch], missed: dict[str, float]
@@ -118,19 +123,16 @@ class TimelineModule(TimelineLikelihood):
     @torch.no_grad()
     def _work_out_lessons(self) -> Lessons:
         """They follow from the round and the remembered batches alone."""
-        batches, modes = self._memory.recall(), {layer: layer.training for layer in self.modules()}
+        batches = self._memory.recall()
         put(self._structure(), self._round.structure)
         self.missed = [dict(own) for own in self._round.missed]
         self._rhythms.turn()
-        with standing_in(self._network(), self._round.teacher):
-            self.eval()
+        with standing_in(self._network(), self._round.teacher), evaluating(self):
             frames = [self._scores(batch) for batch in batches]
-            for layer, training in modes.items():
-                layer.training = training
         with torch.autocast("cpu", enabled=False), torch.autocast("cuda", enabled=False):
             heads = [
                 self._targets(track, frames, batches, own)
-                for track, own in zip(self._tracks(), self.missed, strict=True)
+                for track, own in zip(tracks_of(self.heads), self.missed, strict=True)
             ]
         taught = [torch.cat(parts, 2) for parts in zip(*(own for own, _ in heads), strict=True)]
         odds = [torch.stack(parts).sum(0) for parts in zip(*(own for _, own in heads), strict=True)]
@@ -164,9 +166,10 @@ class TimelineModule(TimelineLikelihood):
             torch.Generator().manual_seed(seed % 2**63),
             self.trainer.world_size if self._trainer else 1,
         )
-        samples = self._samples_at_once() or min(
-            round((method.crop + 2 * method.context) * lessons.stride), lessons.longest
-        )
+        window = self.window
+        if isinstance(self.encoder, Framed) and self.encoder.window:
+            window = self.encoder.window * self.encoder.grouped
+        samples = window or min(round((method.crop + 2 * method.context) * lessons.stride), lessons.longest)
         frames = min(samples / lessons.stride - 2 * method.context, float(lessons.frames.float().mean()))
         count = ranks * max(1, round(max(2, method.batch_frames / max(frames, 1)) / ranks))
         crops = lessons.draw(count, samples, change.stretch if change else 0.0, generator)
@@ -183,7 +186,7 @@ class TimelineModule(TimelineLikelihood):
         crops = self._crops(lessons, index)
         scores = self._scores({"x": crops.x, "lengths": crops.lengths})
         taught, values = lessons.taught_to(crops, scores, self.method.context), []
-        for track in self._tracks():
+        for track in tracks_of(self.heads):
             logits, own = scores.values[..., track.classes], taught[..., track.classes]
             own = targets.lifted(logits, own) if self._warming_up else own
             values.append(frame_log_likelihood(logsigmoid(logits), own, scores.observed & own.any(2)))
@@ -193,12 +196,18 @@ class TimelineModule(TimelineLikelihood):
         )
         return loss + self._zero_gradients() if self._trainer and self.trainer.world_size > 1 else loss
 
+    def figures(self) -> dict[str, float]:
+        figures = super().figures()
+        for how, name in (("named", "bag"), ("tapped", "tap")):
+            if shares := [own[how] for own in self.missed if how in own]:
+                figures[f"{name}_share_missed"] = fmean(shares)
+        return figures
+
     def on_train_start(self) -> None:
         if self.end_to_end and self.supervision == "weak" and self.global_rank == 0:
             log.warning(
                 "Warning: the likelihood alone, which end_to_end trains on, is content with a few frames "
-                "of each "
-                "bout. It can collapse and lose a whole activity, so check that each one is predicted."
+                "of each bout. It can collapse and lose a whole activity, so check that each is predicted."
             )
 
     def on_train_epoch_start(self) -> None:

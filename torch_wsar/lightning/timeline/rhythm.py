@@ -6,8 +6,8 @@ from torch import Tensor
 
 from torch_wsar.fit.filters import moving_mean
 from torch_wsar.fit.periods import scan_periods, thinned
+from torch_wsar.lightning.batches import Batch
 from torch_wsar.lightning.encoding import Frames
-from torch_wsar.lightning.learner import Batch
 from torch_wsar.lightning.timeline.lessons import samples_in
 from torch_wsar.lightning.timeline.method import Method
 

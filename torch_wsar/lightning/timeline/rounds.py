@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor, nn
+from torch.optim.swa_utils import get_ema_multi_avg_fn
 
 
 def changing(modules: Sequence[nn.Module]) -> list[Tensor]:
@@ -41,17 +42,14 @@ class Round:
     number: int = -1
     teacher: list[Tensor] = field(default_factory=list)  #: The network's weights.
     structure: list[Tensor] = field(default_factory=list)  #: The heads', before the round's step of EM.
-    missed: list[dict[str, float]] = field(
-        default_factory=list
-    )  #: The same for each head's chances of a miss.
+    missed: list[dict[str, float]] = field(default_factory=list)  #: And their chances of a miss.
     #: The network's mean weights over the round's steps so far.
     mean: list[Tensor] = field(default_factory=list)
     steps: int = 0
 
-    @torch.no_grad()
     def follow(self, weights: Sequence[Tensor]) -> None:
+        """As ``AveragedModel`` does, but with no copy of a frozen encoder, and in no less than float32."""
+        now = copies(weights)
+        self.mean = [mean.to(one.device) for mean, one in zip(self.mean or now, now, strict=True)]
+        get_ema_multi_avg_fn(self.steps / (self.steps + 1))(self.mean, now, None)
         self.steps += 1
-        self.mean = [
-            mean.to(one.device).lerp_(one.to(mean.dtype), 1 / self.steps)
-            for mean, one in zip(self.mean or copies(weights), weights, strict=True)
-        ]

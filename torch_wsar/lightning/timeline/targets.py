@@ -1,6 +1,7 @@
 """What each frame should learn from one head: the labels' prior at first, and then EM's posterior."""
 
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -10,6 +11,7 @@ from torch.nn.functional import logsigmoid, pad
 from torch_wsar.fit.timeline_em import TimelineEM
 from torch_wsar.lightning.encoding import Frames
 from torch_wsar.lightning.timeline.batches import RULED_OUT
+from torch_wsar.lightning.timeline.constraints import Constrain
 from torch_wsar.lightning.timeline.method import Method
 from torch_wsar.lightning.timeline.thresholds import thresholds
 from torch_wsar.lightning.timeline.ticks import pool_for
@@ -23,6 +25,7 @@ class Seen(NamedTuple):
     labels: TimelineLabels
     step: float  #: The seconds in a frame.
     rhythm: Tensor | float  #: Like the scores; 0 without a log that has counts.
+    constrain: Constrain
 
     @property
     def observed(self) -> Tensor:
@@ -55,7 +58,8 @@ class Seen(NamedTuple):
 
     def timeline(self, head: TimelineHead, scores: Tensor, labels: TimelineLabels) -> Timeline:
         pool = pool_for(head, labels, scores.shape[1], self.step)
-        return head.structure(scores, labels, self.scores.lengths, step=self.step, pool=pool)
+        make = partial(head.structure, scores, lengths=self.scores.lengths, step=self.step, pool=pool)
+        return make(self.constrain(labels, make, scores, self.step))
 
 
 def priors(head: TimelineHead, seen: Sequence[Seen], method: Method) -> list[Tensor]:
@@ -86,11 +90,9 @@ def lifted(scores: Tensor, lift: Tensor) -> Tensor:
 
 def _expect(em: TimelineEM, one: Seen, method: Method) -> Tensor:
     """The posterior, without the bouts that the labels seem to have missed: taught, those would breed."""
-    labels, scores = one.labels, one.scores.values + method.rhythm * one.rhythm
-    if labels.reports is not None:
-        scores = one.neutral(em.head).lerp(scores, method.tempering)
+    scores = one.scores.values + method.rhythm * one.rhythm
     with torch.enable_grad():
-        timeline = one.timeline(em.head, scores.requires_grad_(), labels)
+        timeline = one.timeline(em.head, scores.requires_grad_(), one.labels)
         posterior = em.expect(timeline)
     return (posterior - timeline.missed_marginals()).clamp_min(0)
 

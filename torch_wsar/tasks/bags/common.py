@@ -1,19 +1,18 @@
-"""What every task that learns from bags does alike: finding the bags, and being scored."""
+"""What every model of bags does alike: finding the bags, and being scored."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from torch_wsar.arrays import Array
 from torch_wsar.data import Corpus, Label, Recording
-from torch_wsar.tasks.core.bag_scoring import bag_updates, bags_with_data
-from torch_wsar.tasks.core.hosting import on_host
+from torch_wsar.tasks.core.examples import Example, bags_with_data
 from torch_wsar.tasks.core.predictions import Prediction
-from torch_wsar.tasks.core.roles import Example
-from torch_wsar.tasks.core.scoring import MetricUpdate
-from torch_wsar.tasks.core.task import Task
+from torch_wsar.tasks.scoring.bags import FindBags, bag_updates
+from torch_wsar.tasks.scoring.pooling import MetricUpdate
 
 
 def sample_bags(labels: Array, most: int | None, rng: np.random.Generator) -> Array:
@@ -40,39 +39,20 @@ def usual_bag_seconds(corpus: Corpus) -> float:
     return float(np.median([label.end - label.start for label in corpus.labels]))
 
 
-class LearnsFromBags(Task):
-    kinds = ("bags",)
-    #: The fewest rows in a bag that the model can use.
-    shortest = 1
+def bags_of(corpus: Corpus, find: FindBags = bags_with_data) -> list[Example]:
+    return [bag for recording, labels in corpus.with_labels() for bag in find(recording, labels)]
 
-    def bags(self, recording: Recording, labels: Sequence[Label]) -> list[Example]:
-        """Those that are long enough and have data. Each one's target is its label."""
-        return bags_with_data(recording, labels, self.shortest)
 
-    def examples(self, corpus: Corpus) -> list[Example]:
-        return [
-            bag
-            for name, recording in corpus.recordings.items()
-            for bag in self.bags(recording, corpus.labels_of[name])
-        ]
+def flags_of(label: Label, names: Sequence[str]) -> Array:
+    return np.array([name in label.names for name in names], np.int64)
 
-    def flags(self, label: Label) -> Array:
-        return np.array([name in label.names for name in self.schema.labels], np.int64)
 
-    def bag_logits(self, recording: Recording, bags: Sequence[Example]) -> Array:
-        """``[bags, activities]`` log-odds of each label."""
-        raise NotImplementedError
+def over_one_half(prediction: Prediction) -> Prediction:
+    for column, chances in enumerate(prediction.probabilities.T):
+        prediction.add_runs(column, chances > 0.5)
+    return prediction
 
-    def _predicted_logits(self, prediction: Prediction, bags: Sequence[Example]) -> Array:
-        """The same, for a task that can take them from what it has already worked out."""
-        return self.bag_logits(prediction.recording, bags)
 
-    def finish(self, recording: Recording, times: Array, step: float, probabilities: Array) -> Prediction:
-        prediction = Prediction(recording, self.schema.labels, times, step, probabilities)
-        for column, chances in enumerate(probabilities.T):
-            prediction.add_runs(column, chances > 0.5)
-        return prediction
-
-    @on_host
-    def evidence(self, corpus: Corpus, predictions: Sequence[Prediction]) -> Iterator[MetricUpdate]:
-        return bag_updates(corpus, predictions, self.bags, self._predicted_logits)
+def score(predictor: Any, corpus: Corpus, predictions: Sequence[Prediction]) -> Iterator[MetricUpdate]:
+    """The predictor finds the ``bags`` that it can use, and gives their ``bag_logits``."""
+    return bag_updates(corpus, predictions, predictor.bags, predictor.bag_logits)

@@ -1,1 +1,1 @@
-"""Labels whose clock is not the sensor's: how far off it is in each recording."""
+"""Labels whose clock is not the sensor's: finding each recording's offset, and moving them by it."""

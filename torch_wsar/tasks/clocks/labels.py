@@ -2,13 +2,15 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
 from torch_wsar.arrays import Array
 from torch_wsar.data import Label, Recording
 from torch_wsar.data.corpus import by_recording
-from torch_wsar.tasks.core.predictions import Offset
+from torch_wsar.fit.clocks.prior import HOUR, Offset
+from torch_wsar.options.networks import ReporterOptions
 
 #: For an activity, ``start``, ``end`` or ``event``, and whether they are exact: the sorted times.
 Moments = dict[tuple[str, str, bool], Array]
@@ -35,7 +37,7 @@ def all_times(moments: Moments) -> Array:
     return np.unique(np.concatenate([np.zeros(0), *moments.values()]))
 
 
-def usual_offset(labels: Sequence[Label]) -> float:
+def _usual_offset(labels: Sequence[Label]) -> float:
     """A first guess at the size of an offset; 0 if no recording has moments enough to show one."""
     guesses = []
     for own in by_recording(labels).values():
@@ -46,9 +48,37 @@ def usual_offset(labels: Sequence[Label]) -> float:
     return float(np.median(guesses)) if guesses else 0.0
 
 
+def measure_clock(
+    options: ReporterOptions, labels: Sequence[Label], supervision: str
+) -> dict[str, Any] | None:
+    """None if the clocks are taken to be right."""
+    usual, given = _usual_offset(labels), options.clock_offset
+    guess = usual if given is None else given
+    if not guess or supervision != "weak":
+        return None
+    fewest = FEWEST_MOMENTS if given is None else 1
+    return {
+        "first_guess": guess,
+        "drift": options.clock_drift,
+        "fewest_moments": fewest,
+        "far_off": guess > usual,
+    }
+
+
+def ignored_of_clocks(options: ReporterOptions, labels: Sequence[Label], supervision: str) -> dict[str, str]:
+    if supervision != "weak" or not moments_of(labels):
+        return dict.fromkeys(("clock_offset", "clock_drift"), "without weak reports or exact stretches")
+    return (
+        {} if measure_clock(options, labels, supervision) else {"clock_drift": "without model.clock_offset"}
+    )
+
+
 def move_label(label: Label, recording: Recording, offset: Offset | None) -> Label:
     """A report or an exact stretch on the sensor's clock; any other label as it is."""
     if offset is None or label.layout not in _TIMED:
         return label
-    start, end = (time - offset.at(time, recording) for time in (label.start, label.end))
+    middle = (float(recording.times[0]) + recording.end) / 2
+    start, end = (
+        time - (offset.seconds + offset.drift * (time - middle) / HOUR) for time in (label.start, label.end)
+    )
     return label._replace(start=start, end=end)

@@ -1,1 +1,1 @@
-"""What every task shares."""
+"""What all models share: the schema, examples, framing and predictions."""

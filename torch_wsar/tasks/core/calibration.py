@@ -14,8 +14,6 @@ from scipy.special import log_expit, logit
 from torch import Tensor
 
 from torch_wsar.arrays import Array
-from torch_wsar.lightning.encoding import Frames
-from torch_wsar.tasks.core.neural import NeuralTask
 
 #: However large the study, about this many frames are looked at.
 MOST_FRAMES = 400_000
@@ -48,33 +46,9 @@ def fit_slope(chances: Array, targets: Array) -> float:
 
 def tempered(chances: Tensor, slopes: Tensor) -> Tensor:
     """``[..., activities]`` chances with their log-odds multiplied. Zero and one stay as they are."""
-    return (slopes * chances.clamp(0, 1).logit()).sigmoid()
+    return (slopes.to(chances) * chances.clamp(0, 1).logit()).sigmoid()
 
 
-class CalibratedTask(NeuralTask):
-    """Its probabilities from the signal alone are rescaled, once :meth:`calibrate` has been called."""
-
-    #: The factor on each activity's log-odds; None unless the model calibrates.
-    slopes: Tensor | None
-
-    def _set_calibrating(self, calibrate: bool) -> None:
-        self.register_buffer("slopes", torch.ones(self.activities) if calibrate else None)
-
-    def on_fit_start(self) -> None:
-        """Slopes that came with an earlier model do not hold for this one."""
-        super().on_fit_start()
-        if self.slopes is not None:
-            self.slopes.fill_(1.0)
-
-    def calibrate(self, checks: Iterable[Check]) -> None:
-        listed = list(checks)
-        if listed:
-            chances = np.concatenate([check.chances for check in listed])
-            targets = np.concatenate([check.targets for check in listed])
-            self.slopes = torch.tensor([fit_slope(*own) for own in zip(chances.T, targets.T, strict=True)])
-
-    def _calibrated(self, chances: Tensor) -> Tensor:
-        return chances if self.slopes is None else tempered(chances, self.slopes)
-
-    def _probabilities(self, scores: Frames) -> Tensor:
-        return self._calibrated(super()._probabilities(scores))
+def fit_slopes(checks: Iterable[Check]) -> Tensor:
+    chances, targets = map(np.concatenate, zip(*checks, strict=True))
+    return torch.tensor([fit_slope(*own) for own in zip(chances.T, targets.T, strict=True)])

@@ -1,14 +1,21 @@
 """Plots of what a head has learned about durations and about the reports' error."""
 
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.stats import gamma
 
 from torch_wsar.functional.reports import noise_log_prob
 from torch_wsar.nn import NestedSegments, Reporter, SemiCRF
-from torch_wsar.tasks.core.roles import Curves
+
+
+class Curves(NamedTuple):
+    """A small plot for the report."""
+
+    title: str
+    x_label: str
+    lines: dict[str, tuple[Sequence[float], Sequence[float]]]
 
 
 def duration_curves(name: str, head: SemiCRF | NestedSegments, step: float) -> Curves:
@@ -20,12 +27,10 @@ def duration_curves(name: str, head: SemiCRF | NestedSegments, step: float) -> C
 
 def bout_curves(names: Sequence[str], means: Sequence[float], stages: int) -> Curves:
     curves = Curves("How long a bout lasts", "seconds", {})
-    seconds = np.linspace(0, 3 * max(means), 200)
+    seconds = torch.linspace(0, 3 * max(means), 200)
     for name, mean in zip(names, means, strict=True):
-        curves.lines[f"{name}: {mean:.3g} s"] = (
-            seconds.tolist(),
-            gamma.pdf(seconds, stages, scale=mean / stages).tolist(),
-        )
+        density = torch.distributions.Gamma(float(stages), stages / mean).log_prob(seconds).exp()
+        curves.lines[f"{name}: {mean:.3g} s"] = seconds.tolist(), density.tolist()
     return curves
 
 

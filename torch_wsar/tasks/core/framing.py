@@ -1,44 +1,67 @@
-"""How samples become frames: the front end, and what an encoder does to the time axis."""
+"""How samples become frames: the front end, and what a network does to the time axis."""
 
 from bisect import bisect_right
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torch_wsar.lightning.encoding import run_encoder
-from torch_wsar.nn import FrameFeatures, Magnitudes
-from torch_wsar.tasks.core.logarithms import Logarithms
-from torch_wsar.tasks.core.schema import Schema
+from torch_wsar.lightning.encoding import Framed, evaluating, run_encoder
+from torch_wsar.nn import FilterAugmentation, FrameFeatures, Logarithms, Magnitudes
 
-#: An encoder, or a function that makes one from its number of input features.
-Encoder = nn.Module | Callable[[int], nn.Module]
+#: Makes a network from its number of input features, and any ``levels`` that its config leaves open.
+MakeNetwork = Callable[[int, int | None], nn.Module]
 # An encoder is tried on this many inputs, and on up to twice as many to find its stride.
 _PROBE = 512
 
 
-class Framing(NamedTuple):
-    front_end: nn.Sequential  #: Empty if the encoder takes the samples themselves.
+@dataclass(frozen=True)
+class Framing:
+    front_end: str
     grouped: int  #: Samples in one of the front end's frames.
-    encoder: nn.Module
-    features: int
-    stride: int  #: Samples in one of the encoder's output frames.
+    context: int
+    window: int | None
+    augment: dict[str, Any]  #: Every field of ``AugmentOptions``.
+    pooled: int = 1  #: The network's frames in one of the head's,
+    stride: int = 1  #: and the samples.
+    levels: int | None = None
+    magnitudes: dict[str, Any] | None = None  #: The arguments of ``Magnitudes``,
+    logarithms: dict[str, Any] | None = None  #: and of ``Logarithms``.
+    #: A filter's ``channels`` by number, whether they are ``hidden`` from the network, and its ``recall``.
+    filter: dict[str, Any] | None = None
+
+
+class Filtered(Framed):
+    """With a filter on some of the front end's features, as in section 5.2 of Adams and Marlin."""
+
+    filter: FilterAugmentation
+    hidden: bool  #: Whether the network sees only the filter's verdict on them.
+    gated: bool  #: Whether there is a last feature, which is 1 where the filter allows an event.
+
+    def features(self, inputs: Tensor, lengths: Tensor) -> Tensor:
+        features = super().features(self.filter(inputs) if self.hidden else inputs, lengths)
+        if not self.gated:
+            return features
+        allowed = self.filter.allowed(inputs).to(features.dtype)[:, None]
+        if allowed.shape[2] != features.shape[1]:
+            allowed = nn.functional.adaptive_max_pool1d(allowed, features.shape[1])
+        return torch.cat([features, allowed.mT], 2)
 
 
 @torch.no_grad()
-def _probe(encoder: nn.Module, inputs: int, window: int | None) -> tuple[int, int]:
+def probe(encoder: nn.Module, inputs: int, window: int | None) -> tuple[int, int]:
     """The encoder's output features, and its inputs for each output frame."""
 
     def run(size: int) -> Tensor:
-        return run_encoder(encoder, torch.zeros(1, size, inputs), torch.tensor([size]), window)
+        with evaluating(encoder):
+            return run_encoder(encoder, torch.zeros(1, size, inputs), torch.tensor([size]), window)
 
     def next_frame_at(size: int) -> int:
         sizes = range(size, size + _PROBE)
         return size + bisect_right(sizes, run(size).shape[1], key=lambda more: run(more).shape[1])
 
-    modes = {layer: layer.training for layer in encoder.modules()}
-    encoder.eval()
     try:
         _, frames, features = run(_PROBE).shape
         if frames == _PROBE:
@@ -55,45 +78,33 @@ def _probe(encoder: nn.Module, inputs: int, window: int | None) -> tuple[int, in
             f"The encoder {type(encoder).__name__} fails on [batch, time, {inputs}]: {error} With "
             "model.front_end=samples it is given the channels themselves, and with frames their features."
         ) from error
-    finally:
-        for layer, training in modes.items():
-            layer.training = training
 
 
-def make_framing(
-    schema: Schema,
-    encoder: Encoder,
-    front_end: str,
-    frame_rate: float,
-    more_channels: Magnitudes | Logarithms | None,
-    encoder_inputs: Callable[[int], int] | None = None,
-    window: int | None = None,
-) -> Framing:
-    if front_end not in ("frames", "samples"):
-        raise ValueError(f"model.front_end must be frames or samples, not {front_end!r}.")
-    if not frame_rate > 0:
-        raise ValueError(f"model.frame_rate must be positive, not {frame_rate}.")
-    front, inputs, grouped = nn.Sequential(), len(schema.channels), 1
-    if front_end == "frames":
-        if more_channels is not None:
-            front.append(more_channels)
-            inputs = more_channels.out_channels
-        grouped = max(1, round(schema.rate / frame_rate))
-        features = FrameFeatures(inputs, grouped)
-        front.append(features)
-        inputs = features.out_channels
-    if encoder_inputs is not None:
-        inputs = encoder_inputs(inputs)
-    if not isinstance(encoder, nn.Module):
-        encoder = encoder(inputs)
-    outputs, thinned = _probe(encoder, inputs, window)
-    return Framing(front, grouped, encoder, outputs, grouped * thinned)
-
-
-def centred(features: Tensor, frames: int) -> Tensor:
-    """Exactly ``frames`` of them. An encoder that does not pad loses some at each end."""
-    lost = frames - features.shape[1]
-    if lost == 0:
-        return features
-    index = torch.arange(frames, device=features.device) - max(0, lost // 2)
-    return features[:, index.clamp(0, features.shape[1] - 1)]
+def make_encoder(framing: Framing, channels: int, make_network: MakeNetwork) -> tuple[Framed, int, int]:
+    """Also the network's output features, and its inputs for each output frame."""
+    front: Any = nn.Sequential()
+    inputs, wanted = channels, framing.filter
+    if framing.front_end == "frames":
+        if framing.logarithms:
+            front.append(
+                Logarithms(
+                    channels,
+                    **framing.logarithms,
+                    gain=framing.augment["gain"],
+                    offset=framing.augment["offset"],
+                )
+            )
+        elif framing.magnitudes:
+            front.append(Magnitudes(**framing.magnitudes))
+        front.append(FrameFeatures(front[0].out_channels if front else channels, framing.grouped))
+        inputs = front[-1].out_channels
+    # The front end's columns go through the channels several times over.
+    filtered = [i for i in range(inputs) if wanted and i % channels in wanted["channels"]]
+    width = 2 * (inputs - len(filtered)) if wanted and wanted["hidden"] else inputs
+    network = make_network(width, framing.levels)
+    sizes = framing.grouped, framing.pooled, framing.stride, framing.augment["noise"], framing.window
+    encoder = (Filtered if wanted else Framed)(front, network, *sizes)
+    if wanted and isinstance(encoder, Filtered):
+        encoder.filter = FilterAugmentation(inputs, filtered)
+        encoder.hidden, encoder.gated = wanted["hidden"], wanted["recall"] is not None
+    return encoder, *probe(network, width, framing.window)

@@ -1,12 +1,11 @@
 """One recording's reports as positions among its rows, and what is worked out from them."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
 from torch_wsar.arrays import Array
-from torch_wsar.data import Corpus, DataError, Label, Recording, Span
+from torch_wsar.data import Label, Recording, Span
 
 #: For each activity and kind of report, sorted fractional rows.
 Marks = dict[tuple[str, str], Array]
@@ -38,6 +37,12 @@ def true_marks(recording: Recording, truth: Sequence[Span]) -> Marks:
         else:
             labels += [Label("", (name,), start, kind="start"), Label("", (name,), end, kind="end")]
     return marks_of(recording, labels)
+
+
+def rows_since(recording: Recording, places: Array, first: int, last: int) -> Array:
+    """Of the places in these rows. One just outside the recording belongs to the rows at that end."""
+    low, high = first if first > 0 else -np.inf, last if last < len(recording.times) else np.inf
+    return np.asarray(places[(places >= low) & (places < high)] - first)
 
 
 def pair_up(starts: Array, ends: Array) -> Array:
@@ -96,30 +101,3 @@ def clear_cut(
             )
             cost += (0.01 if kind == "event" else 1.0) * np.maximum(0, 1 - distance / reach[activity])
     return int(options[cost.argmin()])
-
-
-def reported_lengths(corpus: Corpus, activity: str) -> tuple[list[str], Array]:
-    """The kinds of report that it has, and the rows between its events or in each of its spans."""
-    marks = [marks_of(corpus.recordings[name], labels) for name, labels in corpus.labels_of.items()]
-    kinds = [kind for kind in ("event", "start", "end") if any((activity, kind) in own for own in marks)]
-    if not kinds:
-        raise DataError(
-            f"No training group has a report of {activity!r}. Label it in more groups, or use folds=0."
-        )
-    lists = [[own.get((activity, kind), np.zeros(0)) for kind in ("event", "start", "end")] for own in marks]
-    if "event" in kinds:
-        lengths = np.concatenate([np.diff(events) for events, _, _ in lists])
-    elif len(kinds) == 2:
-        lengths = np.concatenate([np.diff(pair_up(starts, ends))[:, 0] for _, starts, ends in lists])
-    else:
-        lengths = np.concatenate([np.diff(np.concatenate(own)) / 2 for own in lists])
-    lengths = lengths[np.isfinite(lengths) & (lengths > 0)]
-    if not len(lengths):
-        lengths = np.array([len(recording.times) / 4 for recording in corpus.recordings.values()])
-    return kinds, lengths
-
-
-def measure_activity(corpus: Corpus, activity: str, rate: float) -> dict[str, Any]:
-    """The kinds of report that it has, and the usual and longest seconds between events or of a span."""
-    kinds, lengths = reported_lengths(corpus, activity)
-    return {"kinds": kinds, "usual": float(np.median(lengths) / rate), "longest": float(lengths.max() / rate)}

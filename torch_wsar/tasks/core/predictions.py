@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torch_wsar.arrays import Array, runs
 from torch_wsar.data import Clock, Label, Recording, Span
+from torch_wsar.fit.clocks.prior import Offset
 
 
 class Segment(NamedTuple):
@@ -36,20 +37,6 @@ class Correction(NamedTuple):
         """``[reports, 3]`` the frames of those three points, from each report's chance at each frame."""
         levels = matches.new_tensor([0.5, 0.05, 0.95]).repeat(len(matches), 1)
         return torch.searchsorted(matches.cumsum(1), levels).numpy()
-
-
-class Offset(NamedTuple):
-    """The labels' clock minus the sensor's, at the middle of a recording, and a 90% interval for that."""
-
-    seconds: float  #: Zero unless the clock is more likely off than right.
-    low: float
-    high: float
-    drift: float  #: The seconds that the offset grows by in an hour.
-    probability: float  #: That the clock is off at all.
-
-    def at(self, time: float, recording: Recording) -> float:
-        middle = (float(recording.times[0]) + recording.end) / 2
-        return self.seconds + self.drift * (time - middle) / 3600
 
 
 def decide(chances: Array, likeliest: bool) -> Array:

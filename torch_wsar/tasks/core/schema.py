@@ -36,8 +36,6 @@ class Schema:
     rate: float
     mean: list[float]
     std: list[float]
-    #: What the task measured on the training data, such as how long an activity usually lasts.
-    settings: dict[str, Any] = field(default_factory=dict)
     reading: dict[str, Any] = field(default_factory=dict)  #: The options by which training read recordings.
     #: Each three-axis sensor's channels, and the fields of its usual ``Size``.
     sizes: list[tuple[list[str], float, float]] | None = None
@@ -73,11 +71,14 @@ def _conform_cached(cache: str | None, channels: list[str], rate: float, recordi
 
 
 def regularise(
-    corpus: Corpus, max_rate: float | None, cache: str | None = None, like: Schema | None = None
+    corpus: Corpus,
+    max_rate: float | None,
+    cache: str | None = None,
+    like: tuple[list[str], float] | None = None,
 ) -> Corpus:
     """All recordings with their usual channels, on a grid at their usual rate or at ``max_rate``.
 
-    With ``like``, they get its channels and rate.
+    With ``like``, they get those channels and that rate.
     """
     recordings = corpus.recordings.values()
     channels = list(Counter(tuple(recording.channels) for recording in recordings).most_common(1)[0][0])
@@ -86,7 +87,7 @@ def regularise(
         max_rate or np.inf,
     )
     if like:
-        channels, rate = like.channels, like.rate
+        channels, rate = like
     regular = each(partial(_conform_cached, cache, channels, rate), recordings, "Resampling")
     return replace(corpus, recordings=dict(zip(corpus.recordings, regular, strict=True)))
 

@@ -1,5 +1,6 @@
 """Decode one reported activity in one recording, given any of its reports."""
 
+import logging
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -8,16 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_wsar.arrays import Array
+from torch_wsar.arrays import Array, pieces
 from torch_wsar.data import DataError, Label, Recording
 from torch_wsar.functional import Timestamps
-from torch_wsar.lightning.learner import log
+from torch_wsar.lightning.report_batches import anchor_offset
 from torch_wsar.nn import NestedSegments, SemiCRF
 from torch_wsar.tasks.core.marks import Marks, clear_cut, marks_of, pair_up, to_rows
-from torch_wsar.tasks.core.neural import pieces
 from torch_wsar.tasks.core.predictions import Correction
-from torch_wsar.tasks.reports.grid import FrameGrid
 
+log = logging.getLogger(__name__)
 ByKind = dict[str, list[Label]]
 # So many reports are tried, the most crowded first, in search of the one that cannot be explained.
 _SUSPECTS = 20
@@ -36,7 +36,8 @@ class Decoder:
     activity: str
     head: SemiCRF | NestedSegments
     scores: Tensor  #: [frames, outputs]
-    grid: FrameGrid
+    stride: int
+    rate: float
     crop: int  #: The frames of margin around each piece that is decoded.
     reach: Mapping[str, float]
     exact: float | None  #: As in the head's ``structure``.
@@ -45,29 +46,29 @@ class Decoder:
     def has_events(self) -> bool:
         return isinstance(self.head, NestedSegments)
 
-    def _anchor(self, kind: str) -> str:
-        return "event" if self.has_events else kind
+    def _anchor(self, kind: str) -> float:
+        return anchor_offset("event" if self.has_events else kind, self.stride)
 
     def time_of(self, frames: Array, kind: str) -> Array:
         """When a boundary of this kind falls, if its frame is known."""
-        starts = self.recording.times[frames.clip(0, len(self.scores) - 1) * self.grid.stride]
-        return np.asarray(starts - self.grid.report_times(np.zeros(()), self._anchor(kind)))
+        starts = self.recording.times[frames.clip(0, len(self.scores) - 1) * self.stride]
+        return np.asarray(starts + self._anchor(kind) / self.rate)
 
     def _rows(self, labels: Sequence[Label]) -> Array:
         return to_rows(self.recording, (label.start for label in labels))
 
     def _structure(self, low: int, high: int, reports: ByKind) -> Any:
-        places = {kind: self._rows(labels) - low * self.grid.stride for kind, labels in reports.items()}
+        places = {kind: self._rows(labels) - low * self.stride for kind, labels in reports.items()}
         if self.exact is not None and not self.has_events and len(places) == 2:
             starts, ends = pair_up(places["start"], places["end"]).T  # Hard constraints must not overlap.
             places = {"start": starts[np.isfinite(starts)], "end": ends[np.isfinite(ends)]}
-        given = {}
+        given, step = {}, self.stride / self.rate
         for kind, rows in places.items():
-            times = self.grid.report_times(rows, self._anchor(kind))
+            times = (rows - self._anchor(kind)) / self.rate
             if self.exact is not None:
-                times = self.grid.snap(times, high - low)
+                times = np.unique(np.round(times / step).clip(0, high - low - 1)) * step
             given[kind] = torch.from_numpy(times)[None]
-        frame_times = self.grid.step * torch.arange(high - low, dtype=torch.float64)[None]
+        frame_times = step * torch.arange(high - low, dtype=torch.float64)[None]
         return self.head.structure(self.scores[None, low:high], frame_times, given, exact=self.exact)
 
     def _corrections(self, structure: Timestamps, low: int, reports: ByKind) -> Iterator[Correction]:
@@ -77,7 +78,7 @@ class Decoder:
                 yield Correction(label, *times)
 
     def _cut(self, marks: Marks, frame: int) -> int:
-        stride = self.grid.stride
+        stride = self.stride
         row = clear_cut(
             marks, self.reach, frame * stride, self.crop * stride // 2, len(self.scores) * stride, stride
         )
@@ -113,7 +114,7 @@ class Decoder:
         count, kinds = len(self.scores), [kind for kind in self.head.reporters if kind in kinds]
         labels = [label for label in labels if label.names == (self.activity,) and label.kind in kinds]
         labels = sorted(labels, key=lambda label: label.start)
-        frames = (self._rows(labels) // self.grid.stride).clip(0, count - 1)
+        frames = (self._rows(labels) // self.stride).clip(0, count - 1)
         marks = marks_of(self.recording, labels)
         decoded = Decoded(np.zeros(count, np.float32), np.zeros(count, np.float32), [])
         title = f"Decoding {self.recording.name}"

@@ -1,36 +1,33 @@
-"""Build a task from a plain config, without letting a stored config choose what code runs."""
+"""Build a predictor from plain values, without letting a stored config choose what code runs."""
 
 import importlib
 import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from copy import deepcopy
 from functools import partial
 from typing import Any
 
 from torch import nn
 
-from torch_wsar.lightning.optimiser import Optimisation
-from torch_wsar.tasks.core.neural import NeuralTask
+from torch_wsar.options.run import Optimisation
+from torch_wsar.tasks.core.framing import MakeNetwork
+from torch_wsar.tasks.core.predictor import Predictor
 from torch_wsar.tasks.core.schema import Schema
-from torch_wsar.tasks.core.task import Task
+from torch_wsar.tasks.runs.recipes import Config, recipe_of
 
-Config = Mapping[str, Any]
-_LIBRARY = ("torch_wsar.nn", "torch_wsar.tasks")
-
-#: What a model was before it had some key, for the configs that were stored then.
-_BEFORE: dict[str, dict[str, Any]] = {
-    "torch_wsar.tasks.ARHMMTask": {"level": 0.0, "evidence": 1.0},
-    "torch_wsar.tasks.ClusterTask": {"laps": None, "advance": 0.5},
-}
+#: The user's own: a module, or a function that makes one from its number of input features.
+Encoder = nn.Module | Callable[[int], nn.Module]
+_LIBRARY = "torch_wsar.nn."
 
 
 def resolve(target: Any, trust: bool) -> Any:
     """The class that a ``_target_`` names. Without ``trust``, only one of this library's modules."""
     module, _, name = str(target).rpartition(".")
     refusal = ValueError(
-        f"The checkpoint names {target!r}, which is not one of this library's models. "
+        f"The checkpoint names {target!r}, which is not one of this library's encoders. "
         "If you trust it, pass trust=true."
     )
-    if not trust and not f"{module}.".startswith(tuple(f"{own}." for own in _LIBRARY)):
+    if not trust and not f"{module}.".startswith(_LIBRARY):
         raise refusal
     try:
         found = getattr(importlib.import_module(module), name)
@@ -45,57 +42,49 @@ def resolve(target: Any, trust: bool) -> Any:
     return found
 
 
-def options_of(node: Config) -> dict[str, Any]:
-    return {key: value for key, value in node.items() if key not in ("_target_", "max_rate")}
-
-
-def _build(node: Any, trust: bool, *arguments: Any, **keywords: Any) -> Any:
-    if not isinstance(node, Mapping) or "_target_" not in node:
-        return node
-    options = {key: _build(value, trust) for key, value in options_of(node).items()}
-    target = resolve(node["_target_"], trust)
-    try:
-        return target(*arguments, **options, **keywords)
-    except TypeError as error:
-        raise ValueError(f"{node['_target_']} cannot be built from {options_of(node)}: {error}") from error
-
-
-def task_class(config: Config, trust: bool) -> type[Task]:
-    kind = resolve(config["model"]["_target_"], trust)
-    if not (inspect.isclass(kind) and issubclass(kind, Task)):
-        raise ValueError(f"model._target_ is {config['model']['_target_']!r}, which is not a Task.")
-    return kind
-
-
-def levels_are_open(config: Config) -> bool:
-    encoder = config["encoder"]
-    return encoder["_target_"] == "torch_wsar.nn.ConvEncoder" and encoder.get("levels", 0) is None
-
-
-def _encoder_node(config: Config, schema: Schema) -> Config:
-    """Levels that were left open are those that the task measured."""
-    node = dict(config["encoder"])
-    if levels_are_open(config) and "levels" in schema.settings:
-        node["levels"] = schema.settings["levels"]
-    return node
-
-
-def build_task(config: Config, schema: Schema, trust: bool) -> Task:
-    trainer = config["trainer"]
-    options: dict[str, Any] = {
-        "supervision": config["supervision"],
-        "optimisation": Optimisation(
-            trainer["learning_rate"],
-            trainer["structure_learning_rate"],
-            trainer["weight_decay"],
-            seed=config["seed"],
-        ),
+def call(node: Config, *arguments: Any, trust: bool = True, **keywords: Any) -> Any:
+    """What a ``_target_`` names, on these arguments and the node's other keys."""
+    options = {
+        key: call(value, trust=trust) if isinstance(value, Mapping) and "_target_" in value else value
+        for key, value in node.items()
+        if key != "_target_"
     }
-    if issubclass(task_class(config, trust), NeuralTask):
-        options["encoder"] = partial(_build, _encoder_node(config, schema), trust)
+    return resolve(node["_target_"], trust)(*arguments, **options | keywords)
+
+
+def _network(node: Config, trust: bool, own: Encoder | None, inputs: int, levels: int | None) -> nn.Module:
+    if own is not None:  # A copy, so that no fold starts from what another has learned.
+        return deepcopy(own) if isinstance(own, nn.Module) else own(inputs)
+    if node["_target_"] is None:
+        raise ValueError(
+            "This model was trained with an encoder of your own, whose code is not stored. "
+            "Give one like it: torch_wsar.load(path, encoder=...)."
+        )
+    try:
+        return call(node, inputs, trust=trust, **{"levels": levels} if levels_are_open(node) else {})
+    except TypeError as error:
+        raise ValueError(f"The encoder cannot be built from {dict(node)}: {error}") from error
+
+
+def levels_are_open(node: Config) -> bool:
+    return node["_target_"] == "torch_wsar.nn.ConvEncoder" and node.get("levels", 0) is None
+
+
+def network_maker(config: Config, trust: bool, own: Encoder | None) -> MakeNetwork:
+    return partial(_network, config["encoder"], trust, own)
+
+
+def build(config: Config, settings: Any, schema: Schema, make_network: MakeNetwork) -> Predictor:
+    recipe, trainer = recipe_of(config), config["trainer"]
+    if hasattr(settings, "framing"):
+        rates = trainer["learning_rate"], trainer["structure_learning_rate"], trainer["weight_decay"]
+        options = {key: trainer[key] for key in ("encoder_learning_rate", "freeze_encoder")}
         options |= {
-            key: trainer[key] for key in ("encoder_learning_rate", "freeze_encoder") if key in trainer
+            "supervision": config["supervision"],
+            "optimisation": Optimisation(*rates, config["seed"]),
         }
-    model = _BEFORE.get(config["model"]["_target_"], {}) | dict(config["model"])
-    task: Task = _build(model, trust, schema, **options)
-    return task
+        predictor = recipe.build(settings, schema, make_network, rate=schema.rate, **options)
+    else:
+        predictor = recipe.build(settings, schema)
+    predictor.config = dict(config)
+    return predictor

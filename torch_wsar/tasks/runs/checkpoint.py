@@ -1,10 +1,7 @@
-"""``model.ckpt``: tensors and plain values only, so that it loads with ``weights_only=True``."""
+"""``model.ckpt``: tensors and plain values only. Its ``settings`` are the model's resolved arguments."""
 
-import io
-import pickle
-import zipfile
-from collections.abc import Mapping
 from dataclasses import asdict, fields
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -13,49 +10,30 @@ import torch
 
 from torch_wsar import __version__
 from torch_wsar.data import DataError
-from torch_wsar.data.tables.sources import check_archive
-from torch_wsar.data.tables.writing import write_atomically
+from torch_wsar.tasks.core.files import load_tensors, save_tensors
+from torch_wsar.tasks.core.framing import Framing, MakeNetwork, make_encoder
+from torch_wsar.tasks.core.predictor import NeuralPredictor, Predictor
 from torch_wsar.tasks.core.schema import Schema
-from torch_wsar.tasks.core.task import Task
-from torch_wsar.tasks.runs.building import Config, build_task
+from torch_wsar.tasks.runs.building import Encoder, build, network_maker
 from torch_wsar.tasks.runs.migration import migrate
+from torch_wsar.tasks.runs.recipes import recipe_of
 
 FORMAT_VERSION = 10
-_SCHEMA = [one.name for one in fields(Schema)]
 
 
-def save_task(task: Task, config: Config, path: Path) -> None:
+def save_predictor(predictor: Predictor, path: Path) -> None:
+    config = dict(predictor.config)
+    network: Any = predictor.encoder if isinstance(predictor, NeuralPredictor) else None
+    if type(network).__module__ == "torch_wsar.nn.encoders":
+        config["encoder"] = {"_target_": f"torch_wsar.nn.{type(network).__name__}", **network.arguments}
+    stored = {"format_version": FORMAT_VERSION, "torch_wsar": __version__, "config": config}
+    stored |= {**asdict(predictor.schema), "settings": asdict(predictor.settings)}
+    stored |= {"history": predictor.history, "figures": predictor.figures}
     # torch.compile wraps a module, and would leave its mark in the names.
-    state = {name.replace("_orig_mod.", ""): value for name, value in task.state_dict().items()}
-    about = {"format_version": FORMAT_VERSION, "torch_wsar": __version__, "config": dict(config)}
-    content = io.BytesIO()  # torch would hide the error of a full disk.
-    torch.save({**about, **asdict(task.schema), "state_dict": state}, content)
-    write_atomically(path, content.getvalue())
-
-
-def load_tensors(path: Path) -> Any:
-    """What ``torch.save`` wrote, once its checksums are found right. ``torch.load`` does not read them."""
-    content, damaged = path.read_bytes(), f"{path}: it is cut short or damaged, or is not a checkpoint."
-    try:
-        # torch reads fields of a zip that no checksum covers, so it is given a fresh one.
-        with (
-            zipfile.ZipFile(io.BytesIO(content)) as archive,
-            zipfile.ZipFile(sound := io.BytesIO(), "w") as copy,
-        ):
-            check_archive(str(path), archive)
-            for member in archive.infolist():
-                copy.writestr(member.filename, archive.read(member))
-        sound.seek(0)
-        return torch.load(sound, map_location="cpu", weights_only=True)
-    except DataError:
-        raise
-    except pickle.UnpicklingError:
-        raise DataError(
-            f"{path}: it holds more than tensors and plain values, so it is not a torch_wsar "
-            "checkpoint and was not loaded."
-        ) from None
-    except Exception:  # Damage can make a parser raise anything.
-        raise DataError(f"{damaged} Copy it again.") from None
+    stored["state_dict"] = {
+        name.replace("_orig_mod.", ""): value for name, value in predictor.state_dict().items()
+    }
+    save_tensors(stored, path)
 
 
 def checkpoint_file(path: str | PathLike[str]) -> Path:
@@ -64,7 +42,7 @@ def checkpoint_file(path: str | PathLike[str]) -> Path:
 
 
 def read_checkpoint(path: str | PathLike[str]) -> dict[str, Any]:
-    """What a ``model.ckpt``, or the one in a run's folder, holds."""
+    """What a ``model.ckpt``, or the one in a run's folder, holds, in whatever format it has."""
     path = checkpoint_file(path)
     if not path.is_file():
         raise DataError(f"{path}: there is no such checkpoint.")
@@ -76,31 +54,40 @@ def read_checkpoint(path: str | PathLike[str]) -> dict[str, Any]:
             f"{path}: it has format {stored['format_version']}, and this torch_wsar reads up to "
             f"{FORMAT_VERSION}. Upgrade torch_wsar."
         )
-    if stored["format_version"] < 10:
-        stored = migrate(stored)
-    missing = [key for key in ("config", "state_dict", *_SCHEMA) if key not in stored]
-    if missing:
-        raise DataError(f"{path}: its parts do not fit together (it lacks {', '.join(missing)}).")
     return stored
 
 
-def stored_schema(stored: Mapping[str, Any]) -> Schema:
-    return Schema(**{key: stored[key] for key in _SCHEMA})
+def _thinning(channels: int, make_network: MakeNetwork, framing: dict[str, Any]) -> int:
+    return make_encoder(Framing(**framing), channels, make_network)[2]
 
 
-def load_task(path: str | PathLike[str], trust: bool = False) -> Task:
+def unpack(stored: dict[str, Any], make_network: MakeNetwork) -> tuple[dict[str, Any], Any, Schema]:
+    """A checkpoint in the present format, with its settings and its schema."""
+    if stored["format_version"] < FORMAT_VERSION:
+        stored = migrate(stored, partial(_thinning, len(stored["channels"]), make_network))
+    settings = dict(stored["settings"])
+    if "framing" in settings:
+        settings["framing"] = Framing(**settings["framing"])
+    schema = Schema(**{one.name: stored[one.name] for one in fields(Schema)})
+    return stored, recipe_of(stored["config"]).settings(**settings), schema
+
+
+def load_task(path: str | PathLike[str], trust: bool = False, encoder: Encoder | None = None) -> Predictor:
     """Load a ``model.ckpt``, or the one in a run's folder, ready to predict on the CPU.
 
-    No code in the file is run. If its config names a class from outside this library, such as
-    your own encoder, that is imported only with ``trust``.
+    No code in the file is run. If its config names an encoder from outside this library, that is imported
+    only with ``trust``. One that was given to training as a module has to be given again, as ``encoder``.
     """
     stored = read_checkpoint(path)
     try:
         with torch.random.fork_rng(devices=[]):
-            task = build_task(stored["config"], stored_schema(stored), trust)
-        task.load_state_dict(stored["state_dict"])
+            make_network = network_maker(stored["config"], trust, encoder)
+            stored, settings, schema = unpack(stored, make_network)
+            predictor = build(stored["config"], settings, schema, make_network)
+        predictor.load_state_dict(stored["state_dict"])
+        predictor.history, predictor.figures = stored["history"], stored["figures"]
     except (KeyError, TypeError, RuntimeError) as error:
         raise DataError(
             f"{path}: its parts do not fit together ({type(error).__name__}: {str(error)[:300]})."
         ) from None
-    return task.eval()
+    return predictor.eval()

@@ -1,10 +1,12 @@
 """A whole run: check the data, train on each fold, pool the test predictions, and keep one model."""
 
+import logging
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from itertools import compress
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -12,25 +14,27 @@ import torch
 from torch_wsar.data import Corpus, DataError, Label, Recording, check_corpus
 from torch_wsar.data.parallel import each
 from torch_wsar.data.problems import report_problems
-from torch_wsar.lightning.learner import log
-from torch_wsar.tasks.core.predictions import Offset, Prediction
+from torch_wsar.fit.clocks.prior import Offset
+from torch_wsar.options.models import model_options
+from torch_wsar.tasks.core.predictions import Prediction
+from torch_wsar.tasks.core.predictor import Predictor
 from torch_wsar.tasks.core.schema import marks, regularise
-from torch_wsar.tasks.core.scoring import MetricUpdate, Pooled, pool
-from torch_wsar.tasks.core.task import Task
-from torch_wsar.tasks.core.yardstick import measure_yardstick
-from torch_wsar.tasks.runs.building import Config, options_of, task_class
-from torch_wsar.tasks.runs.checkpoint import load_task, read_checkpoint, save_task
-from torch_wsar.tasks.runs.diagnosis import diagnose
-from torch_wsar.tasks.runs.launch import from_first_rank, is_first_rank
-from torch_wsar.tasks.runs.pretrained import Earlier, seen_before
-from torch_wsar.tasks.runs.training import fit
+from torch_wsar.tasks.runs.checkpoint import load_task, read_checkpoint, save_predictor
+from torch_wsar.tasks.runs.fitting import Own, fit
+from torch_wsar.tasks.runs.pretrained import seen_before
+from torch_wsar.tasks.runs.recipes import Config, experiment_for, recipe_of
 from torch_wsar.tasks.runs.tuning import tune
 from torch_wsar.tasks.runs.workouts import cut_workouts, needs_cutting
+from torch_wsar.tasks.scoring.diagnosis import diagnose
+from torch_wsar.tasks.scoring.pooling import MetricUpdate, Pooled, pool
+from torch_wsar.tasks.scoring.yardstick import measure_yardstick
+from torch_wsar.tasks.training.launch import from_first_rank, is_first_rank
+
+log = logging.getLogger(__name__)
 
 
 class Outcome(NamedTuple):
-    task: Task
-    config: Config  #: With any tuned options filled in.
+    predictor: Predictor
     scores: Pooled
     predictions: list[Prediction]
     tested: bool  #: Whether the predictions are for recordings that their model had not seen.
@@ -39,36 +43,42 @@ class Outcome(NamedTuple):
 
 
 def prepare(config: Config, corpus: Corpus) -> Corpus:
-    """Refuse faulty data, and put the rest in the form that the task learns from."""
-    kind, options = task_class(config, trust=True), options_of(config["model"])
-    problems = check_corpus(corpus)
+    """Refuse faulty data, and put the rest in the form that the model learns from."""
+    recipe, options, problems = recipe_of(config), model_options(config["model"]), check_corpus(corpus)
     if not any(problem.fatal for problem in problems):
-        if corpus.kind not in kind.kinds and not needs_cutting(corpus, kind):
-            suits = corpus.kind if corpus.kind in ("bags", "reports", "sets") else "timeline"
-            if any(label.kind == "event" for label in corpus.labels):
-                suits = "reports"
-            found = "no labels.csv" if corpus.kind == "unlabelled" else f"labels for experiment={suits}"
-            hint = (
-                " If they are in another file, name it with data.labels."
-                if corpus.kind == "unlabelled"
-                else ""
-            )
+        if corpus.kind not in recipe.layouts and not needs_cutting(config, corpus):
+            found = f"labels for experiment={experiment_for(corpus)}."
+            if corpus.kind == "unlabelled":
+                found = "no labels.csv. If they are in another file, name it with data.labels."
             raise DataError(
-                f"This experiment learns from {' or '.join(kind.kinds)}, but data.root has {found}.{hint}"
+                f"This experiment learns from {' or '.join(recipe.layouts)}, but data.root has {found}"
             )
-        problems += kind.problems(corpus, options)
+        if config["layout"] and corpus.kind == "sets":
+            raise DataError(f"experiment={config['layout']} takes no sets. Use experiment=sets.")
+        problems += recipe.problems(options, corpus)
     report_problems(problems)
     if corpus.kind != "unlabelled" and not corpus.names:
         raise DataError("No label names an activity.")
-    if not kind.uses_unlabelled and len(corpus.labelled().recordings) < len(corpus.recordings):
-        log.warning("Warning: data.unlabelled is set, but is ignored by %s.", kind.__name__)
+    if not recipe.uses_unlabelled and len(corpus.labelled().recordings) < len(corpus.recordings):
+        log.warning("Warning: data.unlabelled is set, but is ignored by model=%s.", options.kind)
         corpus = corpus.labelled()
-    corpus = replace(corpus, yardstick=measure_yardstick(corpus, **config.get("score", {})))
-    like = Earlier(config).schema if config.get("start_from") else None
-    corpus = regularise(corpus, config["model"].get("max_rate"), config["data"].get("cache"), like)
+    corpus = replace(corpus, yardstick=measure_yardstick(corpus, **config["score"]))
+    earlier = read_checkpoint(config["start_from"]) if config["start_from"] else None
+    corpus = regularise(
+        corpus,
+        options.max_rate,
+        config["data"].get("cache"),
+        (earlier["channels"], earlier["rate"]) if earlier else None,
+    )
     if config["develop"]:
         corpus = corpus.split(0, config["test_every"])[0]
-    return corpus if needs_cutting(corpus, kind) else kind.adapt(corpus, options)
+    return corpus if needs_cutting(config, corpus) else recipe.adapt(options, corpus)
+
+
+def activities(config: Config, corpus: Corpus) -> list[str]:
+    """Those of a model that training goes on from are all kept, unless the labels bring a new one."""
+    earlier = read_checkpoint(config["start_from"])["labels"] if config["start_from"] else []
+    return earlier if set(corpus.names) <= set(earlier) else corpus.names
 
 
 def _unseen_splits(
@@ -97,18 +107,15 @@ def _unseen_splits(
     ]
 
 
-def _as_learned(config: Config, corpus: Corpus, train: Corpus) -> Corpus:
+def as_learned(config: Config, corpus: Corpus, train: Corpus) -> Corpus:
     """Workouts are cut into sets by a timeline that has seen only ``train``."""
-    kind = task_class(config, trust=True)
-    if not needs_cutting(corpus, kind):
+    if not needs_cutting(config, corpus):
         return corpus
-    return kind.adapt(cut_workouts(config, corpus, train), options_of(config["model"]))
+    return recipe_of(config).adapt(model_options(config["model"]), cut_workouts(config, corpus, train))
 
 
 def _group_splits(corpus: Corpus, folds: int | None, test_every: int) -> list[tuple[Corpus, Corpus]]:
     groups = len(corpus.sorted_groups)
-    if folds is not None and (not isinstance(folds, int) or folds < 0 or folds == 1):
-        raise ValueError(f"folds is {folds!r}, but must be 0 (train on everything) or at least 2.")
     if groups < (folds if folds is not None else 2):
         raise DataError(
             f"There are {groups} group(s), too few for {folds or 'testing on unseen'} "
@@ -121,57 +128,60 @@ def _shuffled_splits(corpus: Corpus, folds: int, seed: int) -> Iterator[tuple[Co
     place = np.random.default_rng(seed).permutation(len(corpus.labels)) % max(folds, 1)
     for fold in range(folds):
         train, test = (
-            replace(
-                corpus,
-                labels=[
-                    label for label, own in zip(corpus.labels, place, strict=True) if (own == fold) == held
-                ],
-            )
+            replace(corpus, labels=list(compress(corpus.labels, (place == fold) == held)))
             for held in (False, True)
         )
         yield train, test
 
 
-def _train(config: Config, corpus: Corpus, labels: list[str], folder: Path) -> tuple[Task, Config]:
-    """A finished fold is kept, so that a resumed run does not train it again."""
-    done = folder / "model.ckpt"
-    if from_first_rank(done.exists):
-        return load_task(done, trust=True), read_checkpoint(done)["config"]
-    log.info("Training %s on %d recordings.", folder.name.replace("_", " "), len(corpus.recordings))
-    config = tune(config, corpus, labels)
-    task = fit(config, corpus, labels, folder)
-    if is_first_rank():
-        save_task(task, config, done)
-    return task, config
+def _train(
+    config: Config, labels: list[str], folder: Path | None, own: Own, corpus: Corpus, name: str
+) -> tuple[Predictor, list[Any]]:
+    """Also its loggers. A finished fold is kept, so that a resumed run does not train it again."""
+    folder = folder and folder / name
+    if folder and from_first_rank((folder / "model.ckpt").exists):
+        return load_task(folder, True, own.encoder), []
+    log.info("Training %s on %d recordings.", name.replace("_", " "), len(corpus.recordings))
+    predictor, loggers = fit(tune(config, corpus, labels, own), corpus, labels, folder, own)
+    if folder and is_first_rank():
+        save_predictor(predictor, folder / "model.ckpt")
+    return predictor, loggers
 
 
-def _predict_and_compare(task: Task, labelled: tuple[Recording, list[Label]]) -> Prediction:
-    recording, labels = labelled
-    with torch.no_grad():
-        plain = task.predict(recording)
-        return replace(plain, given=labels, offset=task.clock_offset(recording, labels, plain.scores))
+def _predict_and_compare(predictor: Predictor, labelled: tuple[Recording, list[Label]]) -> Prediction:
+    plain = predictor.predict(labelled[0])
+    return replace(plain, given=labelled[1], offset=predictor.clock_offset(*labelled, plain.scores))
 
 
-def _offset(task: Task, labelled: tuple[Recording, list[Label]]) -> Offset | None:
-    return task.clock_offset(*labelled)
+def _offset(predictor: Predictor, labelled: tuple[Recording, list[Label]]) -> Offset | None:
+    return predictor.clock_offset(*labelled)
 
 
 @torch.no_grad()
-def _test(task: Task, corpus: Corpus, scored: bool = True) -> tuple[list[Prediction], list[MetricUpdate]]:
+def _test(
+    predictor: Predictor, corpus: Corpus, scored: bool = True
+) -> tuple[list[Prediction], list[MetricUpdate]]:
     if not is_first_rank():
         return [], []
-    labelled, predictions = corpus.with_labels(), []
-    found = each(partial(_predict_and_compare, task), labelled, "Predicting")
-    for (recording, _), prediction in zip(labelled, found, strict=True):
-        predictions.append(replace(prediction, recording=recording))  # Another process sends back a copy.
-    return predictions, list(task.evidence(corpus, predictions)) if scored else []
+    found = each(partial(_predict_and_compare, predictor), corpus.with_labels(), "Predicting")
+    # Another process sends back a copy of the recording.
+    predictions = [replace(one, recording=corpus.recordings[one.recording.name]) for one in found]
+    return predictions, list(
+        recipe_of(predictor.config).score(predictor, corpus, predictions)
+    ) if scored else []
 
 
-def _offsets(task: Task, corpus: Corpus, predictions: list[Prediction]) -> dict[str, Offset | None]:
+def _log_scores(loggers: list[Any], updates: list[MetricUpdate], labels: list[str]) -> None:
+    for logger in loggers if updates else ():
+        logger.log_metrics({f"test_{name}": value for name, value in pool(updates, labels).metrics.items()})
+        logger.finalize("success")
+
+
+def _offsets(predictor: Predictor, corpus: Corpus, predictions: list[Prediction]) -> dict[str, Offset | None]:
     offsets = {prediction.recording.name: prediction.offset for prediction in predictions}
-    if is_first_rank() and getattr(task, "clock", None) is not None:
+    if is_first_rank() and getattr(predictor, "clock", None) is not None:
         others = corpus.with_recordings(set(corpus.recordings) - set(offsets))
-        found = each(partial(_offset, task), others.with_labels(), "Comparing clocks")
+        found = each(partial(_offset, predictor), others.with_labels(), "Comparing clocks")
         offsets |= zip(others.recordings, found, strict=True)
     return {name: offsets.get(name) for name in corpus.recordings}
 
@@ -184,11 +194,10 @@ def _pool_folds(folds: list[list[MetricUpdate]], labels: list[str]) -> Pooled:
     return pooled
 
 
-def _with_shuffled_folds(by_group: Pooled, config: Config, corpus: Corpus, folder: Path) -> Pooled:
+def _with_shuffled_folds(by_group: Pooled, config: Config, corpus: Corpus, train: Any) -> Pooled:
     updates = list[MetricUpdate]()
-    for fold, (train, test) in enumerate(_shuffled_splits(corpus, config["shuffled_folds"], config["seed"])):
-        task, _ = _train(config, train, corpus.names, folder / f"shuffled_fold_{fold + 1}")
-        updates += task.evidence(test, [])
+    for fold, (seen, test) in enumerate(_shuffled_splits(corpus, config["shuffled_folds"], config["seed"])):
+        updates += recipe_of(config).score(train(seen, f"shuffled_fold_{fold + 1}")[0], test, [])
     shuffled = pool(updates, corpus.names)
     return by_group._replace(
         metrics={"accuracy_shuffled": shuffled.metrics["accuracy"], **by_group.metrics},
@@ -196,55 +205,51 @@ def _with_shuffled_folds(by_group: Pooled, config: Config, corpus: Corpus, folde
     )
 
 
-def _training_figures(task: Task) -> dict[str, float]:
-    figures = {name: values[-1] for name, values in task.history.items()}
-    if "validation_loss" in figures:  # The best epoch is the one that was kept.
-        figures["validation_loss"] = min(task.history["validation_loss"])
-    if task.impossible:
-        figures["impossible_examples"] = task.impossible
-    return figures | task.figures()
+def _training_figures(predictor: Predictor) -> dict[str, float]:
+    """Validation's are of the best epoch, which is the one that was kept."""
+    best = int(np.argmin(predictor.history.get("validation_loss", [0])))
+    history = predictor.history.items()
+    return {
+        name: own[min(best, len(own) - 1) if name.startswith("validation") else -1] for name, own in history
+    } | predictor.figures
 
 
-def cross_validate(config: Config, corpus: Corpus, folder: Path) -> Outcome:
+def cross_validate(config: Config, corpus: Corpus, folder: Path | None, own: Own = Own()) -> Outcome:
     """Run on a prepared corpus, keeping what is needed to resume in ``folder``."""
-    kind, labels, shuffled = task_class(config, trust=True), corpus.names, config["shuffled_folds"]
-    if shuffled and (shuffled < 2 or not kind.independent_labels):
+    recipe, labels, shuffled = recipe_of(config), activities(config, corpus), config["shuffled_folds"]
+    if shuffled and (shuffled < 2 or not recipe.independent_labels):
         raise ValueError(
             "shuffled_folds must be 0; or at least 2, for a model that classifies single windows."
         )
-    if config.get("start_from"):
-        labels = Earlier(config).activities(labels)
-    splits = []
-    if not kind.unsupervised and not (shuffled and len(corpus.sorted_groups) == 1):
+    train, splits, whole = partial(_train, config, labels, folder, own), [], corpus
+    if not recipe.unsupervised and not (shuffled and len(corpus.sorted_groups) == 1):
         splits = _unseen_splits(config, _group_splits(corpus, config["folds"], config["test_every"]), corpus)
     models, predictions, folds = [], list[Prediction](), list[list[MetricUpdate]]()
-    whole = corpus
-    for fold, (train, test) in enumerate(splits):
-        if (corpus := _as_learned(config, whole, train)) is not whole:
-            train, test = (corpus.only(set(part.groups.values())) for part in (train, test))
-        models.append(_train(config, train, labels, folder / f"fold_{fold + 1}"))
-        predicted, updates = _test(models[-1][0], test)
+    for fold, (seen, test) in enumerate(splits):
+        if (corpus := as_learned(config, whole, seen)) is not whole:
+            seen, test = (corpus.only(set(part.groups.values())) for part in (seen, test))
+        predictor, loggers = train(seen, f"fold_{fold + 1}")
+        predicted, updates = _test(predictor, test)
+        _log_scores(loggers, updates, labels)
+        models.append(predictor)
         predictions += predicted
         folds.append(updates)
     scores = _pool_folds(folds, labels)
-    if kind.independent_labels and "accuracy" in scores.metrics:
+    if recipe.independent_labels and "accuracy" in scores.metrics:
         scores = scores._replace(
             metrics={"accuracy_by_subject": scores.metrics.pop("accuracy"), **scores.metrics}
         )
     keeps_first = (len(models) == 1 and config["folds"] is None) or bool(models and not config["refit"])
     if not keeps_first:
-        corpus = _as_learned(config, whole, whole)
+        corpus = as_learned(config, whole, whole)
     if shuffled:
-        scores = _with_shuffled_folds(scores, config, corpus, folder)
-    if keeps_first:
-        task, chosen = models[0]
-    else:
-        task, chosen = _train(config, corpus, labels, folder / "the_final_model")
+        scores = _with_shuffled_folds(scores, config, corpus, train)
+    predictor = models[0] if keeps_first else train(corpus, "the_final_model")[0]
     if not models:
-        predictions, updates = _test(task, corpus, scored=kind.unsupervised)
+        predictions, updates = _test(predictor, corpus, scored=recipe.unsupervised)
         scores.metrics.update(pool(updates, labels).metrics)
-    scores.metrics.update(_training_figures(task))
-    warnings = [] if kind.independent_labels else diagnose(corpus, predictions, scores.metrics)
+    scores.metrics.update(_training_figures(predictor))
+    warnings = [] if recipe.independent_labels else diagnose(corpus, predictions, scores.metrics)
     return Outcome(
-        task, chosen, scores, predictions, bool(models), warnings, _offsets(task, corpus, predictions)
+        predictor, scores, predictions, bool(models), warnings, _offsets(predictor, corpus, predictions)
     )

@@ -17,19 +17,27 @@ from torch_wsar.data.labels.files import label_files, read_tables
 from torch_wsar.data.labels.joining import join_labels
 from torch_wsar.data.labels.rows import read_labels
 from torch_wsar.data.layout import find_recordings, unused_files
+from torch_wsar.data.memory import Input, Recordings, Tabular, in_memory, listed, table_entry
 from torch_wsar.data.problems import report_problems
 from torch_wsar.data.signals.resampling import sensor_names
+from torch_wsar.data.signals.units import scaled
 from torch_wsar.data.tables.cells import name_key
 from torch_wsar.data.tables.sources import Entry, file_entry, list_entries
+from torch_wsar.tasks.core.predictor import Predictor
 from torch_wsar.tasks.core.schema import MEANING, Schema
-from torch_wsar.tasks.core.task import Task
 from torch_wsar.tasks.runs.conforming import as_trained
+from torch_wsar.tasks.runs.recipes import recipe_of
 
-LabelFiles = str | PathLike[str] | Sequence[str | PathLike[str]]
 
+def find_inputs(
+    source: Recordings, schema: Schema, rate: float | None = None, channels: Sequence[str] | None = None
+) -> dict[str, Input]:
+    """The files of each input: one, or one for each sensor. Any others in a folder are named in a warning.
 
-def find_inputs(source: str | PathLike[str], schema: Schema) -> dict[str, list[Entry]]:
-    """The files of each input: one, or one for each sensor. Any others in a folder are named in a warning."""
+    An array has that ``rate``, and those ``channels`` or else the model's.
+    """
+    if not isinstance(source, str | PathLike):
+        return in_memory(source, rate, channels or schema.channels)
     path = Path(source).expanduser()
     if not path.is_dir() and path.suffix.lower() != ".zip":
         entry = file_entry(path)
@@ -45,7 +53,7 @@ def find_inputs(source: str | PathLike[str], schema: Schema) -> dict[str, list[E
     prefixes = tuple(f"{name} " for name in sensor_names(list(files)))
     if len(files) > 1 and all(channel.startswith(prefixes) for channel in schema.channels):
         return {path.resolve().name: [entry for entries in files.values() for entry in entries]}
-    return files
+    return dict(files)
 
 
 class InputReader:
@@ -81,40 +89,54 @@ class InputReader:
             found = self._read(name, entries, self.options)
         return [as_trained(recording, self.schema) for recording in found]
 
-    def __call__(self, files: tuple[str, Sequence[Entry]]) -> list[Recording]:
+    def __call__(self, files: tuple[str, Input]) -> list[Recording]:
         """An input's name and files give a recording for each subject in them."""
-        return cached_list(self.cache, self.key(*files), partial(self._parse, *files))
+        name, entries = files
+        if isinstance(entries, Recording):
+            return [as_trained(scaled(entries.renamed(name), self.options.scale), self.schema)]
+        return cached_list(self.cache, self.key(name, entries), partial(self._parse, name, entries))
 
 
 def given_labels(
-    task: Task, files: LabelFiles, recordings: Mapping[str, Recording], options: ReadOptions
+    predictor: Predictor,
+    sources: Tabular | Sequence[Tabular],
+    recordings: Mapping[str, Recording],
+    options: ReadOptions,
 ) -> dict[str, list[Label]]:
-    if not task.conditions:
-        raise DataError(f"{type(task).__name__} cannot condition on labels. Leave labels out.")
-    problems, paths = list[Problem](), [files] if isinstance(files, str | PathLike) else list(files)
-    layout = task.kinds[0] if len(task.kinds) == 1 else None
-    tables = read_tables(
-        [one for path in paths for one in label_files(path, problems)], recordings, options, problems
+    if not predictor.conditions:
+        raise DataError(
+            f"model={predictor.config['model']['kind']} cannot condition on labels. Leave labels out."
+        )
+    problems, files, layouts = (
+        list[Problem](),
+        list[tuple[Entry, bool]](),
+        recipe_of(predictor.config).layouts,
     )
+    for i, source in enumerate(listed(sources)):
+        files += (
+            label_files(source, problems)
+            if isinstance(source, str | PathLike)
+            else [(table_entry(source, i), False)]
+        )
+    layout, known = layouts[0] if len(layouts) == 1 else None, predictor.schema.labels
+    title = ", ".join(entry.name for entry, _ in files[:3]) or str(sources)
+    tables = read_tables(files, recordings, options, problems)
     parts = [read_labels(table, recordings, options, problems, layout, skip_unknown=True) for table in tables]
     if not parts:
-        raise DataError(f"{paths[0]}: it holds no file of labels.")
+        raise DataError(f"{title}: it holds no file of labels.")
     kind, labels = join_labels(parts, recordings, problems)[:2]
-    title = ", ".join(Path(path).name for path in paths)
-    if kind not in task.kinds:
-        raise DataError(f"{title}: it holds {kind}, but the model takes {' or '.join(task.kinds)}.")
+    if kind not in layouts:
+        raise DataError(f"{title}: it holds {kind}, but the model takes {' or '.join(layouts)}.")
     problems += [*outside(labels, recordings), *contradictions(labels)]
     for label in labels:
         problems += [
-            Problem(
-                label.where, f"the model does not know {name!r}; it knows {task.schema.labels}.", fatal=True
-            )
+            Problem(label.where, f"the model does not know {name!r}; it knows {known}.", fatal=True)
             for name in label.names
-            if name not in task.schema.labels
+            if name not in known
         ]
     if not labels and not any(problem.fatal for problem in problems):
         problems.append(
             Problem(title, f"no row names any of the recordings {list(recordings)[:8]}.", fatal=True)
         )
-    report_problems(problems + task.label_problems(labels, recordings))
+    report_problems(problems + predictor.label_problems(labels, recordings))
     return by_recording(labels)

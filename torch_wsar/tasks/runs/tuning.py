@@ -1,23 +1,25 @@
 """Choose a model's options on inner folds of its training groups, by weak labels alone."""
 
 import itertools
+import logging
 
 import numpy as np
 import torch
 
 from torch_wsar.data import Corpus, DataError
-from torch_wsar.lightning.learner import log
-from torch_wsar.tasks.core.scoring import MetricUpdate, pool
-from torch_wsar.tasks.runs.building import Config
-from torch_wsar.tasks.runs.training import fit
+from torch_wsar.tasks.runs.fitting import Own, allowed_part, fit
+from torch_wsar.tasks.runs.recipes import Config, recipe_of
+from torch_wsar.tasks.scoring.pooling import MetricUpdate, pool
+
+log = logging.getLogger(__name__)
 
 
-def tune(config: Config, corpus: Corpus, labels: list[str]) -> Config:
+def tune(config: Config, corpus: Corpus, labels: list[str], own: Own) -> Config:
     """``config`` with the point of ``tune.grid`` that has the highest ``tune.metric``."""
     settings = config["tune"]
     if not settings["grid"]:
         return config
-    corpus = corpus if config["supervision"] == "full" else corpus.without_truth()
+    corpus = allowed_part(config, corpus)
     if len(corpus.sorted_groups) < settings["folds"]:
         raise DataError(
             f"tune.folds is {settings['folds']}, but there are only {len(corpus.sorted_groups)} "
@@ -29,15 +31,15 @@ def tune(config: Config, corpus: Corpus, labels: list[str]) -> Config:
     ]
     trials, scores = [{**config, "model": {**config["model"], **point}} for point in points], []
     for point, trial in zip(points, trials, strict=True):
-        evidence: list[MetricUpdate] = []
+        updates: list[MetricUpdate] = []
         for fold in range(settings["folds"]):
             inner, held = corpus.split(fold, settings["folds"])
-            task = fit(trial, inner, labels)
+            predictor, _ = fit(trial, inner, labels, own=own)
             with torch.no_grad():
-                evidence += task.evidence(
-                    held, [task.predict(recording) for recording in held.recordings.values()]
+                updates += recipe_of(trial).score(
+                    predictor, held, list(map(predictor.predict, held.recordings.values()))
                 )
-        metrics = pool(evidence, labels).metrics
+        metrics = pool(updates, labels).metrics
         if settings["metric"] not in metrics:
             raise ValueError(
                 f"tune.metric is {settings['metric']!r}, but the training labels give only {sorted(metrics)}."

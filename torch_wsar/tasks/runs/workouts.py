@@ -1,26 +1,40 @@
 """Cut whole workouts into sets by their logs, so that a model of sets can learn from them."""
 
+import logging
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from itertools import pairwise
 
 import numpy as np
-import torch
 
 from torch_wsar.data import Corpus, Label, Recording, Span
-from torch_wsar.lightning.learner import log
+from torch_wsar.options.networks import TimelineOptions
+from torch_wsar.options.run import TrainerOptions
 from torch_wsar.tasks.core.predictions import Segment
-from torch_wsar.tasks.core.task import Task
-from torch_wsar.tasks.runs.building import Config
-from torch_wsar.tasks.runs.choosing import usual_timeline
-from torch_wsar.tasks.runs.training import fit
+from torch_wsar.tasks.runs.fitting import fit
+from torch_wsar.tasks.runs.recipes import Config, recipe_of, settle
 
+log = logging.getLogger(__name__)
 # A set is cut with rest on each side, up to this share of the usual set's length.
 _REST = 0.25
 
 
-def needs_cutting(corpus: Corpus, kind: type[Task]) -> bool:
-    return corpus.kind == "log" and "sets" in kind.kinds and "log" not in kind.kinds
+def needs_cutting(config: Config, corpus: Corpus) -> bool:
+    layouts = recipe_of(config).layouts
+    return corpus.kind == "log" and "sets" in layouts and "log" not in layouts
+
+
+def _usual_timeline(config: Config, corpus: Corpus) -> Config:
+    """``experiment=timeline`` with its defaults, on this run's seed and hardware."""
+    hardware = {
+        key: value
+        for key, value in config["trainer"]["lightning"].items()
+        if key not in ("logger", "callbacks")
+    }
+    trainer = asdict(TrainerOptions(progress=config["trainer"]["progress"], lightning=hardware))
+    encoder = {"_target_": "torch_wsar.nn.ConvEncoder", "width": None, "levels": None, "dropout": None}
+    own = {"model": asdict(TimelineOptions()), "encoder": encoder, "trainer": trainer}
+    return settle({**config, **own, "supervision": "weak", "start_from": None}, corpus)
 
 
 def _pieces(recording: Recording, sets: Sequence[Segment], rest: float) -> list[Recording]:
@@ -35,14 +49,11 @@ def _pieces(recording: Recording, sets: Sequence[Segment], rest: float) -> list[
 def cut_workouts(config: Config, corpus: Corpus, train: Corpus) -> Corpus:
     """A timeline learns from the logs of ``train``, and says where every entry lies. It reads no truth."""
     log.info("Finding the logged sets in %d recordings.", len(corpus.recordings))
-    timeline = fit(usual_timeline(config), train, corpus.names)
+    timeline, _ = fit(_usual_timeline(config, corpus), train, corpus.names)
     entries = {name: [label for label in own if label.names] for name, own in corpus.labels_of.items()}
-    with torch.no_grad():
-        found = {
-            name: timeline.predict(corpus.recordings[name], own).segments
-            for name, own in entries.items()
-            if own
-        }
+    found = {
+        name: timeline.predict(corpus.recordings[name], own).segments for name, own in entries.items() if own
+    }
     lengths = [one.end - one.start for name in train.recordings for one in found.get(name, [])]
     rest = _REST * float(np.median(lengths))
     recordings, groups, labels, truth = {}, {}, list[Label](), dict[str, list[Span]]()

@@ -1,4 +1,4 @@
-"""Segmented classification as in chapter 7 of Lake's thesis: a mixture of cyclic HMMs."""
+"""Lake's thesis: a cyclic HMM for each class names a set (chapter 7), and finds where it lies (chapter 8)."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -9,19 +9,19 @@ from torch import Tensor, nn
 from tqdm import tqdm
 
 from torch_wsar.arrays import Array
-from torch_wsar.data import Corpus, DataError, Label, Recording
+from torch_wsar.data import Corpus, DataError, Label, Recording, Span
 from torch_wsar.fit import GaussianPrior, fit_gibbs, fit_hmm
 from torch_wsar.fit.cycle_starts import start_cycle
-from torch_wsar.nn import CyclicHMM, GaussianEmissions, Topology
-from torch_wsar.shipped import shipped_defaults
-from torch_wsar.tasks.core.hosting import on_host
+from torch_wsar.nn import CyclicHMM, GaussianEmissions, RestCycleRest, Topology
+from torch_wsar.options.classical import MixtureOptions, SegmentingOptions
 from torch_wsar.tasks.core.predictions import Prediction, Segment
+from torch_wsar.tasks.core.predictor import Predictor
 from torch_wsar.tasks.core.schema import Schema
-from torch_wsar.tasks.core.scoring import MetricUpdate
-from torch_wsar.tasks.core.task import Task
-from torch_wsar.tasks.sets.scoring import set_evidence
+from torch_wsar.tasks.recipe import Recipe
+from torch_wsar.tasks.scoring.pooling import MetricUpdate
+from torch_wsar.tasks.scoring.sets import boundary_updates, set_updates
+from torch_wsar.tasks.training.trainer import Training
 
-_MIXTURE = shipped_defaults("model/mixture")
 # Of the sampler's search for a mode, and of the other methods from random starts.
 _ROUNDS, _RESTARTS = 5, 5
 
@@ -30,14 +30,8 @@ def whole_recording(recording: Recording, labels: list[str], chances: Array) -> 
     """One verdict for all of a recording, as one frame and one segment."""
     start, best = float(recording.times[0]), int(chances.argmax())
     segment = Segment(start, recording.end, labels[best], float(chances[best]))
-    return Prediction(
-        recording,
-        labels,
-        np.array([start]),
-        recording.end - start,
-        chances[None].astype(np.float32),
-        [segment],
-    )
+    chances = chances[None].astype(np.float32)
+    return Prediction(recording, labels, np.array([start]), recording.end - start, chances, [segment])
 
 
 def complete_rows(recording: Recording, schema: Schema) -> Tensor:
@@ -47,65 +41,86 @@ def complete_rows(recording: Recording, schema: Schema) -> Tensor:
     return torch.from_numpy(x[np.isfinite(x).all(1)])
 
 
-class MixtureTask(Task):
-    """A generative cyclic HMM for each class, fitted by ``method``: viterbi, baum_welch or gibbs."""
+def score(_: Predictor, corpus: Corpus, predictions: Sequence[Prediction]) -> Iterator[MetricUpdate]:
+    return set_updates(corpus, predictions)
 
-    kinds = ("sets",)
-    stepwise = conditions = False
 
-    def __init__(
-        self,
-        schema: Schema,
-        method: str = _MIXTURE["method"],
-        states: int = _MIXTURE["states"],
-        covariance: str = _MIXTURE["covariance"],
-        iterations: int = _MIXTURE["iterations"],
-        **base: Any,
-    ) -> None:
-        super().__init__(schema, **base)
-        if method not in ("viterbi", "baum_welch", "gibbs"):
-            raise ValueError(f"model.method must be viterbi, baum_welch or gibbs, not {method!r}.")
-        self.method = method
-        self.passes = iterations
-        self.prior = GaussianPrior(len(schema.channels), covariance, 0.1, 10.0)
-        self.models: Any = nn.ModuleList(self._model(states, covariance) for _ in schema.labels)
+class Mixture(Predictor):
+    def __init__(self, settings: MixtureOptions, schema: Schema) -> None:
+        super().__init__(settings, schema)
+        self.models: Any = nn.ModuleList(self._model() for _ in schema.labels)
 
-    def _model(self, states: int, covariance: str) -> CyclicHMM:
-        return CyclicHMM(GaussianEmissions(states, len(self.schema.channels), covariance, 1.0))
+    def _model(self) -> CyclicHMM:
+        rests = getattr(self.settings, "rest_states", 0)
+        emissions = GaussianEmissions(
+            self.settings.states + 2 * rests, len(self.schema.channels), self.settings.covariance, 1.0
+        )
+        return RestCycleRest(emissions, rests) if rests else CyclicHMM(emissions)
 
-    def fit_directly(self, corpus: Corpus, progress: bool) -> None:
-        for name, model in zip(
-            tqdm(self.schema.labels, "Classes", disable=not progress, leave=False), self.models, strict=True
-        ):
-            own = [
-                complete_rows(corpus.recordings[label.recording], self.schema)
-                for label in corpus.labels
-                if label.names == (name,)
+    def fit(self, corpus: Corpus, training: Training) -> None:
+        settings, seed, viterbi = self.settings, training.seed, self.settings.method == "viterbi"
+        names = tqdm(self.schema.labels, "Classes", disable=not training.options.progress, leave=False)
+        for name, model in zip(names, self.models, strict=True):
+            sets = [
+                complete_rows(corpus.recordings[one.recording], self.schema)
+                for one in corpus.labels
+                if one.names == (name,)
             ]
-            if not own:
+            if not sets:
                 model.emissions.means.data.fill_(1e3)  # Never seen, so never predicted.
-                continue
-            self._fit(model, own)
+            elif settings.method == "gibbs":
+                priors = (
+                    Topology(model.prior, model.initial_prior),
+                    GaussianPrior(len(self.schema.channels), settings.covariance, 0.1, 10.0),
+                )
+                sampler = fit_gibbs(sets, *priors, rounds=_ROUNDS, sweeps=settings.iterations, seed=seed)
+                model.load_state_dict(sampler.models()[0].state_dict())
+            else:
+                start_cycle(model, sets, viterbi, _RESTARTS, seed)
+                fit_hmm(model, sets, viterbi=viterbi, iterations=settings.iterations)
 
-    def _fit(self, model: CyclicHMM, sequences: list[Tensor]) -> None:
-        seed, viterbi = self.optimisation.seed, self.method == "viterbi"
-        if self.method == "gibbs":
-            topology = Topology(model.prior, model.initial_prior)
-            sampler = fit_gibbs(
-                sequences, topology, self.prior, rounds=_ROUNDS, sweeps=self.passes, seed=seed
-            )
-            model.load_state_dict(sampler.models()[0].state_dict())
-        else:
-            start_cycle(model, sequences, viterbi, _RESTARTS, seed)
-            fit_hmm(model, sequences, viterbi=viterbi, iterations=self.passes)
-
-    @on_host
+    @torch.no_grad()
     def predict(self, recording: Recording, labels: Sequence[Label] = ()) -> Prediction:
         x = complete_rows(recording, self.schema)[None]
         return whole_recording(
             recording, self.schema.labels, torch.cat([model(x) for model in self.models]).softmax(0).numpy()
         )
 
-    @on_host
-    def evidence(self, corpus: Corpus, predictions: Sequence[Prediction]) -> Iterator[MetricUpdate]:
-        return set_evidence(corpus, predictions)
+
+class Segmenter(Mixture):
+    """Its best path through rest, cycle and rest gives the set and its laps."""
+
+    conditions = True
+
+    @torch.no_grad()
+    def predict(self, recording: Recording, labels: Sequence[Label] = ()) -> Prediction:
+        x, names, step = complete_rows(recording, self.schema)[None], self.schema.labels, 1 / self.schema.rate
+        belief = torch.cat([model(x) for model in self.models]).softmax(0).numpy()
+        if labels:
+            belief = np.eye(len(names))[names.index(labels[0].names[0])]
+        best, rows = int(belief.argmax()), np.flatnonzero(np.isfinite(recording.values).all(1))
+        ((start, end, laps),) = self.models[best].repeats(x)
+        chances = np.full((len(recording.times), len(names)), np.nan, np.float32)
+        chances[rows], chances[rows[start:end]] = 0, belief
+        prediction = Prediction(recording, names, recording.times, step, chances)
+
+        def seconds(first: int, last: int) -> tuple[float, float]:
+            return float(recording.times[rows[first]]), float(recording.times[rows[last - 1]] + step)
+
+        if end > start:
+            prediction.segments.append(
+                Segment(*seconds(start, end), names[best], float(belief[best]), len(laps))
+            )
+            prediction.repetitions += [Span(*seconds(*lap), names[best]) for lap in laps]
+        return prediction
+
+
+def _score_segments(
+    predictor: Segmenter, corpus: Corpus, predictions: Sequence[Prediction]
+) -> Iterator[MetricUpdate]:
+    yield from set_updates(corpus, predictions)
+    yield from boundary_updates(corpus, (predictor.predict(*labelled) for labelled in corpus.with_labels()))
+
+
+MIXTURE = Recipe(("sets",), MixtureOptions, Mixture, score=score)
+SEGMENTER = Recipe(("sets",), SegmentingOptions, Segmenter, score=_score_segments)

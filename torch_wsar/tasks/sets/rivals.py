@@ -1,7 +1,6 @@
 """The cyclic HMMs' rivals in chapter 7 of Lake's thesis: a forest, a perceptron, and the commonest class."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -13,133 +12,101 @@ from torch_wsar.data.signals.features import periodicity_features
 from torch_wsar.data.signals.windows import take_windows, window_starts
 from torch_wsar.estimators import make_learner
 from torch_wsar.fit import Perceptron, fit_perceptron
-from torch_wsar.shipped import shipped_defaults
-from torch_wsar.tasks.core.estimator_task import EstimatorTask
-from torch_wsar.tasks.core.hosting import on_host
+from torch_wsar.options.classical import CommonestOptions, ForestOptions, PerceptronOptions
 from torch_wsar.tasks.core.predictions import Prediction
+from torch_wsar.tasks.core.predictor import EstimatorPredictor, Predictor
 from torch_wsar.tasks.core.schema import Schema
-from torch_wsar.tasks.core.scoring import MetricUpdate
-from torch_wsar.tasks.core.task import Task
-from torch_wsar.tasks.sets.classic import whole_recording
-from torch_wsar.tasks.sets.scoring import set_evidence
-
-_FOREST, _PERCEPTRON = shipped_defaults("model/forest"), shipped_defaults("model/perceptron")
+from torch_wsar.tasks.recipe import Recipe
+from torch_wsar.tasks.sets.classic import score, whole_recording
+from torch_wsar.tasks.training.trainer import Training
 
 
-def _window_rows(window: float, schema: Schema) -> int:
-    return max(4, round(window * schema.rate))
+def _window_rows(model: Predictor) -> int:
+    return max(4, round(model.settings.window * model.schema.rate))
 
 
-def _features(recording: Recording, schema: Schema, size: int) -> Array:
-    starts = window_starts(recording, size, size // 4)
-    if not len(starts):
+def _features(model: Predictor, recording: Recording) -> Array:
+    size = _window_rows(model)
+    if not len(starts := window_starts(recording, size, size // 4)):
         raise DataError(f"{recording.name}: it has no unbroken stretch as long as model.window.")
     return periodicity_features(
-        take_windows(np.nan_to_num(schema.standardise(recording.values)), starts, size)
+        take_windows(np.nan_to_num(model.schema.standardise(recording.values)), starts, size)
     )
 
 
-class _NamingTask(Task):
-    """Gives one verdict for a whole recording."""
+def _classes(model: Predictor, corpus: Corpus) -> list[int]:
+    return [model.schema.labels.index(label.names[0]) for label in corpus.labels]
 
-    kinds = ("sets",)
-    stepwise = conditions = False
 
-    def _classes(self, corpus: Corpus) -> list[int]:
-        return [self.schema.labels.index(label.names[0]) for label in corpus.labels]
+class Forest(EstimatorPredictor):
+    """On windows, averaged over the recording."""
 
-    def _chances(self, recording: Recording) -> Array:
-        raise NotImplementedError
+    def fit(self, corpus: Corpus, training: Training) -> None:
+        features = [_features(self, corpus.recordings[label.recording]) for label in corpus.labels]
+        classes = np.repeat(_classes(self, corpus), list(map(len, features)))
+        forest = make_learner("forest", len(classes), training.seed, min_samples_leaf=5)
+        self.estimator = forest.fit(np.concatenate(features), classes)
 
-    @on_host
     def predict(self, recording: Recording, labels: Sequence[Label] = ()) -> Prediction:
-        return whole_recording(recording, self.schema.labels, self._chances(recording))
-
-    @on_host
-    def evidence(self, corpus: Corpus, predictions: Sequence[Prediction]) -> Iterator[MetricUpdate]:
-        return set_evidence(corpus, predictions)
+        chances = np.zeros(len(self.schema.labels))
+        chances[self.estimator.classes_] = self.estimator.predict_proba(_features(self, recording)).mean(0)
+        return whole_recording(recording, self.schema.labels, chances)
 
 
-class ForestTask(_NamingTask, EstimatorTask):
-    """The thesis's baseline: a forest on windows of ``window`` seconds, averaged over the recording."""
-
-    def __init__(self, schema: Schema, window: float = _FOREST["window"], **base: Any) -> None:
-        super().__init__(schema, **base)
-        self.size = _window_rows(window, schema)
-
-    def fit_directly(self, corpus: Corpus, progress: bool) -> None:
-        features = [
-            _features(corpus.recordings[one.recording], self.schema, self.size) for one in corpus.labels
-        ]
-        classes = np.repeat(self._classes(corpus), list(map(len, features)))
-        self.estimator = make_learner("forest", len(classes), self.optimisation.seed, min_samples_leaf=5).fit(
-            np.concatenate(features), classes
-        )
-
-    def _chances(self, recording: Recording) -> Array:
-        chances, features = np.zeros(len(self.schema.labels)), _features(recording, self.schema, self.size)
-        chances[self.estimator.classes_] = self.estimator.predict_proba(features).mean(0)
-        return chances
-
-
-class PerceptronTask(_NamingTask):
+class VotingPerceptron(Predictor):
     """An averaged structured perceptron on the forest's windows, whose best path votes on the class."""
 
     scaling: Tensor
     weights: Tensor
     transitions: Tensor
 
-    def __init__(
-        self,
-        schema: Schema,
-        window: float = _PERCEPTRON["window"],
-        epochs: int = _PERCEPTRON["epochs"],
-        **base: Any,
-    ) -> None:
-        super().__init__(schema, **base)
-        self.size, self.epochs, classes = _window_rows(window, schema), epochs, len(schema.labels)
-        features = periodicity_features(np.zeros((1, len(schema.channels), self.size))).shape[1]
+    def __init__(self, settings: PerceptronOptions, schema: Schema) -> None:
+        super().__init__(settings, schema)
+        features = periodicity_features(np.zeros((1, len(schema.channels), _window_rows(self)))).shape[1]
         self.register_buffer("scaling", torch.ones(2, features))
-        self.register_buffer("weights", torch.zeros(features + 1, classes))
-        self.register_buffer("transitions", torch.zeros(classes, classes))
+        self.register_buffer("weights", torch.zeros(features + 1, len(schema.labels)))
+        self.register_buffer("transitions", torch.zeros(len(schema.labels), len(schema.labels)))
 
     def _scaled(self, features: Array) -> Tensor:
         standardised = (torch.from_numpy(features).float() - self.scaling[0]) / self.scaling[1]
         return torch.nn.functional.pad(standardised, (0, 1), value=1.0)
 
-    def fit_directly(self, corpus: Corpus, progress: bool) -> None:
-        features = [
-            _features(corpus.recordings[one.recording], self.schema, self.size) for one in corpus.labels
-        ]
-        windows = np.concatenate(features)
+    def fit(self, corpus: Corpus, training: Training) -> None:
+        features = [_features(self, corpus.recordings[label.recording]) for label in corpus.labels]
+        windows, classes = np.concatenate(features), len(self.schema.labels)
         self.scaling.copy_(torch.from_numpy(np.stack([windows.mean(0), windows.std(0).clip(1e-6)])))
         paths = [
-            torch.full((len(own),), label) for own, label in zip(features, self._classes(corpus), strict=True)
+            torch.full((len(own),), label)
+            for own, label in zip(features, _classes(self, corpus), strict=True)
         ]
-        sequences, seed = [self._scaled(own) for own in features], self.optimisation.seed
         self.weights, self.transitions = fit_perceptron(
-            sequences, paths, len(self.schema.labels), epochs=self.epochs, seed=seed
+            list(map(self._scaled, features)), paths, classes, epochs=self.settings.epochs, seed=training.seed
         )
 
-    def _chances(self, recording: Recording) -> Array:
-        x = self._scaled(_features(recording, self.schema, self.size))
-        path = Perceptron(self.weights, self.transitions).best_path(x)
-        return path.bincount(minlength=len(self.schema.labels)).numpy() / len(path)
+    def predict(self, recording: Recording, labels: Sequence[Label] = ()) -> Prediction:
+        path = Perceptron(self.weights, self.transitions).best_path(self._scaled(_features(self, recording)))
+        votes = path.bincount(minlength=len(self.schema.labels)).numpy()
+        return whole_recording(recording, self.schema.labels, votes / len(path))
 
 
-class CommonestTask(_NamingTask):
+class Commonest(Predictor):
     """Always answers with each class's share of the training sets."""
 
     shares: Tensor
 
-    def __init__(self, schema: Schema, **base: Any) -> None:
-        super().__init__(schema, **base)
+    def __init__(self, settings: CommonestOptions, schema: Schema) -> None:
+        super().__init__(settings, schema)
         self.register_buffer("shares", torch.zeros(len(schema.labels)))
 
-    def fit_directly(self, corpus: Corpus, progress: bool) -> None:
-        self.shares = torch.tensor(self._classes(corpus)).bincount(minlength=len(self.shares)) / len(
+    def fit(self, corpus: Corpus, training: Training) -> None:
+        self.shares = torch.tensor(_classes(self, corpus)).bincount(minlength=len(self.shares)) / len(
             corpus.labels
         )
 
-    def _chances(self, recording: Recording) -> Array:
-        return self.shares.numpy()
+    def predict(self, recording: Recording, labels: Sequence[Label] = ()) -> Prediction:
+        return whole_recording(recording, self.schema.labels, self.shares.numpy())
+
+
+FOREST = Recipe(("sets",), ForestOptions, Forest, score=score)
+PERCEPTRON = Recipe(("sets",), PerceptronOptions, VotingPerceptron, score=score)
+COMMONEST = Recipe(("sets",), CommonestOptions, Commonest, score=score)

@@ -1,5 +1,6 @@
 """Decode one head's timeline over a whole recording, given any labels."""
 
+import logging
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,21 +10,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_wsar.arrays import Array
+from torch_wsar.arrays import Array, pieces
 from torch_wsar.data import DataError, Label
-from torch_wsar.lightning.batches import join_examples
-from torch_wsar.lightning.learner import log
+from torch_wsar.lightning.batches import collate
 from torch_wsar.lightning.timeline.batches import labels_for
 from torch_wsar.lightning.timeline.ticks import pool_for
 from torch_wsar.nn import Timeline, TimelineHead, TimelineLabels
-from torch_wsar.tasks.core.bag_scoring import bag_frames, bags_with_data
+from torch_wsar.tasks.core.examples import bag_frames, bags_with_data
 from torch_wsar.tasks.core.marks import clear_cut, to_rows
-from torch_wsar.tasks.core.neural import pieces
 from torch_wsar.tasks.core.predictions import Correction
 from torch_wsar.tasks.timeline.boundaries import Boundaries
 from torch_wsar.tasks.timeline.given import Given
 from torch_wsar.tasks.timeline.windows import WINDOW
 
+log = logging.getLogger(__name__)
 # Without labels, a recording is decoded in pieces of this many frames. Each piece has this margin.
 _DECODED_AT_ONCE, _MARGIN = 50_000, 500
 #: For each activity's number and each kind, the reports in the order of time.
@@ -67,7 +67,7 @@ class Decoder:
 
     def _labels(self, frames: slice, more: Mapping[str, Any]) -> TimelineLabels:
         on_frames = self.given.on_frames(self._rows(frames), frames.stop - frames.start, "labels" not in more)
-        return labels_for(self.activities, join_examples([{**on_frames, **more}]), self.tap_error)
+        return labels_for(self.activities, collate([{**on_frames, **more}]), self.tap_error)
 
     def _structure(self, frames: slice, labels: TimelineLabels | None) -> Timeline:
         """On single frames, unless the labels' program is a slow one."""

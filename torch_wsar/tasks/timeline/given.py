@@ -7,7 +7,7 @@ import numpy as np
 
 from torch_wsar.arrays import Array
 from torch_wsar.data import Label, Recording, Span
-from torch_wsar.tasks.core.marks import marks_of, reported_spans, to_rows
+from torch_wsar.tasks.core.marks import marks_of, reported_spans, rows_since, to_rows
 
 
 def _by_time(labels: Sequence[Label]) -> list[Label]:
@@ -21,22 +21,15 @@ def frame_middles(recording: Recording, first: int, frames: int, stride: int) ->
 
 
 def no_labels(activities: int, kinds: Collection[str], frames: int) -> dict[str, Any]:
-    """Every key, saying nothing, so that windows with different labels can share a batch."""
-    nothing = {
+    """Every key, saying nothing."""
+    return {
         "labels": np.full(activities, -1),
         "proportions": np.full(activities, np.nan, np.float32),
         "known": np.full((frames, activities), -1, np.int8),
-        "log": np.zeros(0, int),
-        "log_times": np.zeros(0),
-        "repetitions": np.zeros(0, int),
-        "logged": np.array(False),
-        "taps": np.zeros(0),
-        "tap_labels": np.zeros(0, int),
+        "reports": [{kind: np.zeros(0) for kind in kinds} for _ in range(activities)],
+        **dict.fromkeys(("log", "repetitions", "tap_labels"), np.zeros(0, int)),
+        **dict.fromkeys(("log_times", "taps"), np.zeros(0)),
     }
-    if not kinds:
-        return nothing
-    reports = [{kind: np.zeros(0) for kind in kinds} for _ in range(activities)]
-    return nothing | {"reports": reports, "reported": np.array(False)}
 
 
 class Given:
@@ -123,18 +116,14 @@ class Given:
         }
 
     def reported_in(self, rows: tuple[int, int]) -> dict[str, Any]:
-        """A report that lies just outside the recording belongs to the rows at that end."""
-        if not self.reported:
-            return {}
-        first, last = rows
-        low = first if first > 0 else -np.inf
-        high = last if last < len(self.recording.times) else np.inf
-        reports: list[dict[str, Array]] = [{} for _ in self.names]
-        for activity, name in zip(reports, self.names, strict=True):
-            for kind in self.kinds:
-                places = self.marks.get((name, kind), np.zeros(0))
-                activity[kind] = (places[(places >= low) & (places < high)] - first) / self.recording.rate
-        return {"reports": reports}
+        def seconds(name: str, kind: str) -> Array:
+            return (
+                rows_since(self.recording, self.marks.get((name, kind), np.zeros(0)), *rows)
+                / self.recording.rate
+            )
+
+        reports = [{kind: seconds(name, kind) for kind in self.kinds} for name in self.names]
+        return {"reports": reports} if self.reported else {}
 
     def at_their_word(self, durations: Sequence[float]) -> list[Span]:
         """What the naive baseline takes as true, from the most precise labels that there are.

@@ -9,9 +9,8 @@ import numpy as np
 from torch_wsar.arrays import runs
 from torch_wsar.data import Span
 from torch_wsar.data.corpus import covered
-from torch_wsar.tasks.core.bag_scoring import bags_with_data
+from torch_wsar.tasks.core.examples import Example, bags_with_data
 from torch_wsar.tasks.core.marks import clear_cut
-from torch_wsar.tasks.core.roles import Example
 from torch_wsar.tasks.timeline.given import Given, frame_middles
 
 #: The frames in a window, unless a bag or a log sets it.

@@ -1,2 +1,0 @@
-_target_: torch_wsar.tasks.CommonestTask
-max_rate: 15

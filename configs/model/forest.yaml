@@ -1,3 +1,0 @@
-_target_: torch_wsar.tasks.ForestTask
-max_rate: 15
-window: 4.0

@@ -1,4 +1,0 @@
-_target_: torch_wsar.tasks.PerceptronTask
-max_rate: 15
-window: 4.0
-epochs: 20

@@ -1,6 +1,0 @@
-defaults:
-  - mixture
-  - _self_
-
-_target_: torch_wsar.tasks.SegmentingTask
-rest_states: 3

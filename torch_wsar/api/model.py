@@ -1,0 +1,145 @@
+"""A trained model."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from os import PathLike
+from pathlib import Path
+from typing import Any, Self
+
+import torch
+from matplotlib.figure import Figure
+
+from torch_wsar.api.results import Results
+from torch_wsar.data.memory import Recordings, Tabular
+from torch_wsar.report.page import Page, for_notebooks
+from torch_wsar.report.plots import curves_plot
+from torch_wsar.report.reports import model_curves
+from torch_wsar.tasks.core.predictions import Prediction
+from torch_wsar.tasks.core.predictor import NeuralPredictor, Predictor
+from torch_wsar.tasks.runs.building import Encoder
+from torch_wsar.tasks.runs.checkpoint import checkpoint_file, load_task, save_predictor
+from torch_wsar.tasks.runs.inference import predictions_for
+
+_CURVES_SHOWN = 2
+
+
+def headlines(metrics: Mapping[str, float]) -> list[tuple[str, float, float | None]]:
+    """Each metric that is not of one activity or fold, with the score of a trivial guess if there is one."""
+    names = [name for name in metrics if "/" not in name and not name.endswith("_baseline")]
+    return [(name, metrics[name], metrics.get(f"{name}_baseline")) for name in names]
+
+
+class Model:
+    """Get one from :func:`torch_wsar.train` or :func:`torch_wsar.load`."""
+
+    def __init__(self, predictor: Predictor, held_out: Sequence[Prediction] = ()) -> None:
+        self.predictor, self._held_out = predictor, held_out
+
+    @property
+    def labels(self) -> list[str]:
+        """The activities, in the order of the probabilities."""
+        return self.predictor.schema.labels
+
+    @property
+    def channels(self) -> list[str]:
+        return self.predictor.schema.channels
+
+    @property
+    def rate(self) -> float:
+        """The samples a second to which recordings are brought."""
+        return self.predictor.schema.rate
+
+    @property
+    def metrics(self) -> dict[str, float]:
+        """The scores on groups that were held out of training, and what it found out about the labels."""
+        return self.predictor.figures
+
+    @property
+    def held_out(self) -> Results | None:
+        """The predictions that were scored. They are not saved."""
+        return Results.of(self._held_out) if self._held_out else None
+
+    @property
+    def module(self) -> Any:
+        """Its Lightning module, which takes standardised samples."""
+        if not isinstance(self.predictor, NeuralPredictor):
+            raise AttributeError(f"model={self.predictor.config['model']['kind']} has no network.")
+        return self.predictor.module
+
+    @property
+    def encoder(self) -> torch.nn.Module:
+        """The trained network, without the front end."""
+        return self.module.encoder.network
+
+    def to(self, device: torch.device | str) -> Self:
+        """Where the encoder runs. Decoding stays on the CPU."""
+        self.predictor.to(device)
+        return self
+
+    def predict(
+        self, recordings: Recordings, labels: Tabular | Sequence[Tabular] | None = None, **options: Any
+    ) -> Results:
+        """Do what ``wsar-predict`` does. But a file that cannot be read raises.
+
+        Args:
+            recordings: As for :func:`torch_wsar.train`, or a single file. Channels are matched by name,
+                and an array's are taken to be in the order of training.
+            labels: Weak labels to condition on: a path or a DataFrame, or a list of them.
+            **options: The fields of :class:`torch_wsar.data.ReadOptions`, such as ``rate``, an array's
+                samples a second if not as in training; ``channels``, the names of its columns; ``workout``,
+                whether a recording of sets can hold several; and ``cache``.
+        """
+        return Results.of(predictions_for(self.predictor, recordings, labels, **options))
+
+    def plot(
+        self, recordings: Recordings = None, labels: Tabular | Sequence[Tabular] | None = None, **options: Any
+    ) -> Figure:
+        """Predict and draw the first recording. With none, draw a held-out one, or else the losses."""
+        if recordings is not None:
+            return self.predict(recordings, labels, **options).plot()
+        if self._held_out:
+            return Results.of(self._held_out[:1]).plot()
+        if not (curves := model_curves(self.predictor)):
+            raise ValueError("This model has nothing of its own to draw. Give it a recording.")
+        return for_notebooks(partial(curves_plot, curves[0]))
+
+    def save(self, path: str | PathLike[str]) -> Path:
+        """To this file, or to ``model.ckpt`` in this folder."""
+        save_predictor(self.predictor, file := checkpoint_file(path))
+        return file
+
+    @classmethod
+    def load(cls, path: str | PathLike[str], *, trust: bool = False, encoder: Encoder | None = None) -> Self:
+        """From a ``model.ckpt``, or a run's folder. No code in the file is run.
+
+        Args:
+            trust: Allow its config to import an encoder from outside this library.
+            encoder: If training was given one of your own, one like it. The weights are in the file.
+        """
+        return cls(load_task(path, trust, encoder))
+
+    def _summary(self) -> str:
+        names = (", ".join(own[:12]) + ", ..." * (len(own) > 12) for own in (self.labels, self.channels))
+        return "A model={} of {}, from {} at {:g} Hz".format(
+            self.predictor.config["model"]["kind"], *names, self.rate
+        )
+
+    def __repr__(self) -> str:
+        scores = (
+            f"{name} {value:.3g} (a trivial guess: {trivial:.3g})"
+            for name, value, trivial in headlines(self.metrics)
+            if trivial is not None
+        )
+        return "\n  ".join([self._summary(), *scores])
+
+    def _repr_html_(self) -> str:
+        page = Page("")
+        page.text(f"{self._summary()}.")
+        if rows := headlines(self.metrics):
+            page.table(("metric", "value", "a trivial guess"), rows)
+        for curves in model_curves(self.predictor)[:_CURVES_SHOWN]:
+            page.figure(partial(curves_plot, curves))
+        return page.fragment()
+
+
+load = Model.load

@@ -1,0 +1,55 @@
+"""What a model says of some recordings: tables that can draw themselves."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Self
+
+from matplotlib.figure import Figure
+
+from torch_wsar.report.page import Page, for_notebooks
+from torch_wsar.report.timeline import timeline_plot
+from torch_wsar.tasks.core.predictions import Prediction, Tables, tabulate
+
+_ROWS_SHOWN = 10
+
+
+class Results(Tables):
+    """Polars tables: ``segments``, ``frames``, ``repetitions``, ``counts`` and ``boundaries``."""
+
+    predictions: dict[str, Prediction]  #: By recording.
+
+    @classmethod
+    def of(cls, predictions: Sequence[Prediction]) -> Self:
+        results = cls(*tabulate(predictions))
+        results.predictions = {prediction.recording.name: prediction for prediction in predictions}
+        return results
+
+    def plot(self, recording: str | None = None, start: float = 0.0, end: float | None = None) -> Figure:
+        """One recording, by default the first, from ``start`` to ``end`` seconds after its first sample.
+
+        Under its signal, each activity has any weak labels in grey, its probability shaded, and its segments.
+        """
+        name = next(iter(self.predictions)) if recording is None else str(recording)
+        if name not in self.predictions:
+            raise ValueError(
+                f"There is no recording {name!r}. There are: {', '.join(list(self.predictions)[:20])}."
+            )
+        prediction = self.predictions[name]
+        first, last = float(prediction.recording.times[0]), prediction.recording.end
+        span = first + start, last if end is None else min(last, first + end)
+        if not first <= span[0] < span[1]:
+            raise ValueError(f"start and end must rise, within the {last - first:.6g} s of {name!r}.")
+        return for_notebooks(partial(timeline_plot, prediction, *span))
+
+    def _summary(self) -> str:
+        return f"{self.segments.height:,} segment(s) in {len(self.predictions):,} recording(s)"
+
+    def __repr__(self) -> str:
+        return f"{self._summary()}\n{self.segments}"
+
+    def _repr_html_(self) -> str:
+        page = Page("")
+        page.text(f"{self._summary()}. These are the first, and a picture of {next(iter(self.predictions))}.")
+        page.table(self.segments.columns, self.segments.head(_ROWS_SHOWN).iter_rows())
+        page.figure(self.plot)
+        return page.fragment()

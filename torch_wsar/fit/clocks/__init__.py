@@ -1,0 +1,1 @@
+"""How far a recording's labels are off its clock: the prior, the likelihood and a first guess."""

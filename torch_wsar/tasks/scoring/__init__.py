@@ -1,0 +1,1 @@
+"""Compare predictions with labels and truth. Nothing here knows a model."""
