@@ -68,6 +68,8 @@ def test_own_encoder(roots, tmp_path, monkeypatch):
 )
 def test_python_in_the_manual(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    if "tutorial_data.py" in page.read_text():
+        runpy.run_path(str(ROOT / "examples" / "tutorial_data.py"), run_name="__main__")
     exec("\n".join(blocks(page, "python")), {"__name__": "manual"})
 
 
@@ -110,3 +112,13 @@ def test_the_manual_names_every_export():
 def test_the_readme_quotes_the_resnet_example():
     (quoted,) = blocks(ROOT / "README.md", "py")
     assert set(quoted.splitlines()) <= set((ROOT / "examples" / "resnet.py").read_text().splitlines())
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / file if file else page
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", one.lower()).replace(" ", "-") for one in headings]

@@ -41,14 +41,12 @@ class _Request(NamedTuple):
 def _plain_value(value: Any) -> Any:
     if isinstance(value, os.PathLike):
         return os.fspath(value)
-    if isinstance(value, Mapping) or hasattr(value, "tolist") or OmegaConf.is_list(value):
-        return (
-            dict(value)
-            if isinstance(value, Mapping)
-            else value.tolist()
-            if hasattr(value, "tolist")
-            else list(value)
-        )
+    if isinstance(value, Mapping):
+        return dict(value)
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    if OmegaConf.is_list(value):
+        return list(value)
     raise TypeError(
         f"A setting must be a plain value, not a {type(value).__name__}. Give that to your own Trainer."
     )
@@ -65,7 +63,7 @@ def _config(overrides: Sequence[str], settings: Mapping[str, Any]) -> dict[str, 
             whole = key == "encoder" and "_target_" in settings[key]
             OmegaConf.update(config, key, settings[key], merge=not whole, force_add=True)
     except (ConfigKeyError, ConfigAttributeError) as error:
-        raise ValueError(unknown_key(error.full_key)) from None
+        raise ValueError(unknown_key(str(error.full_key))) from None
     except OmegaConfBaseException as error:
         raise ValueError(f"{error.full_key}: {str(error).splitlines()[0]}.") from None
     return plain(config)
