@@ -127,7 +127,7 @@ def test_the_commands(trained, roots, tmp_path, capsys):
         f"output={tmp_path}",
     ]
     assert command("predict", *given, "export=[elan,audacity]") == 0
-    assert sorted(path.name for path in tmp_path.glob("[!.]*/*")) == ["day0.eaf", "day0.txt"]
+    assert sorted(path.name for path in tmp_path.glob("[!.]*/day*")) == ["day0.eaf", "day0.txt"]
     assert (
         pl.read_csv(tmp_path / "summary.csv")["bouts"].sum() == pl.read_csv(tmp_path / "segments.csv").height
     )

@@ -79,12 +79,8 @@ def test_soft_edges_smooth_each_stretch_that_has_data_and_nothing_else():
     np.testing.assert_allclose(found, expected, atol=1e-6)
 
 
-def test_brief_bouts_get_soft_edges_unless_the_checkpoint_is_from_before_them(learned, tmp_path):
+def test_brief_bouts_get_soft_edges(learned):
     assert load_task(learned[0]).heads[0].soft_edges
-    stored = torch.load(learned[0] / "model.ckpt", weights_only=True)
-    del stored["settings"]["soft_edges"]
-    torch.save(stored | {"format_version": 9}, tmp_path / "model.ckpt")
-    assert not load_task(tmp_path).heads[0].soft_edges
 
 
 def test_bout_evidence_cannot_be_negative():

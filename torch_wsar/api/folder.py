@@ -1,6 +1,5 @@
 """A command's output folder, in which only what the program wrote, and nobody has changed, is replaced."""
 
-import hashlib
 import json
 import logging
 import shutil
@@ -9,16 +8,12 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from torch_wsar.data.tables.writing import naming, write_atomically
+from torch_wsar.tasks.core.files import file_digest
 
 log = logging.getLogger(__name__)
 
 #: The sub-folder that is the program's own.
 STATE = ".wsar"
-
-
-def file_digest(path: Path) -> str:
-    with path.open("rb") as stream:
-        return hashlib.file_digest(stream, "sha256").hexdigest()
 
 
 def refuse_earlier(folder: Path, names: Sequence[str]) -> None:

@@ -1,5 +1,6 @@
 """A trained model."""
 
+import logging
 from collections.abc import Mapping, Sequence
 from functools import partial
 from os import PathLike
@@ -9,17 +10,25 @@ from typing import Any, Self
 import torch
 from matplotlib.figure import Figure
 
+from torch_wsar.api.findings import Wishes, describe_model, find_out
 from torch_wsar.api.results import Results
+from torch_wsar.api.run import record_of
+from torch_wsar.data import ReadOptions
 from torch_wsar.data.memory import Recordings, Tabular
 from torch_wsar.report.page import Page, for_notebooks
 from torch_wsar.report.plots import curves_plot
-from torch_wsar.report.reports import model_curves
-from torch_wsar.tasks.core.predictions import Prediction
+from torch_wsar.report.reports import add_verdict, model_curves
 from torch_wsar.tasks.core.predictor import NeuralPredictor, Predictor
 from torch_wsar.tasks.runs.building import Encoder
 from torch_wsar.tasks.runs.checkpoint import checkpoint_file, load_task, save_predictor
+from torch_wsar.tasks.runs.cross_validation import Outcome
 from torch_wsar.tasks.runs.inference import predictions_for
+from torch_wsar.tasks.runs.inputs import InputReader
+from torch_wsar.tasks.runs.record import methods, values_used
+from torch_wsar.tasks.scoring.diagnosis import unlike_training
+from torch_wsar.tasks.scoring.verdict import Verdict
 
+log = logging.getLogger(__name__)
 _CURVES_SHOWN = 2
 
 
@@ -32,8 +41,9 @@ def headlines(metrics: Mapping[str, float]) -> list[tuple[str, float, float | No
 class Model:
     """Get one from :func:`torch_wsar.train` or :func:`torch_wsar.load`."""
 
-    def __init__(self, predictor: Predictor, held_out: Sequence[Prediction] = ()) -> None:
-        self.predictor, self._held_out = predictor, held_out
+    def __init__(self, predictor: Predictor, outcome: Outcome | None = None) -> None:
+        self.predictor, self._outcome = predictor, outcome
+        self._held_out = outcome.predictions if outcome and outcome.tested else []
 
     @property
     def labels(self) -> list[str]:
@@ -57,7 +67,28 @@ class Model:
     @property
     def held_out(self) -> Results | None:
         """The predictions that were scored. They are not saved."""
-        return Results.of(self._held_out) if self._held_out else None
+        if self._outcome is None or not self._held_out:
+            return None
+        groups = {one.recording.name: self._outcome.groups[one.recording.name] for one in self._held_out}
+        return Results.of(
+            self._held_out, find_out(self.predictor, self._held_out, Wishes(groups), None, ReadOptions())
+        )
+
+    @property
+    def verdict(self) -> Verdict | None:
+        """Whether it worked: ``words``, and the tables ``activities``, ``groups``, ``labels``. Not saved."""
+        return self._outcome.verdict if self._outcome else None
+
+    @property
+    def record(self) -> dict[str, Any]:
+        """As in record.json, with the values used as ``config``. A loaded model names no group."""
+        record = record_of(self._outcome) if self._outcome else self.predictor.record
+        return record | {"config": values_used(self.predictor)}
+
+    @property
+    def methods(self) -> str:
+        """A paragraph for a paper, and the papers to cite."""
+        return methods(self.predictor)
 
     @property
     def module(self) -> Any:
@@ -87,9 +118,20 @@ class Model:
             labels: Weak labels to condition on: a path or a DataFrame, or a list of them.
             **options: The fields of :class:`torch_wsar.data.ReadOptions`, such as ``rate``, an array's
                 samples a second if not as in training; ``channels``, the names of its columns; ``workout``,
-                whether a recording of sets can hold several; and ``cache``.
+                whether a recording of sets can hold several; and ``cache``. For the budget, ``groups``,
+                a table or a mapping; ``spot_checks``, ``seed``, ``checked`` and ``width``.
         """
-        return Results.of(predictions_for(self.predictor, recordings, labels, **options))
+        (wishes := Wishes(**{key: options.pop(key) for key in Wishes._fields if key in options})).check()
+        predictions = predictions_for(self.predictor, recordings, labels, **options)
+        reading = {
+            key: value for key, value in options.items() if key not in ("workout", "cache", "channels")
+        }
+        findings = find_out(
+            self.predictor, predictions, wishes, labels, InputReader(self.predictor.schema, reading).options
+        )
+        for warning in unlike_training(predictions):
+            log.warning("Warning: %s", warning)
+        return Results.of(predictions, findings)
 
     def plot(
         self, recordings: Recordings = None, labels: Tabular | Sequence[Tabular] | None = None, **options: Any
@@ -97,8 +139,8 @@ class Model:
         """Predict and draw the first recording. With none, draw a held-out one, or else the losses."""
         if recordings is not None:
             return self.predict(recordings, labels, **options).plot()
-        if self._held_out:
-            return Results.of(self._held_out[:1]).plot()
+        if held_out := self.held_out:
+            return held_out.plot()
         if not (curves := model_curves(self.predictor)):
             raise ValueError("This model has nothing of its own to draw. Give it a recording.")
         return for_notebooks(partial(curves_plot, curves[0]))
@@ -118,23 +160,21 @@ class Model:
         """
         return cls(load_task(path, trust, encoder))
 
-    def _summary(self) -> str:
-        names = (", ".join(own[:12]) + ", ..." * (len(own) > 12) for own in (self.labels, self.channels))
-        return "A model={} of {}, from {} at {:g} Hz".format(
-            self.predictor.config["model"]["kind"], *names, self.rate
-        )
-
     def __repr__(self) -> str:
         scores = (
             f"{name} {value:.3g} (a trivial guess: {trivial:.3g})"
             for name, value, trivial in headlines(self.metrics)
             if trivial is not None
         )
-        return "\n  ".join([self._summary(), *scores])
+        return "\n  ".join(
+            [f"A {describe_model(self.predictor)}", *(self.verdict.words if self.verdict else ()), *scores]
+        )
 
     def _repr_html_(self) -> str:
         page = Page("")
-        page.text(f"{self._summary()}.")
+        page.text(f"A {describe_model(self.predictor)}.")
+        if self._outcome:
+            add_verdict(page, self._outcome.verdict, self._outcome.warnings)
         if rows := headlines(self.metrics):
             page.table(("metric", "value", "a trivial guess"), rows)
         for curves in model_curves(self.predictor)[:_CURVES_SHOWN]:

@@ -9,6 +9,7 @@ from torch_wsar.arrays import Array
 from torch_wsar.data import Label, Span
 from torch_wsar.data.cache import describe, restore
 from torch_wsar.data.store import ArrayFile, Stored, load_array, open_entry, save_entry
+from torch_wsar.tasks.budgets.recalibration import Recalibration
 from torch_wsar.tasks.core.predictions import Correction, Offset, Prediction, Segment
 
 _ARRAYS = ("times", "values", "frame_times", "probabilities")
@@ -46,6 +47,9 @@ def _part(about: Mapping[str, Any], files: Mapping[str, ArrayFile]) -> Part:
         [Span(*fields) for fields in about["repetitions"]],
         [Correction(_label(report), *times) for report, *times in about["corrections"]],
         offset=Offset(*about["offset"]) if about["offset"] else None,
+        given=list(map(_label, about["given"])),
+        likeliest=about["likeliest"],
+        novelty=about["novelty"],
     )
     return Part(light, files, about["figures"])
 
@@ -66,7 +70,17 @@ def save_parts(home: Path, predictions: Sequence[Prediction], figures: Sequence[
     abouts, arrays = [], dict[str, Array]()
     for i, (prediction, drawn) in enumerate(zip(predictions, figures, strict=True)):
         recording, ends = prediction.recording, [0, -1]
-        fields = ("labels", "step", "segments", "repetitions", "corrections", "offset")
+        fields = (
+            "labels",
+            "step",
+            "segments",
+            "repetitions",
+            "corrections",
+            "offset",
+            "given",
+            "likeliest",
+            "novelty",
+        )
         about = {name: getattr(prediction, name) for name in fields}
         abouts.append(about | {"recording": describe(recording), "figures": drawn})
         values = recording.times[ends], recording.values[ends], prediction.times, prediction.probabilities
@@ -75,10 +89,10 @@ def save_parts(home: Path, predictions: Sequence[Prediction], figures: Sequence[
 
 
 class StoredPredictions(Sequence[Prediction]):
-    """Each one's frames are opened when it is asked for."""
+    """Each one's frames are opened, and recalibrated, when it is asked for."""
 
-    def __init__(self, parts: Sequence[Part]) -> None:
-        self.parts = parts
+    def __init__(self, parts: Sequence[Part], recalibration: Recalibration | None = None) -> None:
+        self.parts, self.recalibration = parts, recalibration
 
     def __len__(self) -> int:
         return len(self.parts)
@@ -91,7 +105,8 @@ class StoredPredictions(Sequence[Prediction]):
 
     def __getitem__(self, index: int | slice) -> Prediction | Sequence[Prediction]:
         if isinstance(index, slice):
-            return StoredPredictions(self.parts[index])
+            return StoredPredictions(self.parts[index], self.recalibration)
         light, files, _ = self.parts[index]
         times, probabilities = load_array(files["frame_times"]), load_array(files["probabilities"])
-        return replace(light, times=times, probabilities=probabilities)
+        prediction = replace(light, times=times, probabilities=probabilities)
+        return self.recalibration(prediction) if self.recalibration else prediction

@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 import polars as pl
 import torch
 
-from torch_wsar.api.folder import Output, file_digest, refuse_earlier
+from torch_wsar.api.findings import Findings, Wishes, find_out
+from torch_wsar.api.folder import Output, refuse_earlier
 from torch_wsar.api.model import Model
-from torch_wsar.api.outputs import TABLE_FILES, show, write_tables
+from torch_wsar.api.outputs import FINDINGS_FILES, TABLE_FILES, printable, show, write_findings, write_tables
 from torch_wsar.api.parts import Part, StoredPredictions, open_parts, save_parts
 from torch_wsar.data import DataError, Label, Recording
 from torch_wsar.data.cache import entry_name
@@ -23,8 +24,9 @@ from torch_wsar.data.problems import report_problems
 from torch_wsar.data.tables.sources import Entry
 from torch_wsar.data.tables.writing import write_atomically, write_table
 from torch_wsar.report.for_tools import TOOLS, chosen_tools, files_for_tool
-from torch_wsar.report.reports import recording_figures, shown_among, write_prediction_report
-from torch_wsar.tasks.core.predictions import frame_table, offset_table, tabulate
+from torch_wsar.report.reports import flagged_first, recording_figures, shown_among, write_prediction_report
+from torch_wsar.tasks.core.files import file_digest
+from torch_wsar.tasks.core.predictions import Prediction, frame_table, offset_table, tabulate
 from torch_wsar.tasks.core.predictor import Predictor
 from torch_wsar.tasks.core.summary import summary_table
 from torch_wsar.tasks.runs.checkpoint import checkpoint_file
@@ -34,7 +36,7 @@ from torch_wsar.tasks.scoring.diagnosis import unclear_sets
 from torch_wsar.tasks.timeline.questions import question_table
 
 log = logging.getLogger(__name__)
-_RESULTS = (*TABLE_FILES, "questions.csv", "summary.csv", "report.html", "skipped.csv")
+_RESULTS = (*TABLE_FILES, "questions.csv", "summary.csv", "report.html", "skipped.csv", *FINDINGS_FILES)
 # The folder of each input's predictions. Until every input is done, it holds a file that says whose they are.
 _PARTS, _UNFINISHED = "parts", "unfinished"
 _NAMED = 10
@@ -78,6 +80,16 @@ class _Worker:
         for place in shown_among(len(predictions)) if job.shown else ():
             figures[place] = recording_figures(predictions[place])
         return save_parts(job.home, predictions, figures)
+
+    def draw(self, wanted: tuple[_Job, int, Prediction]) -> list[str]:
+        """A stored prediction, which is the job's at that place, beside its signal."""
+        job, place, prediction = wanted
+        recordings = self.read((job.name, job.entries))
+        return (
+            []
+            if isinstance(recordings, str)
+            else recording_figures(replace(prediction, recording=recordings[place]))
+        )
 
 
 def _reason(name: str, error: BaseException) -> str:
@@ -126,8 +138,8 @@ def _labels_by_input(
 
 def _predict_inputs(
     worker: _Worker, inputs: Inputs, label_files: Any, folder: Path, model: str
-) -> tuple[list[Part], dict[str, str]]:
-    """The predictions, of which only those not yet in ``folder`` are worked out; and what was skipped."""
+) -> tuple[list[Part], dict[int, list[str]], dict[str, str]]:
+    """The predictions, the figures of some by their place, and what was skipped. ``folder`` keeps them."""
     skipped, shown, jobs = dict[str, str](), shown_among(len(inputs)), []
     labels = _labels_by_input(worker, inputs, label_files, skipped) if label_files else {}
     for place, (name, entries) in enumerate(inputs.items()):
@@ -149,13 +161,27 @@ def _predict_inputs(
     for part, recording in zip(parts, recordings.values(), strict=True):
         part.light.recording = recording
         report_problems(recording.notes)
-    return parts, skipped
+    origins = [(job, place) for job in jobs for place in range(len(found.get(job.name, ())))]
+    chosen = flagged_first(
+        [part.light for part in parts], (i for i, part in enumerate(parts) if part.figures)
+    )
+    drawn, stored = {place: parts[place].figures for place in chosen}, StoredPredictions(parts)
+    late = [place for place in chosen if not drawn[place]]
+    figures = each(worker.draw, [(*origins[place], stored[place]) for place in late], "Drawing")
+    return parts, drawn | dict(zip(late, figures, strict=True)), skipped
 
 
 def _write_results(
-    folder: Path, parts: Sequence[Part], skipped: Mapping[str, str], tools: Sequence[str], questions: int
+    folder: Path,
+    parts: Sequence[Part],
+    findings: Findings,
+    drawn: Mapping[int, list[str]],
+    skipped: Mapping[str, str],
+    tools: Sequence[str],
+    questions: int,
 ) -> None:
-    predictions = StoredPredictions(parts)
+    predictions = StoredPredictions(parts, findings.budget.recalibration)
+    write_findings(folder, findings)
     tables = tabulate(predictions, frames=False)
     offsets = offset_table({part.light.recording.name: part.light.offset for part in parts})
     write_tables(folder, tables, offsets)
@@ -170,12 +196,19 @@ def _write_results(
         write_table(
             folder / "skipped.csv", pl.DataFrame({"input": [*skipped], "reason": [*skipped.values()]})
         )
-    drawn = {place: part.figures for place, part in enumerate(parts) if part.figures}
-    warnings = [f"{len(skipped):,} input(s) were skipped; skipped.csv says why."] if skipped else []
-    write_prediction_report(folder / "report.html", predictions, tables, drawn, warnings)
+    words = [f"Warning: {len(skipped):,} input(s) were skipped; skipped.csv says why."] * bool(skipped)
+    words += findings.words
+    budget = findings.budget.table
+    write_prediction_report(
+        folder / "report.html", predictions, tables, budget, words, findings.methods, drawn
+    )
     for warning in unclear_sets(predictions):
         log.warning("Warning: %s", warning)
     show(tables.segments, 30)
+    print()
+    columns = ["label", "share", "low", "high"] if findings.budget.accuracy else ["label", "share"]
+    show(budget.filter(pl.col("group").is_null()).select(columns), 30)
+    print("", *map(printable, findings.words[1:]), sep="\n")
 
 
 def _reasons(skipped: Mapping[str, str]) -> str:
@@ -187,8 +220,9 @@ def predict(config: Mapping[str, Any], folder: Path) -> None:
     """If some input cannot be used, this writes the results of the others before it raises."""
     if not isinstance(config["questions"], int) or config["questions"] < 0:
         raise ValueError(f"questions is {config['questions']!r}, but must be a whole number, or 0 for none.")
+    (wishes := Wishes(**{key: config[key] for key in Wishes._fields})).check()
     tools, predictor, options = chosen_tools(config["export"]), _load(config), dict(config["data"])
-    editable = ("questions.csv", *(f"{tool}/" for tool in TOOLS))
+    editable = ("questions.csv", "spot_checks.csv", *(f"{tool}/" for tool in TOOLS))
     output = Output(folder.absolute(), config["overwrite"], editable)
     spare = output.state / _PARTS / "recordings"  # With labels, each recording is needed twice.
     cache = options.pop("cache") or (str(spare) if config["labels"] else None)
@@ -196,12 +230,13 @@ def predict(config: Mapping[str, Any], folder: Path) -> None:
     inputs: Any = find_inputs(config["input"], predictor.schema)
     model = f"{file_digest(checkpoint_file(config['checkpoint']))}|{config['workout']}"
     _claim(output, config, entry_name(f"{model}|{Path(config['input']).expanduser().resolve()}"), tools)
-    parts, skipped = _predict_inputs(worker, inputs, config["labels"], output.state / _PARTS, model)
+    parts, drawn, skipped = _predict_inputs(worker, inputs, config["labels"], output.state / _PARTS, model)
     if not parts:
         raise DataError(_reasons(skipped))
-    with output.drafting((*_RESULTS, *(f"{tool}/" for tool in tools))) as draft:
+    findings = find_out(predictor, StoredPredictions(parts), wishes, config["labels"], worker.reader.options)
+    with output.drafting((*_RESULTS, "figures/", *(f"{tool}/" for tool in tools))) as draft:
         questions = config["questions"] if predictor.config["model"]["kind"] == "timeline" else 0
-        _write_results(draft, parts, skipped, tools, questions)
+        _write_results(draft, parts, findings, drawn, skipped, tools, questions)
     print(f"Results are in {folder}")
     if skipped:
         raise DataError(

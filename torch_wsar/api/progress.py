@@ -10,14 +10,16 @@ import numpy as np
 from omegaconf import OmegaConf
 
 from torch_wsar.api.configs import flat
-from torch_wsar.api.folder import Output, file_digest, refuse_earlier
+from torch_wsar.api.folder import Output, refuse_earlier
 from torch_wsar.api.outputs import TABLE_FILES
 from torch_wsar.data import Corpus, Recording
 from torch_wsar.data.parallel import each
 from torch_wsar.data.tables.writing import write_atomically
+from torch_wsar.tasks.core.files import file_digest
 from torch_wsar.tasks.runs.checkpoint import checkpoint_file
 
 RESULTS = ("model.ckpt", "metrics.json", "report.html", *TABLE_FILES)
+BESIDE_RESULTS = ("figures/", "held_out_")  #: How the names of those begin that a run may not have.
 _MAY_CHANGE = (
     "output",
     "resume",

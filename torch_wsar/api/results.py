@@ -4,24 +4,42 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Self
 
+import polars as pl
 from matplotlib.figure import Figure
 
+from torch_wsar.api.findings import Findings
 from torch_wsar.report.page import Page, for_notebooks
+from torch_wsar.report.reports import add_budget
 from torch_wsar.report.timeline import timeline_plot
+from torch_wsar.tasks.budgets.budget import Accuracy
 from torch_wsar.tasks.core.predictions import Prediction, Tables, tabulate
 
 _ROWS_SHOWN = 10
 
 
 class Results(Tables):
-    """Polars tables: ``segments``, ``frames``, ``repetitions``, ``counts`` and ``boundaries``."""
+    """Polars tables: ``segments``, ``frames``, ``repetitions``, ``counts`` and ``boundaries``.
+
+    It also has what docs/budgets.md describes.
+    """
 
     predictions: dict[str, Prediction]  #: By recording.
+    budget: pl.DataFrame  #: As in budget.csv.
+    recordings: pl.DataFrame  #: recording, group, novelty, unlike_training
+    spot_checks: pl.DataFrame  #: Moments for you to label, if any were asked for.
+    accuracy: Accuracy | None  #: By the checks that were answered.
+    words: list[str]  #: Which model this is from, and how far to trust it.
+    methods: str  #: A paragraph for a paper, and the papers to cite.
 
     @classmethod
-    def of(cls, predictions: Sequence[Prediction]) -> Self:
+    def of(cls, predictions: Sequence[Prediction], findings: Findings) -> Self:
+        if recalibration := findings.budget.recalibration:
+            predictions = [recalibration(one) for one in predictions]
         results = cls(*tabulate(predictions))
         results.predictions = {prediction.recording.name: prediction for prediction in predictions}
+        results.budget, results.accuracy = findings.budget.table, findings.budget.accuracy
+        results.recordings, results.spot_checks = findings.recordings, findings.spot_checks
+        results.words, results.methods = findings.words, findings.methods
         return results
 
     def plot(self, recording: str | None = None, start: float = 0.0, end: float | None = None) -> Figure:
@@ -52,4 +70,7 @@ class Results(Tables):
         page.text(f"{self._summary()}. These are the first, and a picture of {next(iter(self.predictions))}.")
         page.table(self.segments.columns, self.segments.head(_ROWS_SHOWN).iter_rows())
         page.figure(self.plot)
+        for sentence in self.words:
+            page.text(sentence)
+        add_budget(page, self.budget)
         return page.fragment()

@@ -1,30 +1,32 @@
 """One training run, from a config to a model, and to the files in its folder if it has one."""
 
-import json
 import logging
 from collections.abc import Collection, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
+from omegaconf import OmegaConf
 
 from torch_wsar.api.configs import for_layout
 from torch_wsar.api.folder import sole_writer
-from torch_wsar.api.outputs import write_tables
-from torch_wsar.api.progress import RESULTS, Progress, inputs_of
+from torch_wsar.api.outputs import write_json, write_tables
+from torch_wsar.api.progress import BESIDE_RESULTS, RESULTS, Progress, inputs_of
 from torch_wsar.data import Corpus
 from torch_wsar.data.parallel import in_parallel
-from torch_wsar.data.tables.writing import write_atomically
+from torch_wsar.data.tables.writing import write_atomically, write_table
 from torch_wsar.options.models import model_options, typed
 from torch_wsar.options.run import RunOptions
 from torch_wsar.report.reports import write_study_report, write_training_report
-from torch_wsar.tasks.core.predictions import offset_table, tabulate
+from torch_wsar.tasks.core.predictions import frame_table, offset_table, tabulate
 from torch_wsar.tasks.runs.building import call
 from torch_wsar.tasks.runs.checkpoint import save_predictor
 from torch_wsar.tasks.runs.cross_validation import Outcome, cross_validate, prepare
 from torch_wsar.tasks.runs.fitting import Own
 from torch_wsar.tasks.runs.recipes import Config, recipe_of, settle
+from torch_wsar.tasks.runs.record import methods, values_used
 from torch_wsar.tasks.training.launch import from_first_rank, is_first_rank, join
 from torch_wsar.tasks.training.stopping import on_sigterm
 from torch_wsar.tasks.training.trainer import check_lightning_options
@@ -68,13 +70,35 @@ def _threads(config: Config) -> Iterator[None]:
         torch.set_num_threads(before)
 
 
+def record_of(outcome: Outcome) -> dict[str, Any]:
+    """With the groups' names, which a checkpoint does not hold."""
+    predictor, record = outcome.predictor, outcome.predictor.record
+    folds = [
+        {part: counts[part] | {"groups": names} for part, names in groups.items()}
+        for counts, groups in zip(record["folds"], outcome.folds, strict=True)
+    ]
+    return record | {"folds": folds, "settings": asdict(predictor.settings)}
+
+
 def _write(progress: Progress, outcome: Outcome) -> None:
-    tables = tabulate(outcome.predictions, frames=False)
-    with progress.output.drafting(RESULTS) as draft:
+    tables, verdict = tabulate(outcome.predictions, frames=False), outcome.verdict
+    with progress.output.drafting((*RESULTS, *BESIDE_RESULTS)) as draft:
         save_predictor(outcome.predictor, draft / "model.ckpt")
         write_tables(draft, tables, offset_table(outcome.offsets))
+        if outcome.tested:
+            write_table(draft / "frames.csv", map(frame_table, outcome.predictions))
+        for name, table in (
+            ("activities", verdict.activities),
+            ("groups", verdict.groups),
+            ("labels", verdict.labels),
+        ):
+            if table.height:
+                write_table(draft / f"held_out_{name}.csv", table)
         write_training_report(draft / "report.html", outcome, tables)
-        write_atomically(draft / "metrics.json", json.dumps(outcome.scores.metrics, indent=2) + "\n")
+        write_atomically(draft / "config.yaml", OmegaConf.to_yaml(values_used(outcome.predictor)))
+        write_atomically(draft / "methods.txt", methods(outcome.predictor))
+        write_json(draft / "record.json", record_of(outcome))
+        write_json(draft / "metrics.json", outcome.scores.metrics)
     progress.finish()
 
 
@@ -83,7 +107,7 @@ def _study(config: Config, progress: Progress | None) -> dict[str, float]:
     if progress:
         with progress.output.drafting(RESULTS) as draft:
             write_study_report(draft / "report.html", config["name"], *study)
-            write_atomically(draft / "metrics.json", json.dumps(study.metrics, indent=2) + "\n")
+            write_json(draft / "metrics.json", study.metrics)
         progress.finish()
     return dict(study.metrics)
 

@@ -187,7 +187,7 @@ def train(
         return Model.load(config["output"], trust=True, encoder=own)
     for warning in outcome.warnings:
         log.warning("Warning: %s", warning)
-    return Model(outcome.predictor, outcome.predictions if outcome.tested else ())
+    return Model(outcome.predictor, outcome)
 
 
 def prepare(

@@ -26,7 +26,10 @@ _PATHS = (
     "input",
     "checkpoint",
     "start_from",
+    "test_like",
     "labels",
+    "groups",
+    "checked",
 )
 # At Python's 700, much of a command's start goes on searching torch's own objects for garbage.
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
@@ -40,7 +43,7 @@ def quote_paths(arguments: Sequence[str]) -> list[str]:
     sweeping, out = bool({"-m", "--multirun"} & set(arguments)), []
     for argument in arguments:
         key, _, value = argument.partition("=")
-        listed = key in ("data.labels", "labels") and value.startswith("[") and value.endswith("]")
+        listed = key in ("data.labels", "labels", "checked") and value.startswith("[") and value.endswith("]")
         if key in _PATHS and value not in ("", "null") and value[0] not in "'\"" and not listed:
             parts = value.split(",") if sweeping and key in ("data.root", "data.labels") else [value]
             escaped = (

@@ -13,7 +13,7 @@ from torch_wsar.data.cache import cached_list
 from torch_wsar.data.corpus import Corpus
 from torch_wsar.data.devices.reading import is_recording, read_subjects
 from torch_wsar.data.labels.files import LabelFiles, label_files, labels_in, may_hold_labels, read_tables
-from torch_wsar.data.labels.groups import assign_groups, listed_groups
+from torch_wsar.data.labels.groups import assign_groups, listed_groups, only_groups
 from torch_wsar.data.labels.joining import join_labels
 from torch_wsar.data.labels.rows import read_labels
 from torch_wsar.data.memory import Input, Recordings, Tabular, in_memory, listed, table_entry
@@ -142,9 +142,7 @@ def _with_labels(
         read_tables(files, recordings, options, corpus.problems),
         labels_in(corpus.recordings, options),
     )
-    of_groups = [
-        table for table in tables if set(table.titles) in ({"recording", "group"}, {"recording", "who"})
-    ]
+    of_groups = list(filter(only_groups, tables))
     if (
         len(of_groups) == len(tables) and not inside.labels
     ):  # Then it lacks its labels, and is refused for that.

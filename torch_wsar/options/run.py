@@ -80,6 +80,9 @@ class RunOptions:
     overwrite: bool = False
     resume: bool = False
     start_from: str | None = None
+    test_like: str | None = (
+        None  #: An earlier model, on whose held-out labels to score. By default start_from.
+    )
     seed: int = 0
     supervision: str = "weak"
     layout: str | None = None  #: bags or reports: what a table of starts and ends holds, if nobody says.

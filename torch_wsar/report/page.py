@@ -1,18 +1,23 @@
 """One HTML file with no script and no outside link. Everything that goes in is escaped here."""
 
 import io
+import re
 import threading
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from html import escape
 from itertools import islice
+from pathlib import Path
 
 import matplotlib
+import polars as pl
 from matplotlib.figure import Figure
+
+from torch_wsar.data.tables.writing import write_atomically
 
 #: Plots stop being added at this size, which leaves room for the tables under 5 MB.
 _MOST_BYTES = 3_500_000
-_MOST_ROWS, _MOST_CHARACTERS = 300, 200
+_MOST_ROWS, _UNSCROLLED, _MOST_CHARACTERS = 300, 40, 200
 # The style is global, so threads take turns.
 _DRAWING = threading.RLock()
 _STYLE = """
@@ -69,18 +74,23 @@ def for_notebooks(draw: Callable[[], Figure]) -> Figure:
 class Page:
     def __init__(self, title: str) -> None:
         self.title, self.parts = title, [f"<h1>{escape(title)}</h1>"]
+        self.figures: dict[str, str] = {}  #: By a name for its file.
+        self._topic = ""
 
     @property
     def is_full(self) -> bool:
         return sum(map(len, self.parts)) > _MOST_BYTES
 
     def heading(self, text: str, level: int = 2) -> None:
+        self._topic = text
         self.parts.append(f"<h{level}>{escape(text)}</h{level}>")
 
-    def text(self, text: str) -> None:
-        self.parts.append(f"<p>{escape(text)}</p>")
+    def text(self, text: str, strong: bool = False) -> None:
+        self.parts.append(f"<p><strong>{escape(text)}</strong></p>" if strong else f"<p>{escape(text)}</p>")
 
-    def table(self, titles: Sequence[str], rows: Iterable[Sequence[object]], count: int = 0) -> None:
+    def table(
+        self, titles: Sequence[str], rows: Iterable[Sequence[object]], count: int = 0, scroll: bool = True
+    ) -> None:
         """``count`` is the number of rows, if there may be more than are shown."""
         body = "".join(
             "<tr>" + "".join(f"<td>{_cell(value)}</td>" for value in row) + "</tr>"
@@ -88,16 +98,31 @@ class Page:
         )
         head = "".join(f"<th>{_cell(title)}</th>" for title in titles)
         self.parts.append(
-            f'<div class="scroll"><table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table></div>'
+            f'<div class="{"scroll" * scroll}">'
+            f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table></div>"
         )
         if count > _MOST_ROWS:
             self.text(f"These are the first {_MOST_ROWS} of {count:,} rows.")
 
-    def figure(self, draw: Callable[[], Figure]) -> None:
-        self.svg(render(draw))
+    def frame(self, table: pl.DataFrame) -> None:
+        """Without its empty columns. A short one is shown whole."""
+        table = table.select(column for column in table if column.null_count() < table.height)
+        if table.height:
+            self.table(table.columns, table.iter_rows(), table.height, table.height > _UNSCROLLED)
 
-    def svg(self, rendered: str) -> None:
+    def figure(self, draw: Callable[[], Figure], topic: str = "") -> None:
+        self.svg(render(draw), topic)
+
+    def svg(self, rendered: str, topic: str = "") -> None:
+        words = re.findall("[a-z0-9]+", (topic or self._topic).lower())
+        self.figures[f"{'_'.join([f'{len(self.figures) + 1:02d}', *words])[:60]}.svg"] = rendered
         self.parts.append(f"<figure>{rendered}</figure>")
+
+    def write(self, path: Path) -> None:
+        """And each figure by itself, in ``figures/`` beside it."""
+        write_atomically(path, self.html())
+        for name, rendered in self.figures.items():
+            write_atomically(path.parent / "figures" / name, rendered)
 
     def fragment(self) -> str:
         """Without its title, for a notebook."""

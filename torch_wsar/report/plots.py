@@ -1,6 +1,6 @@
 """The report's small plots."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -57,10 +57,13 @@ def confusion_plot(confusion: Confusion) -> Figure:
     return figure
 
 
-def bars_plot(title: str, unit: str, values: Mapping[str, float], colours: list[Any] | None = None) -> Figure:
-    figure = Figure((7.5, 1 + 0.26 * len(values)), layout="constrained")
-    axes = figure.add_subplot(title=title, xlabel=unit)
-    axes.bar_label(axes.barh(range(len(values)), list(values.values()), color=colours), fmt="%.3g", padding=2)
-    axes.set_yticks(range(len(values)), [name[:60] for name in values])
+def budget_plot(rows: Sequence[Mapping[str, Any]]) -> Figure:
+    """Of the whole study's rows of a budget."""
+    figure, places = Figure((7.5, 1 + 0.26 * len(rows)), layout="constrained"), range(len(rows))
+    axes = figure.add_subplot(xlabel="% of the time")
+    share, low, high = (100 * np.array([row[key] for row in rows], float) for key in ("share", "low", "high"))
+    axes.barh(places, share, color=list(map(colour, places)))
+    axes.hlines(places, low, high, color="black")
+    axes.set_yticks(places, [row["label"][:60] for row in rows])
     axes.invert_yaxis()
     return figure

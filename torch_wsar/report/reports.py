@@ -1,7 +1,6 @@
 """Put together the report of a prediction, a training run, a study or a sweep."""
 
-from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,10 +8,9 @@ from typing import Any
 import polars as pl
 import torch
 
-from torch_wsar.data.tables.writing import write_atomically
 from torch_wsar.report.days import SEVERAL_DAYS, days_plot
 from torch_wsar.report.page import Page, render
-from torch_wsar.report.plots import bars_plot, colour, confusion_plot, curves_plot
+from torch_wsar.report.plots import budget_plot, confusion_plot, curves_plot
 from torch_wsar.report.timeline import timeline_plot
 from torch_wsar.tasks.core.curves import Curves
 from torch_wsar.tasks.core.predictions import Offset, Prediction, Tables, offset_table
@@ -20,13 +18,30 @@ from torch_wsar.tasks.core.predictor import Predictor
 from torch_wsar.tasks.core.summary import summary_table
 from torch_wsar.tasks.runs.cross_validation import Outcome
 from torch_wsar.tasks.runs.recipes import recipe_of
+from torch_wsar.tasks.runs.record import methods
 from torch_wsar.tasks.scoring.diagnosis import unclear_sets
+from torch_wsar.tasks.scoring.verdict import Verdict
 
-_MOST_RECORDINGS = 14
+MOST_RECORDINGS, _MOST_LABELS = 14, 60
+_ACTIVITY_KEY = (
+    "Of the held-out labels that name each activity, how many the model found, and how often it found it "
+    "where they do not. F1 joins the two; its 90% interval allows for how groups differ. The trivial guess "
+    "says that the activity is always going on. Rough labels keep even a perfect model below 1."
+)
+_GROUP_KEY = (
+    "The labels that the model got wholly right, with a 90% interval, beside always giving the commonest "
+    "answer. A novelty over 1 is unlike the training data. held_out_labels.csv lists each label."
+)
+_BUDGET_KEY = (
+    "Shares of the recorded time, in which each time of day counts alike. low and high are a 90% interval "
+    "for these recordings, and group_mean_low and group_mean_high one for the mean of further groups like "
+    "these."
+)
 _KEY = (
     "Under each signal, an activity's row shows the weak labels (grey, above), the posterior from 0 "
     "to 1 (shaded), "
-    "and the segments (solid, below). Repetitions and events are marked on the signal."
+    "and the segments (solid, below). Repetitions and events are marked on the signal. Red marks a "
+    "held-out label that the model got wrong."
 )
 _OFFSET_KEY = (
     "An offset is a label's time minus the sensor's, in seconds, and a drift is in seconds an hour. "
@@ -34,10 +49,35 @@ _OFFSET_KEY = (
 )
 
 
-def _add_table(page: Page, title: str, table: pl.DataFrame) -> None:
+def _add_table(page: Page, title: str, table: pl.DataFrame, key: str = "") -> None:
     if table.height:
         page.heading(title)
-        page.table(table.columns, table.iter_rows(), table.height)
+        if key:
+            page.text(key)
+        page.frame(table)
+
+
+def add_verdict(page: Page, verdict: Verdict, warnings: Sequence[str] = ()) -> None:
+    for place, sentence in enumerate(verdict.words):
+        page.text(sentence, strong=not place)
+    for warning in warnings:
+        page.text(f"Warning: {warning}")
+    _add_table(page, "Each activity", verdict.activities, _ACTIVITY_KEY)
+    _add_table(page, "Each held-out group", verdict.groups, _GROUP_KEY)
+
+
+def add_budget(page: Page, table: pl.DataFrame) -> None:
+    if study := table.filter(pl.col("group").is_null()).head(_MOST_LABELS).to_dicts():
+        page.heading("Time budget")
+        page.figure(partial(budget_plot, study))
+        page.text(_BUDGET_KEY)
+        page.frame(table.with_columns(pl.col("group").fill_null("(whole study)")))
+
+
+def _add_methods(page: Page, methods: str) -> None:
+    page.heading("Methods, and the papers to cite")
+    for paragraph in methods.split("\n\n"):
+        page.text(paragraph)
 
 
 def _add_offsets(page: Page, offsets: Mapping[str, Offset | None]) -> None:
@@ -55,7 +95,14 @@ def _add_offsets(page: Page, offsets: Mapping[str, Offset | None]) -> None:
 
 def shown_among(count: int) -> range:
     """The places of the recordings that a report draws."""
-    return range(0, count, -(-count // _MOST_RECORDINGS))
+    return range(0, count, -(-count // MOST_RECORDINGS))
+
+
+def flagged_first(predictions: Sequence[Prediction], others: Iterable[int]) -> list[int]:
+    """The places of those to draw: the ones most unlike the training data, and then ``others``."""
+    ranked = sorted((-(one.novelty or 0), place) for place, one in enumerate(predictions))
+    flagged = [place for novelty, place in ranked if novelty < -1]
+    return list(dict.fromkeys([*flagged, *others]))[:MOST_RECORDINGS]
 
 
 def recording_figures(prediction: Prediction) -> list[str]:
@@ -75,16 +122,10 @@ def _add_predictions(
     tables: Tables,
     drawn: Mapping[int, list[str]] | None = None,
 ) -> None:
-    labels, seconds = predictions[0].labels, Counter[str]()
-    for segment in (segment for prediction in predictions for segment in prediction.segments):
-        seconds[segment.label] += segment.end - segment.start  # type: ignore[assignment]
-    page.heading("Time in each activity")
-    minutes = {name: seconds[name] / 60 for name in labels[:60]}
-    page.figure(partial(bars_plot, "", "minutes", minutes, [colour(c) for c in range(len(minutes))]))
     page.heading("Recordings")
     page.text(_KEY)
     shown = 0
-    for place in shown_among(len(predictions)) if drawn is None else list(drawn)[:_MOST_RECORDINGS]:
+    for place in flagged_first(predictions, shown_among(len(predictions))) if drawn is None else drawn:
         if page.is_full:
             break
         prediction = predictions[place]
@@ -94,7 +135,7 @@ def _add_predictions(
             title += f": {counted[0].label}, {counted[0].repetitions} repetitions"
         if any(own.clear_cycle is False for own in counted):
             title += " (no clear cycle)" if len(counted) == 1 else " (some sets have no clear cycle)"
-        page.heading(title, 3)
+        page.heading(title + " (unlike the training data)" * ((prediction.novelty or 0) > 1), 3)
         for figure in recording_figures(prediction) if drawn is None else drawn[place]:
             page.svg(figure)
         shown += 1
@@ -109,23 +150,28 @@ def write_prediction_report(
     path: Path,
     predictions: Sequence[Prediction],
     tables: Tables,
+    budget: pl.DataFrame | None = None,
+    words: Sequence[str] = (),
+    methods: str = "",
     drawn: Mapping[int, list[str]] | None = None,
-    warnings: Sequence[str] = (),
 ) -> None:
     """``drawn`` has the figures of the recordings to show, by their place, if they were made before."""
     page = Page("Predictions")
-    for warning in (*warnings, *unclear_sets(predictions)):
-        page.text(f"Warning: {warning}")
+    for sentence in (*words, *(f"Warning: {warning}" for warning in unclear_sets(predictions))):
+        page.text(sentence)
+    if budget is not None:
+        add_budget(page, budget)
     _add_offsets(page, {prediction.recording.name: prediction.offset for prediction in predictions})
     _add_predictions(page, predictions, tables, drawn)
-    write_atomically(path, page.html())
+    _add_methods(page, methods)
+    page.write(path)
 
 
 def _add_results(page: Page, metrics: Mapping[str, float], curves: Sequence[Curves]) -> None:
     page.heading("Metrics")
     page.table(("metric", "value"), metrics.items(), len(metrics))
     for own in curves[:24]:
-        page.figure(partial(curves_plot, own))
+        page.figure(partial(curves_plot, own), own.title)
 
 
 def model_curves(predictor: Predictor) -> list[Curves]:
@@ -143,13 +189,9 @@ def model_curves(predictor: Predictor) -> list[Curves]:
 
 def write_training_report(path: Path, outcome: Outcome, tables: Tables) -> None:
     page = Page(f"Training: {outcome.predictor.config['name']}")
-    page.text(
-        "Scored on groups that the model had not seen."
-        if outcome.tested
-        else "No group was held out: the recordings shown were trained on."
-    )
-    for warning in outcome.warnings:
-        page.text(f"Warning: {warning}")
+    add_verdict(page, outcome.verdict, outcome.warnings)
+    if not outcome.tested:
+        page.text("The recordings shown were trained on.")
     curves = model_curves(outcome.predictor)
     if outcome.scores.reliability:
         reliability = Curves("Reliability", "probability of each frame's likeliest answer", {})
@@ -158,16 +200,17 @@ def write_training_report(path: Path, outcome: Outcome, tables: Tables) -> None:
         curves.insert(1, reliability)
     _add_results(page, outcome.scores.metrics, curves)
     if outcome.scores.confusion:
-        page.figure(partial(confusion_plot, outcome.scores.confusion))
+        page.figure(partial(confusion_plot, outcome.scores.confusion), "confusion")
     _add_offsets(page, outcome.offsets)
     _add_predictions(page, outcome.predictions, tables)
-    write_atomically(path, page.html())
+    _add_methods(page, methods(outcome.predictor))
+    page.write(path)
 
 
 def write_study_report(path: Path, name: str, metrics: Mapping[str, float], curves: Sequence[Curves]) -> None:
     page = Page(f"Study: {name}")
     _add_results(page, metrics, curves)
-    write_atomically(path, page.html())
+    page.write(path)
 
 
 def write_sweep_report(
@@ -189,5 +232,5 @@ def write_sweep_report(
             varied[-1],
             {name: ([ticks.index(tick) for tick in own], list(own.values())) for name, own in lines.items()},
         )
-        page.figure(partial(curves_plot, curves, ticks))
-    write_atomically(path, page.html())
+        page.figure(partial(curves_plot, curves, ticks), metric)
+    page.write(path)

@@ -12,6 +12,7 @@ from torch_wsar.report.plots import colour, short
 from torch_wsar.tasks.core.predictions import Prediction
 
 _BINS, _MOST_CHANNELS, _MOST_LABELS = 1100, 6, 20
+_WRONG = "#d62728"
 
 
 def _reduce(operation: Any, times: Array, values: Array, edges: Array) -> Array:
@@ -129,6 +130,10 @@ def timeline_plot(prediction: Prediction, start: float, end: float) -> Figure:
             if name in label.names
         ]
         _draw_spans(bottom, given, -row + 0.37, 0.12, "#6b7385", edges, place)
+        wrong = [one[2:4] for one in prediction.mistakes if (name in one.said) != (name in one.found)]
+        _draw_spans(
+            bottom, [span for span in wrong if not np.isnan(span[0])], -row + 0.37, 0.12, _WRONG, edges, place
+        )
     bottom.set_yticks(-np.arange(len(rows)), [short(prediction.labels[c]) for c in rows])
     bottom.set(
         xlim=(place(start), place(end)),

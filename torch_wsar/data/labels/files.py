@@ -9,6 +9,7 @@ from torch_wsar.data.labels.owners import find_recording
 from torch_wsar.data.labels.rows import Labels
 from torch_wsar.data.labels.sheet import LabelTable
 from torch_wsar.data.labels.table import read_label_table
+from torch_wsar.data.memory import Tabular, listed, table_entry
 from torch_wsar.data.options import ReadOptions
 from torch_wsar.data.problems import DataError, Problem, passed_over
 from torch_wsar.data.recording import Recording
@@ -46,6 +47,25 @@ def read_tables(
         raise DataError(f"Nobody has corrected or filled in the labels. {passed_over(skipped, why)[0]}")
     problems += passed_over(skipped, why)
     return [table for table in tables if not table.uncorrected or options.uncorrected == "use"]
+
+
+def tables_from(
+    sources: Tabular | Sequence[Tabular],
+    recordings: Mapping[str, object],
+    options: ReadOptions,
+    problems: list[Problem],
+) -> list[LabelTable]:
+    """Of paths and DataFrames."""
+    files = list[tuple[Entry, bool]]()
+    for place, one in enumerate(listed(sources)):
+        files += (
+            label_files(one, problems)
+            if isinstance(one, str | PathLike)
+            else [(table_entry(one, place), False)]
+        )
+    if not files:
+        raise DataError(f"{sources}: it holds no file of labels.")
+    return read_tables(files, recordings, options, problems)
 
 
 def labels_in(recordings: Mapping[str, Recording], options: ReadOptions) -> Labels:

@@ -22,6 +22,10 @@ class _Piece(NamedTuple):
     labels: list[Label]
 
 
+def only_groups(table: LabelTable) -> bool:
+    return set(table.titles) in ({"recording", "group"}, {"recording", "who"})
+
+
 def listed_groups(
     tables: Sequence[LabelTable], recordings: Collection[str], problems: list[Problem]
 ) -> dict[str, str]:
@@ -79,7 +83,7 @@ def _pieces(corpus: Corpus, name: str, by_group: Mapping[str, list[Label]], grou
     return [_Piece(name, named[0] if named else name, whole, labels)]
 
 
-def _misspelt(groups: Collection[str]) -> list[Problem]:
+def misspelt(groups: Collection[str]) -> list[Problem]:
     spellings = defaultdict(list)
     for group in sorted(groups):
         spellings[loosely(group)].append(repr(group))
@@ -109,7 +113,7 @@ def assign_groups(corpus: Corpus, read: Labels, listed: Mapping[str, str], unlab
         message = f"{len(unused)} have no label, and are not used: {', '.join(unused[:8])}."
         corpus.problems.append(Problem("recordings", f"{message} To use them, set data.unlabelled=true."))
     pieces = {name: _pieces(corpus, name, by_group, grouped) for name, by_group in given.items()}
-    corpus.problems.extend(_misspelt({group for by_group in given.values() for group in by_group if group}))
+    corpus.problems.extend(misspelt({group for by_group in given.values() for group in by_group if group}))
     recordings, groups, labels, truth = {}, {}, [], {}
     for name, parts in pieces.items():
         for title, group, part, own in parts:

@@ -27,7 +27,7 @@ _OPTIONAL = {
 # With more faulty rows than one in this many, the fault is the table's, and training does not start.
 _ROWS_FOR_A_FAULT = 3
 #: In place of a tap's label, for a question that cannot be answered.
-_DONT_KNOW = "?"
+DONT_KNOW = "?"
 
 
 class Labels(NamedTuple):
@@ -114,7 +114,7 @@ def _labels(
         return [label._replace(repetitions=None if count is None else int(count))]
     if moment not in ("start", "end", "event", "during"):
         raise DataError(f"kind is {cells['kind']!r}, but must be start, end, event or during.")
-    if np.isnan(times[0]) or (moment == "during" and names == (_DONT_KNOW,)):
+    if np.isnan(times[0]) or (moment == "during" and names == (DONT_KNOW,)):
         return []
     return [label._replace(start=times[0], end=times[0], kind=moment)]
 

@@ -99,6 +99,7 @@ def train_on_clocks(
         return training.run(predictor, data, held)
     watch = ClockWatch(predictor, [data, held] if held else [data], too_early, trust)
     training.run(predictor, data, held, [watch])
-    watch.look()
-    clock = predictor.clock
-    predictor.figures |= {"clocks_share_off": float(clock.share), "clocks_offset_seconds": float(clock.scale)}
+    off = [offset.probability > 0.5 for offset in watch.look().values()]
+    predictor.figures["clocks_share_off"] = sum(off) / max(len(off), 1)
+    if any(off):
+        predictor.figures["clocks_offset_seconds"] = float(predictor.clock.scale)

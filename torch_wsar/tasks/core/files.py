@@ -1,5 +1,6 @@
 """Files of tensors and plain values, written whole and read with ``weights_only=True``."""
 
+import hashlib
 import io
 import pickle
 import zipfile
@@ -41,3 +42,8 @@ def load_tensors(path: Path) -> Any:
         ) from None
     except Exception:  # Damage can make a parser raise anything.
         raise DataError(f"{damaged} Copy it again.") from None
+
+
+def file_digest(path: Path) -> str:
+    with path.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()

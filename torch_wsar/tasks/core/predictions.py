@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_wsar.arrays import Array, runs
-from torch_wsar.data import Clock, Label, Recording, Span
+from torch_wsar.data import Label, Recording, Span
 from torch_wsar.fit.clocks.prior import Offset
 
 
@@ -39,6 +39,21 @@ class Correction(NamedTuple):
         return torch.searchsorted(matches.cumsum(1), levels).numpy()
 
 
+class Case(NamedTuple):
+    """A held-out label, and what the model said there."""
+
+    recording: str
+    kind: str  #: What it is called: a tap, a bag, a stretch, a moment, an entry, a set or a window.
+    start: float
+    end: float
+    said: tuple[str, ...]
+    found: tuple[str, ...]
+
+    @property
+    def right(self) -> bool:
+        return set(self.said) == set(self.found)
+
+
 def decide(chances: Array, likeliest: bool) -> Array:
     """Which of ``[frames, activities]`` are going on: those over one half, or each frame's likeliest."""
     if not likeliest:
@@ -62,15 +77,18 @@ class Prediction:
     scores: Tensor | None = field(default=None, repr=False)
     offset: Offset | None = None  #: Of the weak labels' clock.
     likeliest: bool = False  #: Whether each frame is given its likeliest class, background included.
+    novelty: float | None = None  #: Over 1, the recording is unlike the training data.
+    mistakes: Sequence[Case] = ()  #: The held-out labels that it got wrong.
 
-    def add_segment(self, start: float, end: float, label: str, repetitions: int | None = None) -> None:
+    def confidence(self, start: float, end: float, label: str) -> float:
         inside = self.probabilities[
             slice(*np.searchsorted(self.times, [start, end])), self.labels.index(label)
         ]
         inside = inside[np.isfinite(inside)]
-        self.segments.append(
-            Segment(start, end, label, float(inside.mean()) if len(inside) else 0.0, repetitions)
-        )
+        return float(inside.mean()) if len(inside) else 0.0
+
+    def add_segment(self, start: float, end: float, label: str, repetitions: int | None = None) -> None:
+        self.segments.append(Segment(start, end, label, self.confidence(start, end, label), repetitions))
 
     def add_runs(self, column: int, mask: Array) -> None:
         """A segment for each run of frames in ``mask`` that have data."""
@@ -98,10 +116,11 @@ class Tables(NamedTuple):
     boundaries: pl.DataFrame  #: recording, label, kind, reported, time, low, high
 
 
-def _table(
-    name: str, clock: Clock, rows: Sequence[Sequence[object]], columns: dict[str, Any]
+def timed_table(
+    recording: Recording, rows: Sequence[Sequence[object]], columns: dict[str, Any]
 ) -> pl.DataFrame:
     """A column of type None holds times."""
+    name, clock = recording.name, recording.clock
     cells = list(zip(*rows, strict=True)) or [()] * len(columns)
     series = {
         title: pl.Series(own, dtype=kind) if kind else clock.format(np.array(own))
@@ -125,7 +144,6 @@ def frame_table(prediction: Prediction) -> pl.DataFrame:
 
 
 def _tables(prediction: Prediction, frames: bool) -> Tables:
-    name, clock = prediction.recording.name, prediction.recording.clock
     segments = sorted(prediction.segments, key=lambda segment: segment[:3])
     counts = [
         (segment.start, segment.label, *pair, segment.clear_cycle)
@@ -133,28 +151,24 @@ def _tables(prediction: Prediction, frames: bool) -> Tables:
         for pair in (segment.counts or {}).items()
     ]
     return Tables(
-        _table(
-            name,
-            clock,
+        timed_table(
+            prediction.recording,
             [(*own[:3], round(own.confidence, 4), own.repetitions) for own in segments],
             {"start": None, "end": None, "label": str, "confidence": float, "repetitions": int},
         ),
         frame_table(prediction) if frames else pl.DataFrame(),
-        _table(
-            name,
-            clock,
+        timed_table(
+            prediction.recording,
             [(span.label, span.start, span.end) for span in sorted(prediction.repetitions)],
             {"label": str, "start": None, "end": None},
         ),
-        _table(
-            name,
-            clock,
+        timed_table(
+            prediction.recording,
             counts,
             {"start": None, "label": str, "repetitions": int, "probability": float, "clear_cycle": bool},
         ),
-        _table(
-            name,
-            clock,
+        timed_table(
+            prediction.recording,
             [
                 (own.report.names[0], own.report.kind, own.report.start, *own[1:])
                 for own in prediction.corrections
@@ -168,6 +182,17 @@ def tabulate(predictions: Sequence[Prediction], frames: bool = True) -> Tables:
     """Without ``frames`` that table, which is by far the largest, is left empty."""
     apart = [_tables(prediction, frames) for prediction in predictions]
     return Tables(*(pl.concat(list(parts), how="vertical_relaxed") for parts in zip(*apart, strict=True)))
+
+
+def blank_taps(predictions: Sequence[Prediction], times: Mapping[int, Any]) -> pl.DataFrame:
+    """Taps with their labels left to fill in. ``times`` are by the place of a prediction."""
+    parts = [
+        timed_table(predictions[place].recording, [[time] for time in sorted(own)], {"time": None})
+        for place, own in (times or {0: ()}).items()  # With none, the first gives the columns.
+    ]
+    return pl.concat(parts, how="vertical_relaxed").with_columns(
+        label=pl.lit(None, pl.String), kind=pl.lit("during"), marked=pl.lit("some")
+    )
 
 
 def offset_table(offsets: Mapping[str, Offset | None]) -> pl.DataFrame:

@@ -32,6 +32,8 @@ class Predictor(nn.Module):
         self.config: dict[str, Any] = {}  #: Of the run that trained it.
         self.history: dict[str, list[float]] = {}  #: Each epoch's losses and validation metrics.
         self.figures: dict[str, float] = {}  #: What training found out about the labels.
+        self.record: dict[str, Any] = {}  #: Versions, and counts of the data in each fold.
+        self.source = ""  #: The file that it was loaded from, with the start of its SHA-256.
 
     def predict(self, recording: Recording, labels: Sequence[Label] = ()) -> Prediction:
         """For a recording with the schema's channels and rate, given any weak labels."""

@@ -41,6 +41,8 @@ class Schema:
     sizes: list[tuple[list[str], float, float]] | None = None
     peaks: list[float] | None = None  #: Each channel's largest ``peaks`` in any training recording.
     seen: list[str] | None = None  #: The ``marks`` of all that it was trained on; None if that is unknown.
+    usual: dict[str, Any] | None = None  #: What training's windows were like, for ``novelty``.
+    held_out: dict[str, list[str]] | None = None  #: Digests of the groups and labels that it was scored on.
 
     def standardise(self, values: Array) -> Array:
         """Missing values stay NaN."""

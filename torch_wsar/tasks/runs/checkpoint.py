@@ -10,7 +10,7 @@ import torch
 
 from torch_wsar import __version__
 from torch_wsar.data import DataError
-from torch_wsar.tasks.core.files import load_tensors, save_tensors
+from torch_wsar.tasks.core.files import file_digest, load_tensors, save_tensors
 from torch_wsar.tasks.core.framing import Framing, MakeNetwork, make_encoder
 from torch_wsar.tasks.core.predictor import NeuralPredictor, Predictor
 from torch_wsar.tasks.core.schema import Schema
@@ -28,7 +28,7 @@ def save_predictor(predictor: Predictor, path: Path) -> None:
         config["encoder"] = {"_target_": f"torch_wsar.nn.{type(network).__name__}", **network.arguments}
     stored = {"format_version": FORMAT_VERSION, "torch_wsar": __version__, "config": config}
     stored |= {**asdict(predictor.schema), "settings": asdict(predictor.settings)}
-    stored |= {"history": predictor.history, "figures": predictor.figures}
+    stored |= {"history": predictor.history, "figures": predictor.figures, "record": predictor.record}
     # torch.compile wraps a module, and would leave its mark in the names.
     stored["state_dict"] = {
         name.replace("_orig_mod.", ""): value for name, value in predictor.state_dict().items()
@@ -86,8 +86,10 @@ def load_task(path: str | PathLike[str], trust: bool = False, encoder: Encoder |
             predictor = build(stored["config"], settings, schema, make_network)
         predictor.load_state_dict(stored["state_dict"])
         predictor.history, predictor.figures = stored["history"], stored["figures"]
+        predictor.record = stored["record"]
     except (KeyError, TypeError, RuntimeError) as error:
         raise DataError(
             f"{path}: its parts do not fit together ({type(error).__name__}: {str(error)[:300]})."
         ) from None
+    predictor.source = f"{checkpoint_file(path)} (SHA-256 {file_digest(checkpoint_file(path))[:12]})"
     return predictor.eval()

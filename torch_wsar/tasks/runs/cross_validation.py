@@ -1,6 +1,7 @@
 """A whole run: check the data, train on each fold, pool the test predictions, and keep one model."""
 
 import logging
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -16,17 +17,21 @@ from torch_wsar.data.parallel import each
 from torch_wsar.data.problems import report_problems
 from torch_wsar.fit.clocks.prior import Offset
 from torch_wsar.options.models import model_options
-from torch_wsar.tasks.core.predictions import Prediction
+from torch_wsar.tasks.core.novelty import measure_doubt, with_novelty
+from torch_wsar.tasks.core.predictions import Case, Prediction
 from torch_wsar.tasks.core.predictor import Predictor
 from torch_wsar.tasks.core.schema import marks, regularise
 from torch_wsar.tasks.runs.checkpoint import load_task, read_checkpoint, save_predictor
 from torch_wsar.tasks.runs.fitting import Own, fit
 from torch_wsar.tasks.runs.pretrained import seen_before
 from torch_wsar.tasks.runs.recipes import Config, experiment_for, recipe_of
+from torch_wsar.tasks.runs.record import run_record
+from torch_wsar.tasks.runs.rounds import earlier_split, held_out
 from torch_wsar.tasks.runs.tuning import tune
 from torch_wsar.tasks.runs.workouts import cut_workouts, needs_cutting
 from torch_wsar.tasks.scoring.diagnosis import diagnose
 from torch_wsar.tasks.scoring.pooling import MetricUpdate, Pooled, pool
+from torch_wsar.tasks.scoring.verdict import Verdict, judge
 from torch_wsar.tasks.scoring.yardstick import measure_yardstick
 from torch_wsar.tasks.training.launch import from_first_rank, is_first_rank
 
@@ -40,6 +45,9 @@ class Outcome(NamedTuple):
     tested: bool  #: Whether the predictions are for recordings that their model had not seen.
     warnings: list[str]  #: Signs that it did not work.
     offsets: dict[str, Offset | None]  #: Of each recording's labels, tested on or not.
+    verdict: Verdict
+    groups: dict[str, str]  #: Each recording's.
+    folds: list[dict[str, list[str]]]  #: The groups of each one's ``training`` and ``test``.
 
 
 def prepare(config: Config, corpus: Corpus) -> Corpus:
@@ -103,7 +111,9 @@ def _unseen_splits(
             "Warning: the first weights were trained on %s, so these are not tested on.", ", ".join(dropped)
         )
     return [
-        (corpus.only(groups - (own - seen)), corpus.only(own - seen).labelled()) for own in held if own - seen
+        (corpus.only(groups - (own - seen)), test.only(own - seen))
+        for own, (_, test) in zip(held, splits, strict=True)
+        if own - seen
     ]
 
 
@@ -143,6 +153,7 @@ def _train(
         return load_task(folder, True, own.encoder), []
     log.info("Training %s on %d recordings.", name.replace("_", " "), len(corpus.recordings))
     predictor, loggers = fit(tune(config, corpus, labels, own), corpus, labels, folder, own)
+    measure_doubt(predictor, corpus)
     if folder and is_first_rank():
         save_predictor(predictor, folder / "model.ckpt")
     return predictor, loggers
@@ -150,7 +161,8 @@ def _train(
 
 def _predict_and_compare(predictor: Predictor, labelled: tuple[Recording, list[Label]]) -> Prediction:
     plain = predictor.predict(labelled[0])
-    return replace(plain, given=labelled[1], offset=predictor.clock_offset(*labelled, plain.scores))
+    plain.offset, plain.given = predictor.clock_offset(*labelled, plain.scores), labelled[1]
+    return with_novelty(plain, predictor.schema)
 
 
 def _offset(predictor: Predictor, labelled: tuple[Recording, list[Label]]) -> Offset | None:
@@ -214,6 +226,14 @@ def _training_figures(predictor: Predictor) -> dict[str, float]:
     } | predictor.figures
 
 
+def _mark_mistakes(predictions: list[Prediction], cases: list[Case]) -> None:
+    wrong = defaultdict[str, list[Case]](list)
+    for case in cases:
+        wrong[case.recording] += [] if case.right else [case]
+    for prediction in predictions:
+        prediction.mistakes = wrong[prediction.recording.name]
+
+
 def cross_validate(config: Config, corpus: Corpus, folder: Path | None, own: Own = Own()) -> Outcome:
     """Run on a prepared corpus, keeping what is needed to resume in ``folder``."""
     recipe, labels, shuffled = recipe_of(config), activities(config, corpus), config["shuffled_folds"]
@@ -223,8 +243,13 @@ def cross_validate(config: Config, corpus: Corpus, folder: Path | None, own: Own
         )
     train, splits, whole = partial(_train, config, labels, folder, own), [], corpus
     if not recipe.unsupervised and not (shuffled and len(corpus.sorted_groups) == 1):
-        splits = _unseen_splits(config, _group_splits(corpus, config["folds"], config["test_every"]), corpus)
+        if earlier := earlier_split(config, corpus):
+            splits = [earlier]
+        splits = _unseen_splits(
+            config, splits or _group_splits(corpus, config["folds"], config["test_every"]), corpus
+        )
     models, predictions, folds = [], list[Prediction](), list[list[MetricUpdate]]()
+    groups = dict[str, str]()
     for fold, (seen, test) in enumerate(splits):
         if (corpus := as_learned(config, whole, seen)) is not whole:
             seen, test = (corpus.only(set(part.groups.values())) for part in (seen, test))
@@ -232,6 +257,7 @@ def cross_validate(config: Config, corpus: Corpus, folder: Path | None, own: Own
         predicted, updates = _test(predictor, test)
         _log_scores(loggers, updates, labels)
         models.append(predictor)
+        groups |= test.groups
         predictions += predicted
         folds.append(updates)
     scores = _pool_folds(folds, labels)
@@ -248,8 +274,23 @@ def cross_validate(config: Config, corpus: Corpus, folder: Path | None, own: Own
     if not models:
         predictions, updates = _test(predictor, corpus, scored=recipe.unsupervised)
         scores.metrics.update(pool(updates, labels).metrics)
+        groups = corpus.groups
     scores.metrics.update(_training_figures(predictor))
     warnings = [] if recipe.independent_labels else diagnose(corpus, predictions, scores.metrics)
+    predictor.record = run_record(splits[0][0] if keeps_first else whole, splits)
+    predictor.schema.held_out = held_out(splits[0][1]) if keeps_first else None
+    _mark_mistakes(predictions, scores.cases)
     return Outcome(
-        predictor, scores, predictions, bool(models), warnings, _offsets(predictor, corpus, predictions)
+        predictor,
+        scores,
+        predictions,
+        bool(models),
+        warnings,
+        _offsets(predictor, corpus, predictions),
+        judge(scores.cases, predictions, groups),
+        groups,
+        [
+            {"training": sorted(set(seen.groups.values())), "test": test.sorted_groups}
+            for seen, test in splits
+        ],
     )

@@ -9,6 +9,7 @@ import torch
 from torch_wsar.data import Corpus, DataError
 from torch_wsar.options.models import model_options, typed
 from torch_wsar.options.run import TrainerOptions
+from torch_wsar.tasks.core.novelty import measure_usual
 from torch_wsar.tasks.core.predictor import NeuralPredictor, Predictor
 from torch_wsar.tasks.core.schema import measure_schema, reading_of
 from torch_wsar.tasks.recipe import Setup
@@ -47,6 +48,7 @@ def plan(config: Config, corpus: Corpus, labels: list[str], own: Own = Own()) ->
         setup = earlier.continued(setup)
     elif trainer.encoder_weights:
         setup = suited_to_weights(config, setup)
+    setup.schema.usual = measure_usual(corpus, setup.schema)
     settings = recipe.measure(model_options(config["model"]), setup)
 
     def new_predictor() -> Predictor:

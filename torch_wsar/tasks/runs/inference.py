@@ -14,6 +14,7 @@ from torch_wsar.data.memory import Recordings, Tabular
 from torch_wsar.data.parallel import each
 from torch_wsar.data.problems import report_problems
 from torch_wsar.lightning.decoding import hosted
+from torch_wsar.tasks.core.novelty import with_novelty
 from torch_wsar.tasks.core.predictions import Prediction, Tables, tabulate
 from torch_wsar.tasks.core.predictor import NeuralPredictor, Predictor
 from torch_wsar.tasks.runs.checkpoint import load_task
@@ -35,7 +36,9 @@ def ready(predictor: Predictor, workout: bool | None) -> Predictor:
 
 
 def predict_one(predictor: Predictor, labelled: tuple[Recording, Sequence[Label]]) -> Prediction:
-    return replace(predictor.predict(*labelled), given=labelled[1], scores=None)
+    return with_novelty(
+        replace(predictor.predict(*labelled), given=labelled[1], scores=None), predictor.schema
+    )
 
 
 def predictions_for(

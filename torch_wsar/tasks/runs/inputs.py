@@ -7,17 +7,21 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import polars as pl
+
 from torch_wsar.data import DataError, Label, Problem, ReadOptions, Recording
 from torch_wsar.data.cache import cached_list
 from torch_wsar.data.corpus import by_recording
 from torch_wsar.data.devices.reading import read_subjects
 from torch_wsar.data.labels.bounds import outside
 from torch_wsar.data.labels.contradictions import contradictions
-from torch_wsar.data.labels.files import label_files, read_tables
+from torch_wsar.data.labels.files import tables_from
+from torch_wsar.data.labels.groups import listed_groups, misspelt, only_groups
 from torch_wsar.data.labels.joining import join_labels
+from torch_wsar.data.labels.owners import subject_role
 from torch_wsar.data.labels.rows import read_labels
 from torch_wsar.data.layout import find_recordings, unused_files
-from torch_wsar.data.memory import Input, Recordings, Tabular, in_memory, listed, table_entry
+from torch_wsar.data.memory import Input, Recordings, Tabular, in_memory, listed
 from torch_wsar.data.problems import report_problems
 from torch_wsar.data.signals.resampling import sensor_names
 from torch_wsar.data.signals.units import scaled
@@ -97,33 +101,52 @@ class InputReader:
         return cached_list(self.cache, self.key(name, entries), partial(self._parse, name, entries))
 
 
+def given_groups(
+    groups: Tabular | Mapping[str, str] | None,
+    labels: Tabular | Sequence[Tabular] | None,
+    recordings: Mapping[str, Recording],
+    options: ReadOptions,
+) -> dict[str, str]:
+    """Each recording's: from ``groups``, or else the ``labels``. Failing those, its subject or itself."""
+    if isinstance(groups, Mapping):
+        groups = pl.DataFrame({"recording": list(map(str, groups)), "group": list(map(str, groups.values()))})
+    source, problems = labels if groups is None else groups, list[Problem]()
+    tables = [
+        table._replace(cells=table.cells.unique(["recording", role], keep="first", maintain_order=True))
+        for table in (tables_from(source, recordings, options, []) if listed(source) else ())
+        if "recording" in table.titles
+        and (role := "group" if "group" in table.titles else subject_role(table))
+    ]
+    if groups is not None and not tables:
+        raise DataError("groups needs a table with the columns recording and group.")
+    found = listed_groups(tables, recordings, problems)
+    problems = [problem for problem in problems if problem.fatal] + misspelt(set(found.values()))
+    lacking = [name for name, one in recordings.items() if name not in found and not one.subject]
+    if lacking and tables:
+        message = f"{len(lacking)} recording(s) have no group, so each is its own: {', '.join(lacking[:8])}."
+        problems.append(Problem(tables[0].name, message, fatal=groups is not None and not found))
+    report_problems(problems)
+    return {name: found.get(name) or one.subject or name for name, one in recordings.items()}
+
+
 def given_labels(
     predictor: Predictor,
     sources: Tabular | Sequence[Tabular],
     recordings: Mapping[str, Recording],
     options: ReadOptions,
 ) -> dict[str, list[Label]]:
+    """A table of nothing but groups is passed over."""
+    problems, layouts = list[Problem](), recipe_of(predictor.config).layouts
+    tables = [one for one in tables_from(sources, recordings, options, problems) if not only_groups(one)]
+    if not tables:
+        return {}
     if not predictor.conditions:
         raise DataError(
             f"model={predictor.config['model']['kind']} cannot condition on labels. Leave labels out."
         )
-    problems, files, layouts = (
-        list[Problem](),
-        list[tuple[Entry, bool]](),
-        recipe_of(predictor.config).layouts,
-    )
-    for i, source in enumerate(listed(sources)):
-        files += (
-            label_files(source, problems)
-            if isinstance(source, str | PathLike)
-            else [(table_entry(source, i), False)]
-        )
     layout, known = layouts[0] if len(layouts) == 1 else None, predictor.schema.labels
-    title = ", ".join(entry.name for entry, _ in files[:3]) or str(sources)
-    tables = read_tables(files, recordings, options, problems)
+    title = ", ".join(table.name for table in tables[:3])
     parts = [read_labels(table, recordings, options, problems, layout, skip_unknown=True) for table in tables]
-    if not parts:
-        raise DataError(f"{title}: it holds no file of labels.")
     kind, labels = join_labels(parts, recordings, problems)[:2]
     if kind not in layouts:
         raise DataError(f"{title}: it holds {kind}, but the model takes {' or '.join(layouts)}.")

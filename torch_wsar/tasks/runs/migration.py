@@ -237,5 +237,6 @@ def migrate(stored: Plain, thinning: Callable[[Plain], int]) -> Plain:
         "history": extra["history"],
         "figures": {"impossible_examples": extra["impossible"]} if extra["impossible"] else {},
         "reading": {key: data[key] for key in reading if data.get(key) is not None},
-        **dict.fromkeys(("sizes", "peaks", "seen")),
+        **dict.fromkeys(("sizes", "peaks", "seen", "usual", "held_out")),
+        "record": {},
     }

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from itertools import compress
 
 import numpy as np
 from torchmetrics.classification import BinaryAUROC
@@ -9,9 +10,9 @@ from torchmetrics.classification import BinaryAUROC
 from torch_wsar.arrays import Array
 from torch_wsar.data import Corpus, Label, Recording
 from torch_wsar.tasks.core.examples import Example
-from torch_wsar.tasks.core.predictions import Prediction
+from torch_wsar.tasks.core.predictions import Case, Prediction
 from torch_wsar.tasks.scoring.frames import Compared, by_activity, compare, f1_updates, frame_updates
-from torch_wsar.tasks.scoring.pooling import MetricUpdate, score_recordings
+from torch_wsar.tasks.scoring.pooling import MetricUpdate, cases_of, score_recordings
 from torch_wsar.tasks.scoring.yardstick import yardstick_of
 
 FindBags = Callable[[Recording, Sequence[Label]], list[Example]]
@@ -31,6 +32,10 @@ def _recording_updates(
         named = np.array([[activity in bag.target.names for activity in activities] for bag in bags])
         yield from by_activity("bag_auc", BinaryAUROC, Compared(activities, chances, named))
         yield from f1_updates("bag_f1", Compared(activities, chances, named))
+        yield cases_of(
+            Case(name, "bag", label.start, label.end, label.names, tuple(compress(activities, found)))
+            for label, found in zip((bag.target for bag in bags), chances > 0.5, strict=True)
+        )
     if corpus.truth:
         compared = compare(prediction, corpus.truth[name], activities, yardstick_of(corpus).step)
         yield from frame_updates(compared, activities)

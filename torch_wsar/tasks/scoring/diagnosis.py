@@ -16,8 +16,12 @@ _ALWAYS = 0.95
 _SCRIPTED = 0.75
 # Sound bags seem to leave out less than this share.
 _FORGETFUL = 0.1
-_NAMED = 5
+_NAMED = 8
 _IF_LOGGED = " Its neighbours in the logs may have taken its place. Add taps for a few recordings."
+
+
+def some_of(names: Sequence[str]) -> str:
+    return ", ".join(names[:_NAMED]) + (f" and {len(names) - _NAMED:,} more" if len(names) > _NAMED else "")
 
 
 def _in_the_bags(corpus: Corpus) -> Iterator[str]:
@@ -82,9 +86,18 @@ def unclear_sets(predictions: Sequence[Prediction]) -> list[str]:
     unclear = [name for name, clear in sets if clear is False]
     if not unclear:
         return []
-    names = list(dict.fromkeys(unclear))
-    shown = ", ".join(names[:_NAMED]) + (", ..." if len(names) > _NAMED else "")
+    shown = some_of(list(dict.fromkeys(unclear)))
     return [f"{len(unclear)} of {len(sets)} sets have no clear cycle, so do not trust their counts: {shown}."]
+
+
+def unlike_training(predictions: Sequence[Prediction]) -> list[str]:
+    """A warning, if any recording is."""
+    ranked = sorted(((one.novelty or 0, one.recording.name) for one in predictions), reverse=True)
+    names = [name for novelty, name in ranked if novelty > 1]
+    words = (
+        f"{len(names):,} of {len(ranked):,} recordings are unlike the training data, so look at them first"
+    )
+    return [f"{words}: {some_of(names)}."] * bool(names)
 
 
 def diagnose(corpus: Corpus, predictions: Sequence[Prediction], metrics: Mapping[str, float]) -> list[str]:

@@ -8,9 +8,10 @@ import numpy as np
 from torch_wsar.data import Corpus, Label, Span
 from torch_wsar.data.corpus import covered
 from torch_wsar.metrics.segments import likeness
-from torch_wsar.tasks.core.predictions import Prediction, decide
+from torch_wsar.tasks.core.predictions import Case, Prediction, decide
+from torch_wsar.tasks.scoring.cases import log_cases, span_cases
 from torch_wsar.tasks.scoring.frames import Compared, compare, f1_updates, known_times
-from torch_wsar.tasks.scoring.pooling import MetricUpdate, mean_of
+from torch_wsar.tasks.scoring.pooling import MetricUpdate, cases_of, mean_of
 from torch_wsar.tasks.scoring.yardstick import yardstick_of
 
 
@@ -28,6 +29,10 @@ def _tap_updates(prediction: Prediction, taps: Sequence[Label], commonest: str) 
     tapped = np.array(["".join(tap.names) for tap in taps])
     yield mean_of("tap_accuracy", found == tapped)
     yield mean_of("tap_accuracy_baseline", tapped == commonest)
+    yield cases_of(
+        Case(tap.recording, "tap", tap.start, tap.end, tap.names, (own,) * bool(own))
+        for tap, own in zip(taps, found.tolist(), strict=True)
+    )
 
 
 def _exact_updates(prediction: Prediction, stretches: Sequence[Label], step: float) -> Iterator[MetricUpdate]:
@@ -37,7 +42,9 @@ def _exact_updates(prediction: Prediction, stretches: Sequence[Label], step: flo
     if not any(label.kind == "exact" for label in stretches):
         inside = [Span(label.start, label.end, "") for label in stretches]
         told = covered(inside, "", known_times(prediction, spans, step))
-    return f1_updates("exact_f1", Compared(names, chances[told], true[told], likeliest))
+    yield from f1_updates("exact_f1", Compared(names, chances[told], true[told], likeliest))
+    spans += [Span(label.start, label.end, "") for label in stretches if not label.names]
+    yield cases_of(span_cases(prediction, spans, names, any(label.kind == "exact" for label in stretches)))
 
 
 def label_updates(corpus: Corpus, predictions: Sequence[Prediction]) -> Iterator[MetricUpdate]:
@@ -53,3 +60,5 @@ def label_updates(corpus: Corpus, predictions: Sequence[Prediction]) -> Iterator
         if log := [label.names[0] for label in labels if label.layout == "log" and label.names]:
             yield mean_of("log_accuracy", likeness([one.label for one in sorted(prediction.segments)], log))
             yield mean_of("log_accuracy_baseline", likeness([usual_entry] * len(log), log))
+        if any(label.layout == "log" for label in labels):
+            yield cases_of(log_cases(prediction, log))

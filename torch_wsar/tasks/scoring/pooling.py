@@ -21,7 +21,7 @@ from torch_wsar.arrays import Array
 from torch_wsar.data import Corpus
 from torch_wsar.data.parallel import each
 from torch_wsar.metrics.frames import Reliability
-from torch_wsar.tasks.core.predictions import Prediction
+from torch_wsar.tasks.core.predictions import Case, Prediction
 from torch_wsar.tasks.scoring.yardstick import yardstick_of
 
 
@@ -43,10 +43,16 @@ class Pooled(NamedTuple):
     confusion: Confusion | None
     #: For bins of confidence, its mean and the share of those frames that were right.
     reliability: tuple[list[float], list[float]] | None
+    cases: list[Case]
 
 
 def mean_of(name: str, values: Any) -> MetricUpdate:
     return MetricUpdate(name, MeanMetric, (np.asarray(values, float),))
+
+
+def cases_of(cases: Iterable[Case]) -> MetricUpdate:
+    """They are only collected."""
+    return MetricUpdate("cases", MeanMetric, tuple(cases))
 
 
 def confusion_of(predicted: Any, true: Any, classes: int) -> MetricUpdate:
@@ -89,7 +95,11 @@ def pool(updates: Iterable[MetricUpdate], labels: list[str]) -> Pooled:
     """An activity that the test data never, or always, shows has no AUC, and is left out of the mean."""
     metrics: dict[str, Metric] = {}
     seen: dict[str, set[int]] = defaultdict(set)
+    cases = list[Case]()
     for name, make, values in updates:
+        if name == "cases":
+            cases += values
+            continue
         if name not in metrics:
             metrics[name] = make(sync_on_compute=False)
         metrics[name].update(*(torch.as_tensor(value) for value in values))
@@ -108,4 +118,5 @@ def pool(updates: Iterable[MetricUpdate], labels: list[str]) -> Pooled:
         _with_means({name: value for name, value in results.items() if math.isfinite(value)}),
         confusion,
         calibration.curve() if isinstance(calibration, Reliability) else None,
+        cases,
     )

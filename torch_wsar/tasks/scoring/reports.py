@@ -12,8 +12,9 @@ from torch_wsar.data.corpus import Yardstick
 from torch_wsar.metrics import EventF1
 from torch_wsar.tasks.core.marks import reported_spans
 from torch_wsar.tasks.core.predictions import Prediction
+from torch_wsar.tasks.scoring.cases import event_cases, span_cases
 from torch_wsar.tasks.scoring.frames import by_activity, compare, flags_at, frame_updates, known_times
-from torch_wsar.tasks.scoring.pooling import MetricUpdate, mean_of, score_recordings
+from torch_wsar.tasks.scoring.pooling import MetricUpdate, cases_of, mean_of, score_recordings
 from torch_wsar.tasks.scoring.yardstick import true_events, yardstick_of
 
 #: Decodes a prediction's recording again, given its reports of these kinds.
@@ -46,7 +47,11 @@ def _recording_updates(
     stretches = [activity for activity in plain.labels if activity not in events]
     reported = reported_spans(plain.recording, labels, stretches)
     truth = list(corpus.truth.get(name, []) if corpus.truth else reported)
+    if stretches:
+        yield cases_of(span_cases(plain, reported, stretches, complete=True))
     for activity in events:
+        told = true_events(corpus.without_truth(), name, activity)
+        yield cases_of(event_cases(plain, activity, told, yardstick.tolerances[activity]))
         true = true_events(corpus, name, activity)
         yield from _event_updates(plain, activity, true, yardstick, prefix)
         truth += [Span(bout[0], bout[-1], activity) for bout in bouts(true, yardstick.bout_gaps[activity])]

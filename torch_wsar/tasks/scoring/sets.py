@@ -11,9 +11,9 @@ from torch_wsar.arrays import Array
 from torch_wsar.data import Corpus, Label, Recording, Span
 from torch_wsar.fit import count_by_similarity
 from torch_wsar.metrics import RepetitionError, SegmentIoU
-from torch_wsar.tasks.core.predictions import Prediction, Segment
+from torch_wsar.tasks.core.predictions import Case, Prediction, Segment
 from torch_wsar.tasks.core.schema import Schema
-from torch_wsar.tasks.scoring.pooling import MetricUpdate, confusion_of, mean_of, score_each
+from torch_wsar.tasks.scoring.pooling import MetricUpdate, cases_of, confusion_of, mean_of, score_each
 
 Decode = Callable[[Recording], Prediction]
 _NOTHING = Segment(0.0, 0.0, "", 0.0, 0)
@@ -74,6 +74,8 @@ def set_updates(corpus: Corpus, predictions: Sequence[Prediction]) -> Iterator[M
         (label,), truth = corpus.labels_of[name], _true_set(corpus, name)
         found = max(prediction.segments, key=lambda segment: segment.end - segment.start, default=_NOTHING)
         yield from _compare("", found, label.names[0], label.repetitions, truth[:2] if truth else None)
+        whole = float(prediction.recording.times[0]), prediction.recording.end
+        yield cases_of([Case(name, "set", *whole, label.names, (found.label,) * bool(found.label))])
         if found.counts and label.repetitions is not None:
             yield mean_of("reps_exact", found.repetitions == label.repetitions)
             yield mean_of("reps_exact_expected", max(found.counts.values()))

@@ -13,7 +13,8 @@ from torch_wsar.options.classical import DiscriminantOptions, WrapperOptions
 from torch_wsar.tasks.core.predictions import Prediction
 from torch_wsar.tasks.core.predictor import EstimatorPredictor
 from torch_wsar.tasks.recipe import Recipe
-from torch_wsar.tasks.scoring.pooling import MetricUpdate, confusion_of, mean_of
+from torch_wsar.tasks.scoring.cases import window_cases
+from torch_wsar.tasks.scoring.pooling import MetricUpdate, cases_of, confusion_of, mean_of
 from torch_wsar.tasks.sensors.faults import FAULTS
 from torch_wsar.tasks.sensors.windows import as_windows, instances, labelled, sensor_bags, sensors_among
 from torch_wsar.tasks.training.trainer import Training
@@ -80,6 +81,8 @@ def _score(
         yield mean_of(f"accuracy_{dead[1]}_{dead[0]}" if dead else "accuracy", found == true)
         if not dead:
             yield confusion_of(found, true, len(model.schema.labels))
+    for prediction in predictions:
+        yield cases_of(window_cases(prediction, corpus.labels_of[prediction.recording.name]))
 
 
 DISCRIMINANT = Recipe(

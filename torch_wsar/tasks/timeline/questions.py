@@ -1,5 +1,6 @@
 """The moments at which a tap would teach a timeline most."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -8,7 +9,8 @@ import polars as pl
 from scipy.ndimage import uniform_filter1d
 from scipy.signal import find_peaks
 
-from torch_wsar.tasks.core.predictions import Prediction
+from torch_wsar.tasks.core.novelty import doubt
+from torch_wsar.tasks.core.predictions import Prediction, blank_taps
 
 # Doubt is averaged over this share of the usual bout, since a tap teaches a whole bout, and one at a
 # boundary would be hard to answer. Questions are at least a bout apart.
@@ -27,13 +29,12 @@ class Question(NamedTuple):
 def _candidates(index: int, prediction: Prediction, bout: float) -> Iterator[Question]:
     observed = np.isfinite(prediction.probabilities).all(1)
     chances = np.nan_to_num(prediction.probabilities)
-    surest = np.maximum(chances.max(1), 1 - chances.sum(1))
     width = max(1, round(_AVERAGED * bout))
-    doubt = uniform_filter1d(1 - surest, width) * observed
+    doubts = uniform_filter1d(doubt(chances), width) * observed
     likeliest = uniform_filter1d(chances, width, 0).argmax(1)
-    for frame in find_peaks(np.pad(doubt, 1), distance=max(1.0, bout))[0] - 1:
+    for frame in find_peaks(np.pad(doubts, 1), distance=max(1.0, bout))[0] - 1:
         time = float(prediction.times[frame] + prediction.step / 2)
-        yield Question(index, time, int(likeliest[frame]), float(doubt[frame]))
+        yield Question(index, time, int(likeliest[frame]), float(doubts[frame]))
 
 
 def choose_questions(predictions: Sequence[Prediction], count: int) -> list[Question]:
@@ -56,12 +57,7 @@ def choose_questions(predictions: Sequence[Prediction], count: int) -> list[Ques
 
 def question_table(predictions: Sequence[Prediction], count: int) -> pl.DataFrame:
     """Taps with their labels left empty, in the order of time."""
-    chosen, parts = choose_questions(predictions, count), []
-    for i in sorted({0, *(question.recording for question in chosen)}):  # The first gives the columns.
-        prediction = predictions[i]
-        times = np.sort([question.time for question in chosen if question.recording == i])
-        part = pl.DataFrame({"time": prediction.recording.clock.format(times)})
-        parts.append(part.insert_column(0, pl.lit(prediction.recording.name).alias("recording")))
-    return pl.concat(parts, how="vertical_relaxed").with_columns(
-        label=pl.lit(None, pl.String), kind=pl.lit("during"), marked=pl.lit("some")
-    )
+    times = defaultdict(list)
+    for question in sorted(choose_questions(predictions, count)):
+        times[question.recording].append(question.time)
+    return blank_taps(predictions, times)

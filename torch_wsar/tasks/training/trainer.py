@@ -146,6 +146,8 @@ class Training:
         """Train its module, and leave it as it will be loaded. The ``callbacks`` may change the data sets."""
         module, last = predictor.module, self.folder / "last.ckpt" if self.folder else None
         module.example_count = len(data)
+        lengths = {"epochs": data.epochs, "steps_per_epoch": data.steps, "batch_frames": data.batch_frames}
+        predictor.config = predictor.config | {"trainer": predictor.config["trainer"] | lengths}
         batches = Batches(data, held, self.options, self.seed, changing=bool(callbacks))
         with TemporaryDirectory() as spare, warnings.catch_warnings():
             warnings.filterwarnings("ignore", f".*({_ADVICE})")
