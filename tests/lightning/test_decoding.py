@@ -69,3 +69,12 @@ def test_a_constraint_acts_on_its_own_activity_in_any_head():
     (decoded,) = module.decode(collate([{"x": bag(0)["x"], "after": 4.0}]), given_labels=True)
     assert decoded.probabilities[:20, 1].max() < 1e-6 < 0.2 < decoded.probabilities[:20, 0].min()
     assert decoded.probabilities[-1, 1] > 0.2
+
+
+def test_a_network_after_magnitudes_gets_no_nan():
+    magnitudes = nn.Magnitudes([[0, 1, 2]], [0.0] * 4, [1.0] * 4)
+    encoder = torch.nn.Sequential(magnitudes, torch.nn.Linear(4, 5), torch.nn.AvgPool2d((3, 1), 1, (1, 0)))
+    module = TimelineModule(encoder, nn.TimelineHead(5, 1, 4.0), rate=5)
+    batch = collate([{"x": torch.randn(length, 3)} for length in (40, 25)])
+    batch["x"][0, 10] = torch.nan
+    assert all(one.probabilities.isfinite().all() for one in module.decode(batch))

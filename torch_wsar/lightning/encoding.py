@@ -57,15 +57,24 @@ def _shortened(lengths: Tensor, samples: int, frames: int) -> Tensor:
     return (lengths / _stride(samples, frames) - 1e-4).ceil().long().clamp(1, frames)
 
 
+def _reads_missing(encoder: nn.Module) -> bool:
+    return any(getattr(layer, "reads_missing", False) for layer in encoder.modules())
+
+
 def _call(encoder: nn.Module, x: Tensor, lengths: Tensor) -> Tensor:
     if _takes_lengths(encoder):
         return encoder(x, lengths=lengths)
-    if type(encoder) is not nn.Sequential or not any(_takes_lengths(layer) for layer in encoder):
+    if type(encoder) is not nn.Sequential or not (
+        any(map(_takes_lengths, encoder)) or _reads_missing(encoder)
+    ):
         return encoder(x)
     samples = x.shape[1]
-    for layer in encoder:  # Sequential itself would not pass the lengths on.
+    last_reader = max((place for place, layer in enumerate(encoder) if _reads_missing(layer)), default=None)
+    for place, layer in enumerate(encoder):  # Sequential itself would not pass the lengths on.
         options = {"lengths": _shortened(lengths, samples, x.shape[1])} if _takes_lengths(layer) else {}
         x = layer(x, **options)
+        if place == last_reader and place < len(encoder) - 1:  # Such as Magnitudes, which leaves them NaN.
+            x = x.masked_fill(x.isnan(), 0.0)
     return x
 
 
@@ -92,7 +101,7 @@ def run_encoder(encoder: nn.Module, x: Tensor, lengths: Tensor, window: int | No
     if window is not None:
         return _in_windows(encoder, x, lengths, window)
     inside = frame_mask(lengths, x.shape[1])[..., None]
-    if any(getattr(layer, "reads_missing", False) for layer in encoder.modules()):
+    if _reads_missing(encoder):
         x = torch.where(inside, x, torch.nan)
     else:
         x = torch.where(inside & x.isfinite(), x, 0.0)

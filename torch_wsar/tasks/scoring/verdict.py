@@ -83,7 +83,7 @@ def _headlines(activities: pl.DataFrame) -> Iterator[str]:
             if count == 1
             else f" for all {count} activities"
             if good == count
-            else f" for {good} of {count} activities"
+            else f" for {'only ' * (2 * good <= count)}{good} of {count} activities"
         )
         yield f"It worked{which}: the model clearly beats a trivial guess, with an F1 of at least a half."
     elif len(names[UNCLEAR]) > len(names[POOR]) + len(names[USELESS]):
