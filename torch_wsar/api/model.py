@@ -15,6 +15,8 @@ from torch_wsar.api.results import Results
 from torch_wsar.api.run import record_of
 from torch_wsar.data import ReadOptions
 from torch_wsar.data.memory import Recordings, Tabular
+from torch_wsar.deploy.export import export
+from torch_wsar.deploy.stream import Stream
 from torch_wsar.report.page import Page, for_notebooks
 from torch_wsar.report.plots import curves_plot
 from torch_wsar.report.reports import add_verdict, model_curves
@@ -144,6 +146,14 @@ class Model:
         if not (curves := model_curves(self.predictor)):
             raise ValueError("This model has nothing of its own to draw. Give it a recording.")
         return for_notebooks(partial(curves_plot, curves[0]))
+
+    def stream(self, lag: float) -> Stream:
+        """Follow a live sensor. Each frame is given ``lag`` seconds after it has ended."""
+        return Stream(self.predictor, lag)
+
+    def export(self, path: str | PathLike[str], lag: float = 30.0) -> tuple[Path, Path]:
+        """Write a timeline as ONNX; and beside it, with ``.stream`` in its name, a graph for streams."""
+        return export(self.predictor, Path(path).expanduser(), lag)
 
     def save(self, path: str | PathLike[str]) -> Path:
         """To this file, or to ``model.ckpt`` in this folder."""

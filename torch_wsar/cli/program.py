@@ -74,7 +74,7 @@ def arguments_or_help(name: str) -> list[str]:
 
 def read_config(name: str, arguments: Sequence[str]) -> dict[str, Any]:
     config = plain(composed(name, quote_paths(arguments)))
-    if name in ("predict", "check"):  # A run checks its own, once a sweep has added to them.
+    if name in ("predict", "check", "export"):  # A run checks its own, once a sweep has added to them.
         refuse_unknown(config, list(map(str, composed(name, []))))
     return config
 

@@ -23,7 +23,7 @@ PRIOR_BOUTS = 10.0
 # Where there is no background, its logit and its evidence are this. A bout can still follow one of its kind.
 _NO_BACKGROUND = -30.0
 # A frame's neighbours are this many frames each way, and at most this share of a bout.
-_NEARBY, _NEARBY_OF_A_BOUT = 15, 0.25
+NEARBY, _NEARBY_OF_A_BOUT = 15, 0.25
 
 
 def _has_data(scores: Tensor) -> Tensor:
@@ -141,7 +141,8 @@ class TimelineHead(nn.Module):
             logits = torch.cat([logits[..., 1:].amax(-1, keepdim=True) + _NO_BACKGROUND, logits[..., 1:]], -1)
         return _against_the_rest(logits.to(torch.promote_types(logits.dtype, torch.float32)))
 
-    def _evidence(self, scores: Tensor, step: float) -> Tensor:
+    def emissions(self, scores: Tensor, step: float) -> Tensor:
+        """``[batch, time, 1 + activities]`` what the chain is given."""
         margins = scores[..., 1:] - self.thresholds * _has_data(scores)
         frames_in_a_bout = self.log_durations[1:].to(margins).exp() / step
         weights = (self.bout_evidence / frames_in_a_bout).clamp(max=_MOST_EVIDENCE).clamp(min=self.evidence)
@@ -163,7 +164,7 @@ class TimelineHead(nn.Module):
         An activity is weighed by its odds against everything else, and not against background alone.
         So a posture that several activities share is background, whichever of them a label names.
         """
-        return Timeline(self._evidence(scores, step), self.rules(), labels, lengths, step, pool)
+        return Timeline(self.emissions(scores, step), self.rules(), labels, lengths, step, pool)
 
     def score_labels(
         self,
@@ -193,11 +194,14 @@ class TimelineHead(nn.Module):
         keeps the boundaries and calibrates the rest.
         """
         posterior = self.structure(scores, labels, lengths, step=step, pool=pool).marginals()[..., 1:]
-        if labels is not None:
-            return posterior
-        scores = clear_padding(scores, lengths)
+        return (
+            posterior if labels is not None else self.blended(posterior, clear_padding(scores, lengths), step)
+        )
+
+    def blended(self, posterior: Tensor, scores: Tensor, step: float) -> Tensor:
+        """The posterior from the signal alone, as :meth:`frame_probabilities` gives it."""
         observed = _has_data(scores).to(scores.dtype)
-        reach = min(_NEARBY, int(_NEARBY_OF_A_BOUT * self.shortest / step))
+        reach = min(NEARBY, int(_NEARBY_OF_A_BOUT * self.shortest / step))
         belief, weight = (
             _moving_mean(values, reach) for values in (scores[..., 1:].sigmoid() * observed, observed)
         )
@@ -208,7 +212,7 @@ class TimelineHead(nn.Module):
         self, scores: Tensor, lengths: Tensor | None = None, *, step: float = 1.0, pool: int = 1
     ) -> Tensor:
         """``[batch, activities]`` log-odds that each activity occurs somewhere in the sequence."""
-        classes, evidence, rules = 1 + self.activities, precise(self._evidence(scores, step)), self.rules()
+        classes, evidence, rules = 1 + self.activities, precise(self.emissions(scores, step)), self.rules()
         rules = rules._replace(durations=precise(rules.durations), following=precise(rules.following))
         banned = torch.eye(classes, dtype=torch.bool, device=evidence.device)[:, None]
         banned[0] = False  # One copy with all activities, and then one without each.

@@ -100,6 +100,13 @@ class Timeline:
         )
         return _Program(chain, list(range(len(self._ticks))), graph.classes, self._classes)
 
+    def dense_chain(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Without labels: the initial, ``[states, states]`` and final scores, and each state's class."""
+        graph = timeline_graph(len(self._classes), 0, self.rules.stages, self._classes.device)
+        transitions, initial, final = self._scores(graph, self._classes)
+        dense = transitions.new_full((len(initial),) * 2, NEVER).index_put(tuple(graph.edges.T), transitions)
+        return initial, dense, final, graph.classes
+
     def _counts(self, emissions: Tensor, labels: TimelineLabels, b: int) -> _Program:
         """One sequence's program, over only the classes that its bag allows."""
         if labels.has_reports(b) or labels.has_log(b):

@@ -19,7 +19,7 @@ from torch_wsar.tasks.core.schema import Schema
 
 # A long recording is encoded in pieces of this many samples, or frames if that is more, each with
 # a margin of frames that is wider than an encoder usually sees.
-_SAMPLES_AT_ONCE, _FRAMES_AT_ONCE, _MARGIN = 1 << 18, 1024, 256
+_SAMPLES_AT_ONCE, _FRAMES_AT_ONCE, MARGIN = 1 << 18, 1024, 256
 
 
 class Predictor(nn.Module):
@@ -96,7 +96,7 @@ class NeuralPredictor(Predictor):
         """``[frames, scores]``: ``score`` of the features, and NaN where there is no data."""
         count, context, parts = -(-len(recording.times) // self.stride), self.settings.framing.context, []
         size = max(_FRAMES_AT_ONCE, _SAMPLES_AT_ONCE // self.stride)
-        for low, first, last, high in pieces(count, size, _MARGIN, f"Encoding {recording.name}"):
+        for low, first, last, high in pieces(count, size, MARGIN, f"Encoding {recording.name}"):
             rows = read_rows(
                 recording.values, (low - context) * self.stride, (high - low + 2 * context) * self.stride
             )
