@@ -89,7 +89,7 @@ def test_each_event_is_told_once(trained, roots):
     assert len(offline) > 5
     events = [one for one in followed(model.stream(4), x, [20] * 30)[1] if one.kind == "event"]
     assert [one.time for one in events] == pytest.approx(offline, abs=0.05)
-    assert [one.count for one in events] == list(range(1, len(events) + 1))
+    assert [one.so_far for one in events] == list(range(1, len(events) + 1))
 
 
 def test_repetitions_are_counted_as_they_happen(trained):
@@ -98,8 +98,8 @@ def test_repetitions_are_counted_as_they_happen(trained):
     for second, chunk in enumerate(np.split(x, 26), 1):
         stream.push(chunk)
         told += [(second, one) for one in stream.news if one.kind == "repetition"]
-    assert [(one.label, one.count) for _, one in told] == [("curl", count) for count in range(1, 9)]
-    assert all(second <= 4 + 2 * one.count + 4 for second, one in told[2:])
+    assert [(one.label, one.so_far) for _, one in told] == [("curl", count) for count in range(1, 9)]
+    assert all(second <= 4 + 2 * one.so_far + 4 for second, one in told[2:])
 
 
 def test_what_is_refused(model, roots):

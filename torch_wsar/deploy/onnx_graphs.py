@@ -109,9 +109,13 @@ stream (
 
 
 def _marker(first: Tensor, likelihoods: Tensor, transitions: Tensor, skipped: Tensor) -> Tensor:
-    inputs, states = (first, likelihoods, transitions, skipped), {"states": len(first)}
     return torch.onnx.ops.symbolic(
-        f"{_DOMAIN}::Recursion", inputs, states, dtype=torch.float64, shape=likelihoods.shape, version=1
+        f"{_DOMAIN}::Recursion",
+        (first, likelihoods, transitions, skipped),
+        {"states": len(first)},
+        dtype=torch.float64,
+        shape=likelihoods.shape,
+        version=1,
     )
 
 

@@ -25,7 +25,7 @@ class News(NamedTuple):
     kind: str  #: The ``start`` or ``end`` of a bout, an ``event``, or the end of a ``repetition``.
     label: str
     time: float  #: In seconds from the stream's first sample.
-    count: int = 0  #: The events or repetitions in the bout so far.
+    so_far: int = 0  #: The events or repetitions in the bout.
 
 
 def _fingerprint(predictor: Predictor, lag: float) -> str:
