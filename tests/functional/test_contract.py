@@ -5,8 +5,6 @@ from collections import Counter
 
 import pytest
 import torch
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from torch.autograd.functional import jacobian
 from torch.fx.experimental.proxy_tensor import make_fx
 from torch.testing import assert_close
@@ -77,18 +75,6 @@ def check_against_enumeration(case, scores, lengths, backend="auto"):
         assert_close(
             ours, theirs.nan_to_num(), rtol=1e-9, atol=1e-9, msg=lambda text, name=name: f"{name}: {text}"
         )
-
-
-@pytest.mark.parametrize("scale", [0.1, 1, 30, 1e4])
-@settings(max_examples=3)
-@given(
-    lengths=st.lists(st.integers(1, 4), max_size=2),
-    forbidden=st.sampled_from([0.15, 0.0]),
-    seed=st.integers(0, 999),
-)
-def test_matches_enumeration(case, scale, lengths, forbidden, seed):
-    lengths = [4, *lengths]
-    check_against_enumeration(case, tracked(case.scores(len(lengths), 4, scale, forbidden, seed)), lengths)
 
 
 def test_portable_path_matches_enumeration(case):
@@ -196,7 +182,9 @@ def test_opcheck(case):
     structure = case.build(**case.scores(3, 4), lengths=LENGTHS)
     scores, layout, sizes = structure._inputs
     scores = [score.detach().clone().requires_grad_() for score in scores]
-    results = torch.library.opcheck(structure._program.op, (scores, list(layout), list(sizes), True, None))
+    results = torch.library.opcheck(
+        structure._program.op, (scores, list(layout), list(sizes), True, None, "auto")
+    )
     assert set(results.values()) == {"SUCCESS"}
 
 

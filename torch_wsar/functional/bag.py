@@ -1,5 +1,6 @@
 """The bag likelihood of Guan, Raich and Wong (2016), in time linear in the bag's length."""
 
+import math
 from collections.abc import Sequence
 from typing import Literal
 
@@ -28,10 +29,12 @@ from torch_wsar.kernels.layered import Layers, Scores
 from torch_wsar.kernels.layers import run_layers
 
 Method = Literal["auto", "linear", "quadratic"]
-_METHODS = ("auto", "linear", "quadratic")
+METHODS = ("auto", "linear", "quadratic")
+# Where an ω on the device may not be read, the quadrature is made for this size: in float32, 16 nodes.
+_UNREAD_OMEGA = 8
 
 
-def _rule(omega: float, frames: int, method: str, precise: bool) -> tuple[Array, Array] | None:
+def quadrature_for(omega: float, frames: int, method: str, precise: bool) -> tuple[Array, Array] | None:
     """The quadrature to use, or None if the count DP (on average half full) is the one to run."""
     if not np.isfinite(omega):
         raise ValueError(f"omega must be finite, not {omega}. For its limit, use Presence.")
@@ -51,7 +54,7 @@ def _layers(arrays: Arrays, method: str) -> tuple[Scores, Layers, Array]:
     (lengths, labels), frames = arrays.layout, emissions.shape[1]
     require_within("labels", labels, 0, 1)
     omega = np.full(len(lengths), shared)
-    rule = _rule(np.abs(shared).max(initial=0), frames, method, emissions.dtype == np.float64)
+    rule = quadrature_for(np.abs(shared).max(initial=0), frames, method, emissions.dtype == np.float64)
     if rule is None:
         sizes, given, omegas = map(torch.from_numpy, (lengths, labels, omega))
         final = to_array(bag_rule(sizes, frames, given, omegas))
@@ -67,7 +70,7 @@ def _layers(arrays: Arrays, method: str) -> tuple[Scores, Layers, Array]:
 
 
 def _run(arrays: Arrays, gradients: bool, upstream: Array | None) -> tuple[Array, Sequence[Array]]:
-    scores, spec, slope = _layers(arrays, _METHODS[arrays.sizes[0]])
+    scores, spec, slope = _layers(arrays, METHODS[arrays.sizes[0]])
     out = run_layers(scores, spec, arrays.layout[0], arrays.threads, gradients)
     if not gradients:
         return out.totals, ()
@@ -80,7 +83,7 @@ def _portable(inputs: Inputs) -> Tensor:
     frames, rule = emissions.shape[1], None
     if readable(omega):
         largest = max([0.0, *omega.abs().tolist()])
-        rule = _rule(largest, frames, _METHODS[inputs.sizes[0]], emissions.dtype == torch.float64)
+        rule = quadrature_for(largest, frames, METHODS[inputs.sizes[0]], emissions.dtype == torch.float64)
     if rule is None:
         table, final, shift = count_table(frames + 1, emissions), bag_rule(lengths, frames, labels, omega), 1
     else:
@@ -112,18 +115,21 @@ class Bag(SignedStructure):
         method: Method = "auto",
         backend: Backend = "auto",
     ) -> None:
-        if method not in _METHODS:
-            raise ValueError(f"method must be one of {_METHODS}, not {method!r}.")
+        if method not in METHODS:
+            raise ValueError(f"method must be one of {METHODS}, not {method!r}.")
         signed, transitions, lengths = signed_inputs(
             emissions, transitions, instance_logits, initial, lengths
         )
+        largest = _UNREAD_OMEGA
+        if not isinstance(omega, Tensor):
+            largest = math.ceil(min(MAX_OMEGA + 1, abs(omega)))
         omega = omega.to(signed.device) if isinstance(omega, Tensor) else signed.new_full((), omega)
         omega = check_scores(
             "omega", omega.reshape(()) if omega.shape == (1,) else omega, (), signed[:, :, 0]
         )
         layout = (lengths, check_labels(labels, emissions))
         super().__init__(
-            BAG, Inputs((signed, transitions, omega), layout, (_METHODS.index(method),)), backend
+            BAG, Inputs((signed, transitions, omega), layout, (METHODS.index(method), largest)), backend
         )
 
     def _by_count(self, inputs: Inputs) -> SignedStructure:
@@ -144,7 +150,7 @@ class Bag(SignedStructure):
         return like(self._by_count(self._precise(self._inputs)).entropy(), self._inputs.scores[0])
 
     def _layers(self, arrays: Arrays, best: bool) -> tuple[Scores, Layers]:
-        return _layers(arrays, "quadratic" if best else _METHODS[arrays.sizes[0]])[:2]
+        return _layers(arrays, "quadratic" if best else METHODS[arrays.sizes[0]])[:2]
 
 
 def bag_log_partition(

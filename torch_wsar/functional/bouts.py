@@ -1,6 +1,6 @@
 """Timelines that hold a list of bouts in order, with soft times, among bouts that nobody listed.
 
-It is linear in ticks and entries. Values have first derivatives, and it always runs on the host.
+It is linear in ticks and entries. Values have first derivatives, and there is no portable path.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -12,7 +12,9 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from torch_wsar.functional.backends import Backend, try_triton
 from torch_wsar.functional.devices import like
+from torch_wsar.functional.validate import to_arrays
 from torch_wsar.kernels import bouts, memory
 from torch_wsar.kernels.jit import Array
 
@@ -70,11 +72,19 @@ class BoutScores(NamedTuple):
     ends: Tensor  #: [cells]
 
 
+class BoutCounts(NamedTuple):
+    """In float64, on the device that ran the kernel."""
+
+    values: Tensor  #: [batch]
+    counts: BoutScores  #: With a batch axis, unless they are by cell.
+    unlisted: Tensor  #: [batch, ticks, classes] the part of the posterior that belongs to no entry.
+
+
 class _LogPartition(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, program: "ListedBouts", *scores: Tensor) -> Tensor:
         context.program = program
-        return like(torch.from_numpy(program.expected[0].copy()), scores[0])
+        return like(program.outcome.values.clone(), scores[0])
 
     @staticmethod
     @once_differentiable
@@ -86,10 +96,16 @@ class ListedBouts:
     """A bout passes through ``stages``. Class 0 is background, which has one and needs no entry."""
 
     def __init__(
-        self, scores: BoutScores, initial: Tensor, listed: Sequence[Listed], stages: int, open_ends: bool
+        self,
+        scores: BoutScores,
+        initial: Tensor,
+        listed: Sequence[Listed],
+        stages: int,
+        open_ends: bool,
+        backend: Backend = "auto",
     ) -> None:
         self.scores, self.initial, self.listed = scores, initial, listed
-        self.stages, self.open_ends = stages, open_ends
+        self.stages, self.open_ends, self.backend = stages, open_ends, backend
 
     def _sequences(self) -> Iterator[bouts.Bouts]:
         arrays = [one.detach().cpu().double().contiguous().numpy() for one in (*self.scores, self.initial)]
@@ -116,47 +132,77 @@ class ListedBouts:
             yield bouts.Bouts._make([*fields, *entries, self.stages, self.open_ends])
             first += cells
 
-    @cached_property
-    def expected(self) -> tuple[Array, list[list[Array]]]:
-        """The values, and each of ``kernels.bouts.backward``'s counts for each sequence."""
+    def _run_triton(self, best: bool) -> BoutCounts | None:
+        def run() -> BoutCounts:
+            from torch_wsar.functional.gpu.bouts import run_bouts  # Here, as Triton is optional.
+
+            return run_bouts(self, best)
+
+        return try_triton("timeline", self.backend, self.scores.emissions, run)
+
+    def _run_on_host(self) -> BoutCounts:
         values, counts = [], []
         for sequence in self._sequences():
             tape = bouts.forward(sequence, False)
             values.append(tape.value)
             counts.append(bouts.backward(sequence, tape))
-        return np.array(values), [list(one) for one in zip(*counts, strict=True)]
+        posterior, *by_class, starts, ends, unlisted = zip(*counts, strict=True)
+        arrays = (
+            self._padded(posterior),
+            *map(np.stack, by_class),
+            np.concatenate(starts),
+            np.concatenate(ends),
+        )
+        return BoutCounts(
+            torch.from_numpy(np.array(values)),
+            BoutScores(*map(torch.from_numpy, arrays)),
+            torch.from_numpy(self._padded(unlisted)),
+        )
 
-    def _on_ticks(self, parts: Sequence[Array]) -> Tensor:
+    def _padded(self, parts: Sequence[Array]) -> Array:
         padded = np.zeros(self.scores.emissions.shape)
         for own, part in zip(padded, parts, strict=True):
             own[: len(part)] = part
-        return like(torch.from_numpy(padded), self.scores.emissions)
+        return padded
+
+    @cached_property
+    def outcome(self) -> BoutCounts:
+        return untraced(self._run_triton)(False) or untraced(self._run_on_host)()
+
+    @cached_property
+    def _cells(self) -> list[int]:
+        return [int(listed.offsets[-1]) for listed in self.listed]
+
+    @cached_property
+    def expected(self) -> tuple[Array, list[Sequence[Array]]]:
+        """On the host: the values, and each sequence's part of each of the counts."""
+        values, *counts = to_arrays([self.outcome.values, *self.outcome.counts])
+        cuts = np.cumsum(self._cells)[:-1]
+        return values, [*map(list, counts[:5]), *(np.split(cells, cuts) for cells in counts[5:])]
 
     def counts(self, weights: Tensor) -> BoutScores:
         """Each sequence's expected counts, times its weight."""
-        factors = weights.detach().cpu().double().numpy()
-        parts = [
-            [one * factor for one, factor in zip(own, factors, strict=True)] for own in self.expected[1][:7]
-        ]
-        joined = [
-            *(np.sum(own, 0) for own in parts[1:4]),
-            np.stack(parts[4]),
-            *map(np.concatenate, parts[5:]),
-        ]
-        others = (
-            like(torch.from_numpy(one), score) for one, score in zip(joined, self.scores[1:], strict=True)
+        counts = self.outcome.counts
+        weights = like(weights.detach(), counts.emissions)
+        by_cell = torch.cat(
+            [weight.expand(cells) for weight, cells in zip(weights, self._cells, strict=True)]
         )
-        return BoutScores(self._on_ticks(parts[0]), *others)
+        weighted = [
+            *(part * weights.view(-1, *[1] * (part.dim() - 1)) for part in counts[:5]),
+            *(part * by_cell for part in counts[5:]),
+        ]
+        pairs = zip(weighted, self.scores, strict=True)
+        return BoutScores(*(like(part.sum_to_size(score.shape), score) for part, score in pairs))
 
     def log_partition(self) -> Tensor:
         return untraced(_LogPartition.apply)(self, *self.scores)
 
     def marginals(self) -> Tensor:
-        return self._on_ticks(self.expected[1][0])
+        return like(self.outcome.counts.emissions.clone(), self.scores.emissions)
 
     def unlisted_marginals(self) -> Tensor:
         """The part of the marginals that belongs to no entry."""
-        return self._on_ticks(self.expected[1][7])
+        return like(self.outcome.unlisted.clone(), self.scores.emissions)
 
     def boundaries(self, b: int, levels: Sequence[float]) -> Array:
         """``[entries, 2, levels]`` quantiles of the tick at which each starts, and of the tick after its end.
@@ -184,6 +230,10 @@ class ListedBouts:
         return torch.from_numpy(paths).to(self.scores.emissions.device)
 
     def best_path(self) -> Tensor:
+        best = self._run_triton(True)
+        if best is not None:
+            taken, classes = best.counts.emissions.max(2)
+            return classes.masked_fill(taken == 0, -1)
         return self._paths(np.full((1, len(self.listed)), -1))[0]
 
     def sample(self, samples: int = 1, generator: torch.Generator | None = None) -> Tensor:

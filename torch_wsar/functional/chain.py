@@ -72,7 +72,7 @@ class Chain(Structure):
     def posterior(self) -> ChainPosterior:
         return ChainPosterior(*self._expectations())
 
-    def _draw(self, seeds: Array | None) -> tuple[Tensor, ...]:
+    def _draw_on_host(self, seeds: Array | None) -> tuple[Tensor, ...]:
         arrays = CHAIN.arrays(self._inputs)
         listed, graph, _ = chains.as_edges(Scores(*arrays.scores))
         return (self._to_tensor(chains.draw_paths(listed, graph, arrays.layout[0], arrays.threads, seeds)),)
@@ -97,7 +97,7 @@ def chain_log_partition(
         initial: ``[states]`` log-score of the first state; zeros by default.
         final: ``[states]`` log-score of the last state; zeros by default.
         lengths: ``[batch]`` frames in each sequence. What lies beyond is never read.
-        backend: ``"portable"`` forces plain torch in place of the compiled kernel.
+        backend: ``"auto"`` runs the host's kernel, ``"triton"`` the GPU's, and ``"portable"`` plain torch.
 
     Returns:
         ``[batch]``. Its gradient in ``emissions`` is the posterior over states.

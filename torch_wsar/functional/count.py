@@ -145,7 +145,7 @@ class SignedStructure(Structure):
         scores = Scores(*arrays.scores)
         return scores, count_layers(scores.final.shape[1])
 
-    def _draw(self, seeds: Array | None) -> tuple[Tensor, ...]:
+    def _draw_on_host(self, seeds: Array | None) -> tuple[Tensor, ...]:
         arrays = self._program.arrays(self._inputs)
         drawn = draw_layered(*self._layers(arrays, seeds is None), arrays.layout[0], arrays.threads, seeds)
         return tuple(map(self._to_tensor, drawn))

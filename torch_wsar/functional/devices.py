@@ -1,4 +1,6 @@
-"""Float64 beside tensors on any device. Apple's GPU has none, so there it is kept on the host."""
+"""What differs between devices. Apple's GPU has no float64, so there it is kept on the host."""
+
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -33,6 +35,21 @@ def like(values: Tensor, other: Tensor) -> Tensor:
     if other.dtype == torch.float64:
         return values.to(other.device).double()
     return values.to(other.dtype).to(other.device)
+
+
+def upload(values: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Numbers of the host's. An ordinary copy to a GPU would wait for all that it has yet to do."""
+    if device.type != "cuda" or torch.compiler.is_compiling():
+        return torch.as_tensor(values, dtype=dtype, device=device).contiguous()
+    pinned = torch.as_tensor(values, dtype=dtype, device=_HOST).contiguous().pin_memory()
+    return pinned.to(device, non_blocking=True)
+
+
+def pick(scores: Tensor, index: Tensor) -> Tensor:
+    """``scores.gather(1, index)``. On a GPU that would sum its gradient in an order that varies."""
+    if not scores.is_cuda:
+        return scores.gather(1, index)
+    return scores[torch.arange(len(scores), device=scores.device)[:, None], index]
 
 
 def assign(parameter: Tensor, values: Tensor) -> None:

@@ -1,19 +1,22 @@
-"""One dynamic program as a torch op: its kernel, its portable twin, and the choice between them."""
+"""One dynamic program as a torch op: its kernels, its portable twin, and the choice between them."""
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from torch_wsar.functional.backends import Backend, check_backend, try_triton
 from torch_wsar.functional.logspace import clear_padding
 from torch_wsar.functional.validate import (
     check_numbers,
+    check_within,
     readable,
     require_numbers,
+    require_untraced,
     require_within,
     to_array,
     to_arrays,
@@ -25,7 +28,6 @@ from torch_wsar.kernels.threads import spread
 
 # A gradient of more numbers than this may be worth weighting on several threads.
 _LARGE = 1_000_000
-Backend = Literal["auto", "portable"]
 # A CUDA graph cannot capture work on the host. PyTorch has a way to say so from version 2.8.
 _OP_OPTIONS: dict[str, Any] = {}
 if hasattr(torch.Tag, "cudagraph_unsafe"):
@@ -60,6 +62,14 @@ class Arrays(NamedTuple):
     narrow: bool  #: Whether exponents in float32 are worth trying; see ``kernels.precision``.
 
 
+class Request(NamedTuple):
+    """What is asked of a Triton kernel."""
+
+    gradients: bool
+    upstream: Tensor | None = None  #: The weights of a row's entries.
+    best: bool = False  #: The parts of the best labelling, in place of the value and its gradients.
+
+
 #: ``(arrays, gradients wanted, upstream gradient)`` to values and each sequence's gradients.
 Runner = Callable[[Arrays, bool, Array | None], tuple[Array, Sequence[Array]]]
 
@@ -87,7 +97,8 @@ class Program:
         self.name, self.arguments, self.run, self.row = name, arguments, run, row
         self._portable, self._scaled = portable, scaled
         schema = (
-            "(Tensor[] scores, Tensor[] layout, SymInt[] sizes, bool gradients, Tensor? upstream) -> Tensor[]"
+            "(Tensor[] scores, Tensor[] layout, SymInt[] sizes, bool gradients, Tensor? upstream, "
+            "str backend) -> Tensor[]"
         )
         op = torch.library.custom_op(
             f"torch_wsar::{name}", self.compute, mutates_args=(), schema=schema, **_OP_OPTIONS
@@ -122,6 +133,21 @@ class Program:
                 return values, grads
         return self.run(arrays._replace(scores=[emissions.astype(np.float64), *others]), gradients, seed)
 
+    def run_triton(self, inputs: Inputs, backend: Backend, request: Request) -> list[Tensor] | None:
+        """What :meth:`compute` gives, without leaving the device; or None if the host is to run it."""
+
+        def run() -> list[Tensor]:
+            from torch_wsar.functional.gpu import RUNNERS  # Here, as Triton is optional.
+
+            require_untraced()
+            self.check(inputs)
+            check_within("lengths", inputs.layout[0], 1, inputs.scores[0].shape[1])
+            scores = self.batched([score.detach() for score in inputs.scores])
+            outputs = RUNNERS[self.name](inputs.with_scores(scores), request)
+            return outputs if request.best else [out.to(scores[0].dtype).contiguous() for out in outputs]
+
+        return try_triton(self.name, backend, inputs.scores[0], run)
+
     def compute(
         self,
         scores: Sequence[Tensor],
@@ -129,13 +155,18 @@ class Program:
         sizes: Sequence[int],
         gradients: bool,
         upstream: Tensor | None,
+        backend: Backend,
     ) -> list[Tensor]:
         """The value, followed if asked by its gradient in each score for each sequence.
 
-        Tensors on another device are copied to the host for the kernel, and the results back.
+        For the host's kernel, tensors on another device are copied there, and the results back.
         """
+        inputs = Inputs(scores, layout, sizes)
+        outputs = self.run_triton(inputs, backend, Request(gradients, upstream))
+        if outputs is not None:
+            return outputs
         seed = None if upstream is None else to_array(upstream).astype(np.float64)
-        values, grads = self.evaluate(Inputs(scores, layout, sizes), gradients, seed)
+        values, grads = self.evaluate(inputs, gradients, seed)
         return [_to_tensor(out, scores[0]) for out in ((values, *grads) if gradients else (values,))]
 
     def _fake(
@@ -145,6 +176,7 @@ class Program:
         sizes: Sequence[int],
         gradients: bool,
         upstream: Tensor | None,
+        backend: Backend,
     ) -> list[Tensor]:
         batch = scores[0].shape[0]
         value = scores[0].new_empty((batch, self.row(scores)) if self.row else (batch,))
@@ -173,11 +205,11 @@ class Program:
             return self.portable(inputs)
         tracked = _tracked(inputs.scores)
         if not readable(inputs.scores[0]):
-            return self._call_op(inputs, tracked and self.row is None, None)[0]
+            return self._call_op(inputs, tracked and self.row is None, None, backend)[0]
         # Eager calls skip the dispatcher: its first call imports the compiler, which takes seconds.
         if tracked:
-            return _Value.apply(self, inputs, *inputs.scores)
-        return self.compute(*inputs, False, None)[0]
+            return _Value.apply(self, inputs, backend, *inputs.scores)
+        return self.compute(*inputs, False, None, backend)[0]
 
     def expectations(self, inputs: Inputs, backend: Backend) -> list[Tensor]:
         """The value and each sequence's gradients, themselves differentiable."""
@@ -186,8 +218,10 @@ class Program:
         if _uses_portable(backend) or (tracked and not eager):
             return self.portable_expectations(inputs)
         if tracked:
-            return list(_Expectations.apply(self, inputs, *inputs.scores))
-        return self.compute(*inputs, True, None) if eager else self._call_op(inputs, True, None)
+            return list(_Expectations.apply(self, inputs, backend, *inputs.scores))
+        if eager:
+            return self.compute(*inputs, True, None, backend)
+        return self._call_op(inputs, True, None, backend)
 
     def portable_expectations(self, inputs: Inputs) -> list[Tensor]:
         def run(inputs: Inputs) -> list[Tensor]:
@@ -206,13 +240,22 @@ class Program:
                 Inputs([s.clone() for s in inputs.scores], [t.clone() for t in inputs.layout], inputs.sizes)
             )
 
-    def _call_op(self, inputs: Inputs, gradients: bool, upstream: Tensor | None) -> list[Tensor]:
+    def _call_op(
+        self, inputs: Inputs, gradients: bool, upstream: Tensor | None, backend: Backend
+    ) -> list[Tensor]:
         return list(
-            self.op(list(inputs.scores), list(inputs.layout), list(inputs.sizes), gradients, upstream)
+            self.op(
+                list(inputs.scores), list(inputs.layout), list(inputs.sizes), gradients, upstream, backend
+            )
         )
 
     def pull_back(
-        self, inputs: Inputs, saved: Sequence[Tensor], upstream: Tensor, needed: Sequence[bool]
+        self,
+        inputs: Inputs,
+        saved: Sequence[Tensor],
+        upstream: Tensor,
+        needed: Sequence[bool],
+        backend: Backend,
     ) -> list[Tensor | None]:
         """The hand-written backward pass: the kernel's gradients, weighted and summed."""
         # The caller wants to differentiate again, or has a whole batch of weights for one kernel's row.
@@ -223,7 +266,7 @@ class Program:
             return list(pull(upstream))
         if not saved:
             call = (lambda *args: self.compute(*inputs, *args[1:])) if readable(upstream) else self._call_op
-            saved = call(inputs, True, upstream if self.row else None)[1:]
+            saved = call(inputs, True, upstream if self.row else None, backend)[1:]
         grads: list[Tensor | None] = []
         for score, grad, wanted in zip(inputs.scores, saved, needed, strict=True):
             if wanted and self.row is None:
@@ -233,15 +276,16 @@ class Program:
 
     def _op_setup(self, ctx: Any, inputs: Any, output: list[Tensor]) -> None:
         scores, layout, ctx.sizes = inputs[:3]
-        ctx.layouts = len(layout)
+        ctx.layouts, ctx.backend = len(layout), inputs[5]
         ctx.mark_non_differentiable(*output[1:])
         ctx.save_for_backward(*scores, *layout, *(output[1:] if self.row is None else ()))
 
     def _op_backward(self, ctx: Any, upstream: list[Tensor]) -> tuple[Any, ...]:
         tensors, count = ctx.saved_tensors, len(self.arguments)
         inputs = Inputs(tensors[:count], tensors[count : count + ctx.layouts], ctx.sizes)
-        grads = self.pull_back(inputs, tensors[count + ctx.layouts :], upstream[0], ctx.needs_input_grad[0])
-        return grads, [None] * ctx.layouts, None, None, None
+        saved = tensors[count + ctx.layouts :]
+        grads = self.pull_back(inputs, saved, upstream[0], ctx.needs_input_grad[0], ctx.backend)
+        return grads, [None] * ctx.layouts, None, None, None, None
 
 
 def _to_tensor(array: Array, like: Tensor) -> Tensor:
@@ -275,8 +319,7 @@ def _tracked(scores: Sequence[Tensor]) -> bool:
 
 
 def _uses_portable(backend: Backend) -> bool:
-    if backend not in ("auto", "portable"):
-        raise ValueError(f"backend must be 'auto' or 'portable', not {backend!r}.")
+    check_backend(backend)
     if backend == "portable":
         return True
     return _transformed()
@@ -292,24 +335,33 @@ def plainly_eager(tensor: Tensor) -> bool:
 
 
 class _Value(torch.autograd.Function):
-    """The kernel's gradients wait on the host, and only those that are asked for become tensors."""
+    """A host kernel's gradients wait on the host, and only those that are asked for become tensors."""
 
     @staticmethod
-    def forward(ctx: Any, program: Program, inputs: Inputs, *scores: Tensor) -> Tensor:
+    def forward(ctx: Any, program: Program, inputs: Inputs, backend: Backend, *scores: Tensor) -> Tensor:
+        ctx.program, ctx.rest, ctx.backend, ctx.grads = program, inputs[1:], backend, ()
+        outputs = program.run_triton(inputs, backend, Request(program.row is None))
+        if outputs is not None:
+            ctx.save_for_backward(*scores, *outputs[1:])
+            return outputs[0]
         values, grads = program.evaluate(inputs, program.row is None, None)
-        ctx.program, ctx.rest, ctx.grads = program, inputs[1:], grads if program.row is None else ()
+        ctx.grads = grads if program.row is None else ()
         ctx.save_for_backward(*scores)
         return _to_tensor(values, scores[0])
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        scores, grads, needed = ctx.saved_tensors, ctx.grads, ctx.needs_input_grad[2:]
+        tensors, grads, needed = ctx.saved_tensors, ctx.grads, ctx.needs_input_grad[3:]
+        scores, on_device = tensors[: len(needed)], tensors[len(needed) :]
         last_use = not torch._C._autograd._get_current_graph_task_keep_graph()
         if last_use:
             ctx.grads = ()
         if not grads or torch.is_grad_enabled() or vectorised(upstream) or not readable(upstream):
-            saved = [_to_tensor(grad, scores[0]) for grad in grads]
-            return None, None, *ctx.program.pull_back(Inputs(scores, *ctx.rest), saved, upstream, needed)
+            inputs, saved = (
+                Inputs(scores, *ctx.rest),
+                on_device or [_to_tensor(grad, scores[0]) for grad in grads],
+            )
+            return None, None, None, *ctx.program.pull_back(inputs, saved, upstream, needed, ctx.backend)
         weights = to_array(upstream)
         pulled: list[Tensor | None] = [None] * len(scores)
         for i, score in enumerate(scores):
@@ -317,16 +369,18 @@ class _Value(torch.autograd.Function):
                 pulled[i] = _to_tensor(
                     _weighted(grads[i], weights, score.dim() < grads[i].ndim, last_use), score
                 )
-        return None, None, *pulled
+        return None, None, None, *pulled
 
 
 class _Expectations(torch.autograd.Function):
     """Compiled posteriors, whose own gradient (a second derivative) takes the portable path."""
 
     @staticmethod
-    def forward(ctx: Any, program: Program, inputs: Inputs, *scores: Tensor) -> tuple[Tensor, ...]:
-        outputs = program.compute(*inputs, True, None)
-        ctx.program, ctx.rest = program, inputs[1:]
+    def forward(
+        ctx: Any, program: Program, inputs: Inputs, backend: Backend, *scores: Tensor
+    ) -> tuple[Tensor, ...]:
+        outputs = program.compute(*inputs, True, None, backend)
+        ctx.program, ctx.rest, ctx.backend = program, inputs[1:], backend
         ctx.save_for_backward(*scores, *outputs)
         ctx.set_materialize_grads(False)
         return tuple(outputs)
@@ -337,10 +391,15 @@ class _Expectations(torch.autograd.Function):
         inputs, outputs = Inputs(ctx.saved_tensors[:count], *ctx.rest), ctx.saved_tensors[count:]
         if upstream[0] is not None and all(one is None for one in upstream[1:]):
             # Only the value was used, and its gradients are the posteriors themselves.
-            needed = ctx.needs_input_grad[2:]
-            return None, None, *ctx.program.pull_back(inputs, outputs[1:], upstream[0], needed)
+            needed = ctx.needs_input_grad[3:]
+            return (
+                None,
+                None,
+                None,
+                *ctx.program.pull_back(inputs, outputs[1:], upstream[0], needed, ctx.backend),
+            )
         pull = torch.func.vjp(
             lambda *scores: ctx.program.portable_expectations(inputs.with_scores(scores)), *inputs.scores
         )[1]
         pairs = zip(upstream, outputs, strict=True)
-        return None, None, *pull([torch.zeros_like(out) if one is None else one for one, out in pairs])
+        return None, None, None, *pull([torch.zeros_like(out) if one is None else one for one, out in pairs])

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, TransformedDistribution, constraints, transform_to
 
-from torch_wsar.functional.devices import like
+from torch_wsar.functional.devices import like, pick
 from torch_wsar.functional.logspace import NEVER, frame_mask
-from torch_wsar.functional.validate import check_whole, check_within, readable
+from torch_wsar.functional.validate import check_whole, check_within, may_read
 
 
 @dataclass(frozen=True)
@@ -80,7 +80,7 @@ def noise_log_prob(noise: Distribution, offsets: Tensor, possible: Tensor) -> Te
     """The log density where ``possible`` and in the support; elsewhere ``-inf``, with no gradient."""
     supported, point = _supported(noise, offsets.detach())
     possible = possible & supported
-    if readable(possible) and bool(possible.all()):  # Masking takes longer than the density.
+    if may_read(possible) and bool(possible.all()):  # Masking takes longer than the density.
         return noise.log_prob(offsets)
     return torch.where(possible, noise.log_prob(torch.where(possible, offsets, point.detach())), NEVER)
 
@@ -91,7 +91,7 @@ def check_probabilities(name: str, prob: Tensor, like: Tensor) -> Tensor:
         raise ValueError(
             f"{name} has shape {list(prob.shape)}, but needs one entry for each of {like.shape[2]} labels."
         )
-    if readable(prob) and not bool(((prob >= 0) & (prob <= 1)).all()):
+    if may_read(prob) and not bool(((prob >= 0) & (prob <= 1)).all()):
         raise ValueError(f"{name} must lie between 0 and 1, but is {prob.tolist()}.")
     return prob
 
@@ -112,20 +112,23 @@ def match_band(name: str, report: Reports, frame_times: Tensor, inside: Tensor) 
     counts = check_whole(f"{name}.counts", counts, batch, device)
     check_within(f"{name}.counts", counts, 0, most)
     valid, times = frame_mask(counts, most), like(report.times, frame_times)
-    if readable(times) and not bool((times.isfinite() | ~valid).all()):
+    if may_read(times) and not bool((times.isfinite() | ~valid).all()):
         raise ValueError(f"{name}.times holds NaN or an infinity. Mark padding with {name}.counts.")
     times, order = torch.where(valid, times, math.inf).sort(dim=1, stable=True)
     first, width = counts.new_zeros(batch, 1), most
-    if report.max_offset is not None and readable(times) and most and batch:
+    if report.max_offset is not None and may_read(times) and most and batch:
         # Searched a little wide, so that rounding cannot disagree with the exact test below.
         reach = report.max_offset + 1e-12 * (report.max_offset + frame_times.detach().abs())
         first = torch.searchsorted(times.detach(), frame_times.detach() - reach)
         last = torch.searchsorted(times.detach(), frame_times.detach() + reach, right=True)
+        # Bands only move on, even where the frames' times do not.
+        first = torch.where(inside, first, most).flip(1).cummin(1).values.flip(1)
+        last = last.cummax(1).values
         width = int(((last - first) * inside).max())
     index = first[..., None] + torch.arange(width, device=device)
     possible = (index < counts[:, None, None]) & inside[..., None]
     offsets = (
-        times.gather(1, index.clamp_max(max(most - 1, 0)).flatten(1)).view_as(index) - frame_times[..., None]
+        pick(times, index.clamp_max(max(most - 1, 0)).flatten(1)).view_as(index) - frame_times[..., None]
     )
     if report.max_offset is not None:
         possible = possible & (offsets.abs() <= report.max_offset)

@@ -12,7 +12,7 @@ from torch_wsar.functional.logspace import NEVER, frame_mask
 from torch_wsar.functional.program import Backend, Inputs
 from torch_wsar.functional.segment_program import SEGMENTS, ReportType, SegmentScores, kernel_layout
 from torch_wsar.functional.structure import Structure
-from torch_wsar.functional.validate import check_edges, check_emissions, check_lengths, check_scores, readable
+from torch_wsar.functional.validate import check_edges, check_emissions, check_lengths, check_scores, may_read
 from torch_wsar.kernels.jit import Array
 from torch_wsar.kernels.segment_tables import Scores
 from torch_wsar.kernels.segments import draw_segments
@@ -129,12 +129,12 @@ class Segments(Structure):
         )
         first = torch.cat([first, (starts.cumsum(1) - 1)[:, None]], 1)
         counts = torch.cat([counts, starts.sum(1, keepdim=True)], 1)
-        most = max([1, *counts[:, -1].tolist()]) if readable(counts) else starts.shape[1]
+        most = max([1, *counts[:, -1].tolist()]) if may_read(counts) else starts.shape[1]
         return Inputs(
             tuple(scores), (lengths, edges, first, counts), [*inputs.sizes, *ReportType(0, 1, most)]
         )
 
-    def _draw(self, seeds: Array | None) -> tuple[Tensor, ...]:
+    def _draw_on_host(self, seeds: Array | None) -> tuple[Tensor, ...]:
         arrays = SEGMENTS.arrays(self._inputs)
         labels, starts, made = draw_segments(
             Scores(*arrays.scores), kernel_layout(arrays), arrays.threads, seeds

@@ -23,6 +23,9 @@ from torch_wsar.kernels import chains
 from torch_wsar.kernels.jit import Array
 from torch_wsar.kernels.sparse import Graph, Scores
 
+#: The sizes that say, without a look at the edges, that they are :func:`cycle_edges`.
+RING = (1,)
+
 
 def graph_of(arrays: Arrays) -> Graph:
     """Indices are checked here too, where a traced program can still read them."""
@@ -125,7 +128,7 @@ class SparseChain(Structure):
     def posterior(self) -> ChainPosterior:
         return ChainPosterior(*self._expectations())
 
-    def _draw(self, seeds: Array | None) -> tuple[Tensor, ...]:
+    def _draw_on_host(self, seeds: Array | None) -> tuple[Tensor, ...]:
         arrays = SPARSE.arrays(self._inputs)
         paths = chains.draw_paths(
             Scores(*arrays.scores), graph_of(arrays), arrays.layout[0], arrays.threads, seeds
@@ -171,6 +174,7 @@ class Cycle(SparseChain):
             lengths=lengths,
             backend=backend,
         )
+        self._inputs = Inputs(self._inputs.scores, self._inputs.layout, RING)
 
 
 def sparse_log_partition(

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_wsar.functional.devices import like, precise
 from torch_wsar.functional.logspace import NEVER, clear_padding, finite_or_zero, frame_mask, log_ratio
-from torch_wsar.functional.program import Backend, Inputs, Program
+from torch_wsar.functional.program import Backend, Inputs, Program, Request
 from torch_wsar.functional.validate import check_within
 from torch_wsar.kernels.jit import Array
 
@@ -98,9 +98,16 @@ class Structure(ABC):
     def _to_tensor(self, array: Array) -> Tensor:
         return torch.from_numpy(np.ascontiguousarray(array)).to(self._inputs.scores[0].device)
 
-    @abstractmethod
     def _draw(self, seeds: Array | None) -> tuple[Tensor, ...]:
         """States, then any other parts of a labelling, each with a leading axis of samples.
 
-        None asks for the best labelling. Decoding always runs on the CPU.
+        None asks for the best labelling. Samples are always drawn on the CPU.
         """
+        if seeds is None:
+            best = self._program.run_triton(self._inputs, self._backend, Request(gradients=True, best=True))
+            if best is not None:
+                return tuple(best)
+        return self._draw_on_host(seeds)
+
+    @abstractmethod
+    def _draw_on_host(self, seeds: Array | None) -> tuple[Tensor, ...]: ...

@@ -13,7 +13,7 @@ from torch_wsar.functional.reports import Band, Reports, check_probabilities, ma
 from torch_wsar.functional.segment_program import ReportType, SegmentScores
 from torch_wsar.functional.segments import SegmentPosterior, Segments
 from torch_wsar.functional.unrolling import Unrolled, unroll
-from torch_wsar.functional.validate import readable
+from torch_wsar.functional.validate import may_read
 from torch_wsar.kernels.jit import Array
 
 
@@ -24,7 +24,7 @@ def _frame_times(frame_times: Tensor, emissions: Tensor, inside: Tensor) -> Tens
         )
     frame_times = frame_times.to(precise_device(emissions.device)).double()
     frame_times = torch.where(inside.to(frame_times.device), frame_times, 0.0)
-    if readable(frame_times) and not bool(frame_times.isfinite().all()):
+    if may_read(frame_times) and not bool(frame_times.isfinite().all()):
         raise ValueError("frame_times holds NaN or an infinity inside a sequence.")
     return frame_times
 
@@ -117,10 +117,10 @@ class Timestamps(Segments):
             labels = torch.where(labels < 0, labels, self._unrolled.label[labels])
         matches = []
         for band, flags in zip(self._bands, made, strict=True):
-            frames = labels.new_full((len(labels), *band.order.shape), -1)
-            sample, sequence, frame = flags.nonzero(as_tuple=True)
-            frames[sample, sequence, band.order[sequence, flags.cumsum(2)[flags] - 1]] = frame
-            matches.append(frames)
+            so_far, rank = flags.long().cumsum(2).contiguous(), band.order.argsort(1).repeat(len(flags), 1, 1)
+            matches.append(
+                torch.searchsorted(so_far, rank, right=True).masked_fill(rank >= so_far[..., -1:], -1)
+            )
         return (labels, starts, *matches)
 
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_wsar.functional import portable
+from torch_wsar.functional.devices import pick
 from torch_wsar.functional.logspace import NEVER, log_sum
 from torch_wsar.functional.program import Argument, Arrays, Backend, Inputs, Program
 from torch_wsar.functional.structure import Structure
@@ -108,12 +109,12 @@ class Transcript(Structure):
         items = check_items(items, emissions, background, stages)
         self._states = states = TranscriptStates(items, background, stages, open_ends)
         staying, advancing, opening, closing = (
-            _class_scores(name, value, 1, emissions).gather(1, states.columns)
+            pick(_class_scores(name, value, 1, emissions), states.columns)
             for name, value in (("stay", stay), ("advance", advance), ("initial", initial), ("final", final))
         )
         switches = _class_scores("transitions", transitions, 2, emissions)
         stepping, skipping = (
-            switches.gather(1, states.columns.roll(back, 1) * classes + states.columns) for back in (1, 2)
+            pick(switches, states.columns.roll(back, 1) * classes + states.columns) for back in (1, 2)
         )
         moves = [
             staying,
@@ -136,13 +137,16 @@ class Transcript(Structure):
         """``[batch, time]`` the item at each frame of the most probable alignment; -1 for none."""
         return self._draw(None)[1][0]
 
-    def _draw(self, seeds: Array | None) -> tuple[Tensor, ...]:
+    def _draw_on_host(self, seeds: Array | None) -> tuple[Tensor, ...]:
         arrays = TRANSCRIPT.arrays(self._inputs)
         scores = Scores(*arrays.scores)
         if seeds is None:
             scores, seeds = Scores(*map(cool, scores)), np.full((1, len(scores.emissions)), FIRST)
         scores = scores._replace(emissions=scores.emissions.astype(np.float64, copy=False))
-        paths = self._to_tensor(run_ladder(scores, _ladder(arrays), arrays.threads, False, seeds)[2])
+        return (self._to_tensor(run_ladder(scores, _ladder(arrays), arrays.threads, False, seeds)[2]),)
+
+    def _draw(self, seeds: Array | None) -> tuple[Tensor, ...]:
+        (paths,) = super()._draw(seeds)
         states = paths.clamp_min(0)
         classes = self._states.columns[None].take_along_dim(states, 2)
         return classes.masked_fill(paths < 0, -1), self._states.item[states].masked_fill(paths < 0, -1)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_wsar.functional.validate import check_within, readable
+from torch_wsar.functional.validate import check_within, may_read
 
 
 def check_items(items: Tensor, emissions: Tensor, background: int | None, stages: int) -> Tensor:
@@ -21,7 +21,7 @@ def check_items(items: Tensor, emissions: Tensor, background: int | None, stages
         )
     items = items.long() if items.shape[1] else pad(items.long(), (0, 1), value=-1)
     check_within("items", items, -1, classes - 1)
-    if readable(items):
+    if may_read(items):
         if background is not None and (items == background).any():
             raise ValueError(f"items holds {background}, which is the background. Pad items with -1.")
         if ((items[:, :-1] < 0) & (items[:, 1:] >= 0)).any():
@@ -40,7 +40,7 @@ def check_windows(windows: Tensor | None, items: Tensor) -> Tensor | None:
             f"windows is {windows.dtype} of shape {list(windows.shape)}, but must be {[*items.shape, 2]} "
             "integers: a first and a last frame for each item."
         )
-    if readable(windows) and ((windows[..., 0] > windows[..., 1]) & (items >= 0)).any():
+    if may_read(windows) and ((windows[..., 0] > windows[..., 1]) & (items >= 0)).any():
         raise ValueError("windows holds one whose last frame comes before its first.")
     return windows.long()
 

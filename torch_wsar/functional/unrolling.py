@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_wsar.functional.devices import upload
 from torch_wsar.functional.logspace import NEVER
 from torch_wsar.functional.program import Inputs
 from torch_wsar.functional.segment_program import SEGMENTS, SegmentScores
@@ -32,7 +33,7 @@ def unroll(inputs: Inputs) -> tuple[Inputs, Unrolled]:
         for c, limit in enumerate(limits)
         for age in range(limit + 1)
     ]
-    table = torch.tensor(states, device=edges.device).repeat_interleave(2, 0)
+    table = upload(states, torch.int64, edges.device).repeat_interleave(2, 0)
     label, age, column, beyond = table.unbind(1)
     state = torch.arange(len(table), device=edges.device)
     first, last = age == 0, state % 2 == 1
@@ -49,7 +50,7 @@ def unroll(inputs: Inputs) -> tuple[Inputs, Unrolled]:
         for a in range(limit + 1)
         for ending in range(2)
     ]
-    starts, ages = torch.tensor(base, device=edges.device), torch.tensor(limits, device=edges.device)
+    starts, ages = upload([base, limits], torch.int64, edges.device).unbind()
     # Between segments: from every ending age of the source. Ages it cannot have are forbidden.
     grid = torch.arange(max(limits) + 1, device=edges.device)
     limit = ages[edges[:, 0], None]
@@ -68,6 +69,6 @@ def unroll(inputs: Inputs) -> tuple[Inputs, Unrolled]:
         durations=emissions.new_zeros(len(table), 1),
         tail=emissions.new_full((len(table),), NEVER),
     )
-    all_edges = torch.cat([torch.tensor(inner, device=edges.device), outer, outer + into_last])
+    all_edges = torch.cat([upload(inner, torch.int64, edges.device), outer, outer + into_last])
     layout = (inputs.layout[0], all_edges, *inputs.layout[2:])
     return Inputs(tuple(unrolled), layout, [1] * len(table)), Unrolled(label, first, last)

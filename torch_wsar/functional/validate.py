@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_wsar.functional.backends import may_wait_for
+from torch_wsar.functional.logspace import clear_padding
 from torch_wsar.kernels.jit import Array
 from torch_wsar.kernels.scan import all_within, extent, extent_of_batch
 
@@ -29,6 +31,11 @@ def readable(tensor: Tensor) -> bool:
         return False
     plain = type(tensor) in (Tensor, torch.nn.Parameter) and not tensor.is_meta
     return plain and not torch._C._are_functorch_transforms_active()
+
+
+def may_read(tensor: Tensor) -> bool:
+    """Whether to look at values that the answer can do without: not on a GPU if validation is off."""
+    return readable(tensor) and may_wait_for(tensor)
 
 
 def _tensor(name: str, value: Any) -> Tensor:
@@ -73,7 +80,7 @@ def check_whole(name: str, value: Any, batch: int, device: torch.device) -> Tens
     value = torch.as_tensor(value, device=device)
     if value.shape != (batch,):
         raise ValueError(f"{name} has shape {list(value.shape)}, but the batch needs [{batch}].")
-    if value.is_floating_point() and readable(value) and not bool((value == value.round()).all()):
+    if value.is_floating_point() and may_read(value) and not bool((value == value.round()).all()):
         raise ValueError(f"{name} must hold whole numbers, but holds {value.tolist()[:8]}.")
     return value.long()
 
@@ -100,22 +107,29 @@ def check_edges(edges: Tensor, states: int, device: torch.device) -> Tensor:
 
 
 def check_within(name: str, value: Tensor, low: int, high: int) -> None:
-    if readable(value):
+    if may_read(value):
         require_within(name, to_array(value), low, high)
 
 
 def check_numbers(name: str, value: Tensor, lengths: Tensor | None = None) -> None:
-    if readable(value):
+    if not may_read(value):
+        return
+    # Scores are copied from a device only to find the one at fault.
+    if value.is_cpu or not (clear_padding(value.detach(), lengths) < np.inf).all():
         require_numbers(name, to_array(value), None if lengths is None else to_array(lengths))
 
 
-def to_arrays(tensors: Sequence[Tensor]) -> list[Array]:
-    """On the host. Whatever is worked out from them is hidden from a tracer."""
+def require_untraced() -> None:
     if not torch.compiler.is_compiling() and _making_fx():
         raise RuntimeError(
             "Best paths, samples, filtering and self-similarity cannot be traced, as the graph would hold "
             "this one answer for every input. Call them outside the traced function."
         )
+
+
+def to_arrays(tensors: Sequence[Tensor]) -> list[Array]:
+    """On the host. Whatever is worked out from them is hidden from a tracer."""
+    require_untraced()
     recording = torch.is_grad_enabled()
     arrays = []
     for tensor in tensors:

@@ -10,13 +10,17 @@ _WHOLE_TAPE = 20 << 20
 _BLOCK = 512 << 10
 
 
+def limit() -> float:
+    """In bytes."""
+    return float(os.environ.get(_VARIABLE, 4)) * 2**30
+
+
 def require(size: float, what: str, advice: str) -> None:
     """Refuse at once a request for more than the limit, in bytes."""
-    limit = float(os.environ.get(_VARIABLE, 4))
-    if size > limit * 2**30:
+    if size > limit():
         raise MemoryError(
             f"{what} would need {size / 2**30:,.1f} GB of working memory, and the limit is "
-            f"{limit:g} GB. {advice}, or raise {_VARIABLE}."
+            f"{limit() / 2**30:g} GB. {advice}, or raise {_VARIABLE}."
         )
 
 

@@ -18,7 +18,7 @@ from torch_wsar.kernels.segment_tables import Model, Scores, bundle
 from torch_wsar.kernels.threads import spread
 
 # A running product's exponent is exact up to 2^53. Masks such as -1e30 would swamp it.
-_IMPOSSIBLE = -1e12
+IMPOSSIBLE = -1e12
 _TIMED = ("emissions", "starts", "ends", "match")
 # Up to this many cells a frame, it takes longer to find those that matter than to run them all.
 _WORTH_NARROWING = 16
@@ -37,8 +37,8 @@ def _prepared(scores: Scores, lengths: Array, widen: bool) -> Scores:
     """Without masks, and with every score that has a time axis in the floats that the kernel will use."""
     emissions, frames = scores.emissions, scores.emissions.shape[1]
     lowest = extent(emissions.reshape(-1), lengths, frames)[0]
-    if lowest < _IMPOSSIBLE:
-        emissions = np.where(emissions < _IMPOSSIBLE, -np.inf, emissions)
+    if lowest < IMPOSSIBLE:
+        emissions = np.where(emissions < IMPOSSIBLE, -np.inf, emissions)
     # Every label's running product must be exact, even where no path takes that label.
     dtype = np.float64 if widen or frames * -lowest > REACH else emissions.dtype
     parts = zip(Scores._fields, (emissions, *scores[1:]), strict=True)
