@@ -17,6 +17,12 @@ pytestmark = pytest.mark.parametrize("case", CASES, ids=repr)
 LENGTHS = torch.tensor([4, 3, 1])
 
 
+@pytest.fixture
+def most_frames():
+    """Under Triton's interpreter the same tests are given fewer."""
+    return 100_000
+
+
 def tracked(scores):
     return {name: value.clone().requires_grad_() for name, value in scores.items()}
 
@@ -221,17 +227,18 @@ def test_impossible_sequence_spoils_no_other(case, backend):
         assert_close(ours, torch.cat([theirs, 0 * theirs]) if name in case.timed else theirs)
 
 
-def test_huge_float32_scores(case):
-    structure = case.build(**case.scores(2, 50, 1e6, dtype=torch.float32))
-    assert_close(structure.marginals().sum(2), torch.ones(2, 50))
+def test_huge_float32_scores(case, most_frames):
+    frames = min(50, most_frames)
+    structure = case.build(**case.scores(2, frames, 1e6, dtype=torch.float32))
+    assert_close(structure.marginals().sum(2), torch.ones(2, frames))
     log_prob = structure.log_prob(structure.best_path())
     assert log_prob.dtype == torch.float32
     assert ((log_prob <= 0) & (log_prob > -1)).all()
 
 
 @pytest.mark.parametrize("mask", [-1e9, -1e30, torch.finfo(torch.float32).min])
-def test_large_masks_act_as_forbidden(case, mask):
-    scores = case.scores(2, 9, dtype=torch.float32)
+def test_large_masks_act_as_forbidden(case, mask, most_frames):
+    scores = case.scores(2, min(9, most_frames), dtype=torch.float32)
     answers = []
     for value in (mask, -math.inf):
         scores["emissions"][:, 5, 1] = value
@@ -259,8 +266,8 @@ def test_inference_mode(case, backend):
 
 
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
-def test_half_precision_and_autocast(case, dtype):
-    half = tracked(case.scores(1, 2000, dtype=dtype))
+def test_half_precision_and_autocast(case, dtype, most_frames):
+    half = tracked(case.scores(1, min(2000, most_frames), dtype=dtype))
     with torch.autocast("cpu", dtype=dtype):
         value = case.build(**half).log_partition()
     exact = case.build(**{name: score.double() for name, score in half.items()})
@@ -274,9 +281,9 @@ def test_half_precision_and_autocast(case, dtype):
 @pytest.mark.parametrize(
     ("batch", "frames", "scale"), [(19, 300, 1), (19, 300, 40), (3, 100_000, 1), (3, 100_000, 0)]
 )
-def test_float32_stays_close_to_float64(case, batch, frames, scale):
+def test_float32_stays_close_to_float64(case, batch, frames, scale, most_frames):
     """Scores that never change round the same way at every frame, which is the worst case."""
-    frames = min(frames, 1000) if repr(case) == "QuadraticBag" else frames
+    frames = min(frames, most_frames, 1000 if repr(case) == "QuadraticBag" else frames)
     scores = case.scores(batch, frames, scale or 1, dtype=torch.float32)
     for name in case.timed if scale == 0 else ():
         scores[name] = scores[name][:, :1].expand_as(scores[name])

@@ -68,7 +68,7 @@ def segments(like, frames, labels, longest):
 def timestamps(like, frames, labels, longest, spurious=False):
     """Ends are listed before starts, bands move on, and two frames are out of order in time."""
     lengths, frame_times = _lengths(like, frames), torch.arange(frames).double().repeat(BATCH, 1)
-    frame_times[0, [1, 4]] = frame_times[0, [4, 1]]
+    frame_times[0, [1, 2]] = frame_times[0, [2, 1]]
     times = torch.arange(0.3, frames, 2).flip(0).repeat(BATCH, 1)
     known = torch.tensor([times.shape[1], 0])
     frame_times, times, known = (part.to(like.device) for part in (frame_times, times, known))
@@ -91,18 +91,30 @@ def bouts(like, frames, classes, stages, open_ends=True):
     windows = np.stack([starts, starts + frames // 3, starts, np.full(3, frames - 1)])
     none = np.zeros(0, np.int64)
     listed = [
-        Listed.within(np.array([1, 2, 1]), windows, np.array([0.3, 0.0, 0.2]), np.array([classes - 1]), frames),
+        Listed.within(
+            np.array([1, 2, 1]), windows, np.array([0.3, 0.0, 0.2]), np.array([classes - 1]), frames
+        ),
         Listed.within(none, np.zeros((4, 0), np.int64), np.zeros(0), np.array([1, 2]), frames - 2),
     ]
     cells = sum(int(one.offsets[-1]) for one in listed)
-    initial = _scores(like, classes)[0].detach()
+    initial, itself = _scores(like, classes)[0].detach(), torch.eye(classes, device=like.device).bool()
 
     def build(x, stay, leave, following, unlisted, *boundaries):
+        # As in a timeline, no class follows itself and background needs no entry.
+        following = following.masked_fill(itself, -torch.inf)
         unlisted = torch.nn.functional.pad(unlisted, (1, 0))
         scores = BoutScores(x, stay, leave, following, unlisted, *boundaries)
         return ListedBouts(scores, initial, listed, stages, open_ends)
 
-    shapes = (BATCH, frames, classes), classes, classes, (classes, classes), (BATCH, classes - 1), cells, cells
+    shapes = (
+        (BATCH, frames, classes),
+        classes,
+        classes,
+        (classes, classes),
+        (BATCH, classes - 1),
+        cells,
+        cells,
+    )
     return _scores(like, *shapes), build
 
 

@@ -44,7 +44,9 @@ def compile_launches(architecture, folder, monkeypatch):
         command = [triton.knobs.nvidia.cuobjdump.path, "--dump-resource-usage", cubin]
         usage = subprocess.run(command, capture_output=True, text=True, check=True).stdout
         registers, stack = map(int, re.search(r"REG:(\d+) STACK:(\d+)", usage).groups())
-        name = f"{function.fn.__module__} {arguments[-1]} {'forwards' if arguments[1] is None else 'backwards'}"
+        name = (
+            f"{function.fn.__module__} {arguments[-1]} {'forwards' if arguments[1] is None else 'backwards'}"
+        )
         compiled.append(Compiled(name, registers, stack, kernel.metadata.shared, kernel.asm["ptx"]))
 
     monkeypatch.setattr(triton.runtime.driver, "_active", _AbsentDriver(architecture))

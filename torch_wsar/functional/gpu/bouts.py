@@ -7,6 +7,7 @@ from torch import Tensor
 from torch_wsar.functional.bouts import BoutCounts, BoutScores, ListedBouts
 from torch_wsar.functional.devices import upload
 from torch_wsar.functional.gpu.launching import (
+    FEWER_PER_THREAD,
     close,
     doubles,
     launch,
@@ -15,6 +16,7 @@ from torch_wsar.functional.gpu.launching import (
     require_memory,
     rows_in_tile,
     sums_for,
+    warps_for,
 )
 from torch_wsar.functional.logspace import NEVER
 from torch_wsar.functional.program import Request
@@ -94,12 +96,14 @@ def run_bouts(program: ListedBouts, best: bool) -> BoutCounts:
     )
     model.tape[model.sequences[:, 3].long(), :, stages] = on_device(program.initial)
     row_size = padded(classes) * max(padded(classes), padded(stages), bouts.WAYS.value)
-    rows = rows_in_tile(layout.widest, row_size)
+    rows = rows_in_tile(layout.widest, row_size, FEWER_PER_THREAD)
     tile = bouts.Tile(sums_for(request, emissions), program.open_ends, rows, padded(classes), padded(stages))
 
     def run(grads: bouts.Gradients | None) -> None:
         sizes = ticks, layout.entries, layout.widest, classes, stages
-        launch(bouts.run, batch, rows * row_size, device, model, grads, *sizes, tile)
+        launch(
+            bouts.run, batch, warps_for(rows * row_size, FEWER_PER_THREAD), device, model, grads, *sizes, tile
+        )
 
     run(None)
     last_rows, tape_rows, cells = (

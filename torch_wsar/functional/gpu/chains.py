@@ -19,12 +19,13 @@ from torch_wsar.functional.gpu.launching import (
     slots_for,
     sort_edges,
     sums_for,
+    warps_for,
 )
 from torch_wsar.functional.program import Inputs, Request
 from torch_wsar.functional.sparse import RING
 from torch_wsar.kernels.gpu import chain, columns, sparse
 
-MOST_DENSE_STATES, MOST_STATES = 64, 1024
+MOST_DENSE_STATES, MOST_TRANSCRIPT_STATES, MOST_STATES = 64, 512, 1024
 
 
 def _tape(emissions: Tensor, states: int) -> Tensor:
@@ -35,10 +36,10 @@ def _tape(emissions: Tensor, states: int) -> Tensor:
 
 def _by_column(posterior: Tensor, read: Tensor, emissions: Tensor) -> Tensor:
     (batch, frames, states), summed = posterior.shape, emissions.new_empty(emissions.shape)
-    tile = columns.Tile(rows_in_tile(2**30, padded(states)), padded(states))
+    tile = columns.Tile(rows_in_tile(frames, padded(states)), padded(states))
     arguments = posterior, read.expand(batch, states).contiguous(), summed, frames, states, summed.shape[2]
     programs = batch * -(-frames // tile.frames)
-    launch(columns.run, programs, tile.frames * tile.states, emissions.device, *arguments, tile)
+    launch(columns.run, programs, warps_for(tile.frames * tile.states), emissions.device, *arguments, tile)
     return summed
 
 
@@ -56,7 +57,16 @@ def _run_regular(
 
     def run(grads: chain.Gradients | None) -> None:
         sizes = frames, width, depth, states
-        launch(chain.run, batch, tile.moves * tile.states, emissions.device, model, grads, *sizes, tile)
+        launch(
+            chain.run,
+            batch,
+            warps_for(tile.moves * tile.states),
+            emissions.device,
+            model,
+            grads,
+            *sizes,
+            tile,
+        )
 
     run(None)
     value, last = close(each_at(tape, lengths - 1), final, request)
@@ -76,6 +86,7 @@ def run_dense(inputs: Inputs, request: Request) -> list[Tensor]:
 
 
 def run_transcript(inputs: Inputs, request: Request) -> list[Tensor]:
+    require_at_most(inputs.scores[2].shape[1], MOST_TRANSCRIPT_STATES, "states")
     return _run_regular("ladder", inputs.scores, inputs.layout, request)
 
 
@@ -107,7 +118,15 @@ def run_sparse(inputs: Inputs, request: Request) -> list[Tensor]:
     def run(grads: sparse.Gradients | None) -> None:
         sizes = frames, width, edges, states
         launch(
-            sparse.run, batch, tile.states * tile.slots, emissions.device, model, grads, graph, *sizes, tile
+            sparse.run,
+            batch,
+            warps_for(tile.states * tile.slots),
+            emissions.device,
+            model,
+            grads,
+            graph,
+            *sizes,
+            tile,
         )
 
     run(None)

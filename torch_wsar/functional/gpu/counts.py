@@ -22,6 +22,7 @@ from torch_wsar.functional.gpu.launching import (
     require_memory,
     rows_in_tile,
     sums_for,
+    warps_for,
 )
 from torch_wsar.functional.logspace import NEVER
 from torch_wsar.functional.program import Inputs, Request
@@ -53,7 +54,9 @@ def _run(inputs: Inputs, spec: _Layers, request: Request) -> list[Tensor]:
 
     def run(grads: layered.Gradients | None) -> None:
         sizes = frames, layers, spec.shift, states
-        launch(layered.run, batch, tile.layers * square, emissions.device, model, grads, *sizes, tile)
+        launch(
+            layered.run, batch, warps_for(tile.layers * square), emissions.device, model, grads, *sizes, tile
+        )
 
     run(None)
     value, last = close(each_at(tape[..., 0], lengths), spec.final, request)

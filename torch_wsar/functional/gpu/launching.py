@@ -17,10 +17,9 @@ from torch_wsar.kernels.gpu.edges import Graph
 # all, the assembler spills a few to fit more programs side by side.
 _MOST_REGISTERS, _MOST_WARPS = 255, 8
 _THREADS_IN_A_WARP = 32
-# A tile is given a warp for this many numbers a thread. Steps wait on one another, so they are kept short.
-_PER_THREAD = 4
-#: The numbers in a tile, where it is free to choose.
-USUAL_TILE = _MOST_WARPS * _THREADS_IN_A_WARP * _PER_THREAD
+#: The numbers of a tile that a thread is given. Steps wait on one another, so they are kept short. A kernel
+#: with many tiles alive at once takes fewer, to keep them all in registers.
+PER_THREAD, FEWER_PER_THREAD = 4, 2
 
 
 def padded(size: int) -> int:
@@ -28,8 +27,12 @@ def padded(size: int) -> int:
     return 1 << max(size - 1, 0).bit_length()
 
 
-def rows_in_tile(rows: int, row_size: int) -> int:
-    return min(padded(rows), max(1, USUAL_TILE // row_size))
+def rows_in_tile(rows: int, row_size: int, per_thread: int = PER_THREAD) -> int:
+    return min(padded(rows), max(1, _MOST_WARPS * _THREADS_IN_A_WARP * per_thread // row_size))
+
+
+def warps_for(tile_size: int, per_thread: int = PER_THREAD) -> int:
+    return min(_MOST_WARPS, max(1, tile_size // (_THREADS_IN_A_WARP * per_thread)))
 
 
 def require_at_most(size: int, most: int, what: str) -> None:
@@ -51,12 +54,13 @@ def sums_for(request: Request, emissions: Tensor) -> str:
     return "float64" if emissions.dtype == torch.float64 else "float32"
 
 
-def launch(kernel: Any, programs: int, tile_size: int, device: torch.device, *arguments: Any) -> None:
+def launch(kernel: Any, programs: int, warps: int, device: torch.device, *arguments: Any) -> None:
     """The last argument is the kernel's ``Tile``. Each new one is compiled."""
     *others, tile = arguments
-    warps = min(_MOST_WARPS, max(1, tile_size // (_THREADS_IN_A_WARP * _PER_THREAD)))
     with torch.cuda.device(device if device.type == "cuda" else -1):
-        kernel[(programs,)](*others, tile._make(map(tl.constexpr, tile)), num_warps=warps, maxnreg=_MOST_REGISTERS)
+        kernel[(programs,)](
+            *others, tile._make(map(tl.constexpr, tile)), num_warps=warps, maxnreg=_MOST_REGISTERS
+        )
 
 
 def doubles(scores: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 
 from torch_wsar.functional.devices import upload
 from torch_wsar.functional.gpu.launching import (
+    FEWER_PER_THREAD,
     close,
     doubles,
     each_at,
@@ -22,6 +23,7 @@ from torch_wsar.functional.gpu.launching import (
     slots_for,
     sort_edges,
     sums_for,
+    warps_for,
 )
 from torch_wsar.functional.logspace import NEVER
 from torch_wsar.functional.program import Inputs, Request
@@ -29,7 +31,7 @@ from torch_wsar.functional.segment_program import ReportType, SegmentScores, unp
 from torch_wsar.kernels.gpu import segments
 from torch_wsar.kernels.segments import IMPOSSIBLE
 
-MOST_LABELS, MOST_WINDOW = 512, 2048
+MOST_LABELS, MOST_WINDOW = 512, 1024
 
 
 class _Lattice(NamedTuple):
@@ -96,12 +98,22 @@ def run_segments(inputs: Inputs, request: Request) -> list[Tensor]:
     )
     row_size = padded(labels) * max(ages, slots)
     sums = sums_for(request, scores.emissions)
-    tile = segments.Tile(sums, rows_in_tile(cells, row_size), padded(labels), slots, ages)
+    tile = segments.Tile(sums, rows_in_tile(cells, row_size, FEWER_PER_THREAD), padded(labels), slots, ages)
 
     def run(grads: segments.Gradients | None) -> None:
         longest, columns = scores.durations.shape[2], scores.match.shape[2]
         sizes = frames, labels, len(edges), longest, columns, cells, len(types), start_types
-        launch(segments.run, batch, tile.rows * row_size, device, model, grads, graph, *sizes, tile)
+        launch(
+            segments.run,
+            batch,
+            warps_for(tile.rows * row_size, FEWER_PER_THREAD),
+            device,
+            model,
+            grads,
+            graph,
+            *sizes,
+            tile,
+        )
 
     run(None)
     cell, exists = lattice.last_cell(first, counts, lengths)

@@ -9,7 +9,9 @@ from typing import NamedTuple
 import triton
 import triton.language as tl
 
-from torch_wsar.kernels.gpu.sums import NEVER, NOWHERE, add_to, to_log, weigh
+from torch_wsar.kernels.gpu.sums import NEVER, add_to, to_log, weigh
+
+_NO_EDGE = tl.constexpr(2**31 - 1)
 
 
 class Graph(NamedTuple):
@@ -54,7 +56,7 @@ def _terms(step: tl.tuple, slot: tl.tensor, tile: tl.constexpr) -> tl.tuple:
 @triton.jit
 def _tally(terms: tl.tensor, edge: tl.tensor, top: tl.tensor, tile: tl.constexpr) -> tl.tensor:
     if tile.sums == "best":
-        tally = tl.min(tl.where(terms == top[:, :, None], edge, NOWHERE), 2)
+        tally = tl.min(tl.where(terms == top[:, :, None], edge, _NO_EDGE), 2)
     else:
         tally = tl.sum(weigh(terms, top[:, :, None], tile.sums).to(tl.float64), 2)
     return tally

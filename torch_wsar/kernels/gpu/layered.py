@@ -63,20 +63,19 @@ def run(
     b = tl.program_id(0).to(tl.int64)
     state = tl.arange(0, tile.states)[None, :]
     source, target = state[:, :, None], state[:, None, :]
-    pair, paired = b * states * states + source * states + target, (source < states) & (target < states)
-    transitions = tl.load(chain.transitions + pair, paired, NEVER)
+    pair, paired = source * states + target, (source < states) & (target < states)
     length, size = tl.load(chain.lengths + b), layers * states
     uses = tl.zeros([1, tile.states, tile.states], tl.float64)
-    tilt = tl.zeros([tile.layers, tile.states], tl.float64)
+    tilt = tl.zeros([tile.layers], tl.float64)
     done = 0
     while done < length:
         t = done if grads is None else length - 1 - done
-        frame, tape = (b * frames + t) * 2 * states + state, chain.tape + (b * (frames + 1) + t) * size
+        frame, tape = (b * frames + t) * 2 * states, chain.tape + (b * (frames + 1) + t) * size
         emitted = (
-            tl.load(chain.emissions + frame, state < states, NEVER),
-            tl.load(chain.emissions + frame + states, state < states, NEVER),
+            tl.load(chain.emissions + frame + state, state < states, NEVER),
+            tl.load(chain.emissions + frame + states + state, state < states, NEVER),
         )
-        weights = tl.where(t == length - 1, 0.0, transitions)
+        weights = tl.load(chain.transitions + b * states * states + pair, paired & (t < length - 1), 0.0)
         negatives, positives = tl.zeros([tile.states], tl.float64), tl.zeros([tile.states], tl.float64)
         # Layers that nothing can have reached are skipped, and are left out of the frame before as well.
         reached, first = tl.minimum(layers, (t + 2) * shift), 0
@@ -98,7 +97,8 @@ def run(
                     later + size + place + shift * states, real & (layer + shift < layers), 0.0
                 )
                 flows = shares(terms, source, 1, tile.sums) * arrived[:, None, :]
-                uses += tl.where(t == length - 1, 0.0, tl.sum(flows, 0)[None, :, :])
+                if t < length - 1:
+                    uses += tl.sum(flows, 0)[None, :, :]
                 staying, moving = split(tl.sum(flows, 2), stayed[0], moved[0], tile.sums)
                 now = grads.flows + (b * 2 + 1 - done % 2) * 2 * size
                 tl.store(now + place, staying, real)
@@ -108,13 +108,13 @@ def run(
                 negatives += tl.sum(of_staying[0] + of_moving[0], 0)
                 positives += tl.sum(of_staying[1] + of_moving[1], 0)
                 slope = tl.load(table + layers, layer < reached, 0.0)
-                tilt += (of_staying[1] + of_moving[1]) * tl.where(slope > NEVER, slope, 0.0)
+                tilt += tl.sum((of_staying[1] + of_moving[1]) * tl.where(slope > NEVER, slope, 0.0), 1)
             first += tile.layers
         if grads is not None:
-            tl.store(grads.emissions + frame, negatives[None, :], state < states)
-            tl.store(grads.emissions + frame + states, positives[None, :], state < states)
+            tl.store(grads.emissions + frame + state, negatives[None, :], state < states)
+            tl.store(grads.emissions + frame + states + state, positives[None, :], state < states)
         tl.debug_barrier()
         done += 1
     if grads is not None:
-        tl.store(grads.transitions + pair, uses, paired)
-        tl.store(grads.tilt + b, tl.sum(tl.sum(tilt, 1), 0))
+        tl.store(grads.transitions + b * states * states + pair, uses, paired)
+        tl.store(grads.tilt + b, tl.sum(tilt, 0))

@@ -174,9 +174,9 @@ def _close(
     limit = tl.load(model.limits + label, labelled, 0)[:, :, None]
     lasting, oldest = (age < limit) & (age <= t), age == limit - 1
     frame = (b * sizes.frames + t) * sizes.labels
-    window = frame + (label[:, :, None] - age * sizes.labels)
+    window = label[:, :, None] - age * sizes.labels
     # Summed afresh for each frame: a difference of running sums would be spoilt by any mask before it.
-    emitted = tl.cumsum(tl.load(model.emissions + window, lasting, 0.0).to(tl.float64), 2)
+    emitted = tl.cumsum(tl.load(model.emissions + frame + window, lasting, 0.0).to(tl.float64), 2)
     moved, exists = _earlier(model, sizes, cell[:, None, None], t, t - age)
     opened = _place(sizes, t - age, sizes.start_types, moved) + label[:, :, None]
     running = tl.load(model.tape + opened, exists & lasting, NEVER) + emitted
@@ -190,8 +190,10 @@ def _close(
     at_limit = tl.max(tl.where(oldest, running, NEVER), 2)
     long = log_add(at_limit, outlasting, tile.sums)
 
-    duration = b * sizes.labels * sizes.longest + (label[:, :, None] * sizes.longest + age)
-    terms = tl.where(oldest, long[:, :, None], running) + tl.load(model.durations + duration, lasting, NEVER)
+    table, duration = b * sizes.labels * sizes.longest, label[:, :, None] * sizes.longest + age
+    terms = tl.where(oldest, long[:, :, None], running) + tl.load(
+        model.durations + table + duration, lasting, NEVER
+    )
     here = _place(sizes, t, sizes.start_types + 1, cell)[:, None] + label
     long_here = _place(sizes, t, sizes.types + 2, cell)[:, None] + label
     if grads is None:
@@ -200,7 +202,7 @@ def _close(
         tl.store(model.tape + long_here, long, real)
     else:
         flows = shares(terms, age, 2, tile.sums) * tl.load(grads.tape + here, real, 0.0)[:, :, None]
-        add_to(grads.durations + duration, tl.sum(flows, 0)[None, :, :], lasting)
+        add_to(grads.durations + table + duration, tl.sum(flows, 0)[None, :, :], lasting)
         of_long = tl.sum(tl.where(oldest, flows, 0.0), 2) + tl.load(grads.tape + long_here, real, 0.0)
         reaching, outlasted = split(of_long, at_limit, outlasting, tile.sums)
         tl.store(grads.tape + long_before, outlasted, continues)
@@ -208,7 +210,7 @@ def _close(
         flows = tl.where(oldest, reaching[:, :, None], flows)
         add_to(grads.tape + opened, flows, exists & lasting)
         covering = tl.sum(flows + tl.where(age == 0, outlasted[:, :, None], 0.0), 0)
-        add_to(grads.emissions + window, tl.cumsum(covering, 1, reverse=True)[None, :, :], lasting)
+        add_to(grads.emissions + frame + window, tl.cumsum(covering, 1, reverse=True)[None, :, :], lasting)
 
 
 @triton.jit(do_not_specialize=Sizes._fields)

@@ -9,8 +9,6 @@ import triton
 import triton.language as tl
 
 NEVER = tl.constexpr(float("-inf"))
-#: A position after that of any term.
-NOWHERE = tl.constexpr(2**30)
 
 
 @triton.jit
@@ -58,14 +56,12 @@ def split(flow: tl.tensor, first: tl.tensor, second: tl.tensor, sums: tl.constex
 
 @triton.jit
 def shares(terms: tl.tensor, position: tl.tensor, axis: tl.constexpr, sums: tl.constexpr) -> tl.tensor:
-    """Each term's part of :func:`log_sum`. Of equal best terms, that with the lowest ``position`` wins."""
-    top = tl.expand_dims(tl.max(terms, axis), axis)
+    """Each term's part of :func:`log_sum`. ``position`` counts along the axis."""
     if sums == "best":
-        winner = tl.min(tl.where(terms == top, position, NOWHERE), axis)
-        parts = (position == tl.expand_dims(winner, axis)).to(tl.float64)
+        parts = (position == tl.expand_dims(tl.argmax(terms, axis), axis)).to(tl.float64)
     else:
         # Normalised in float64, so that the posterior still sums to one after a million frames.
-        weights = weigh(terms, top, sums).to(tl.float64)
+        weights = weigh(terms, tl.expand_dims(tl.max(terms, axis), axis), sums).to(tl.float64)
         parts = weights * tl.expand_dims(1.0 / tl.maximum(tl.sum(weights, axis), 1.0), axis)
     return parts
 
