@@ -3,14 +3,14 @@ BIN := .venv/bin
 OLDEST := .venv-oldest
 INSTALL := $(BIN)/pip install --quiet -c constraints.txt
 
-.PHONY: setup run test types test-quick test-slow test-oldest test-lanes bench suite wheel
+.PHONY: setup run test types test-quick test-slow test-oldest test-lanes gpu bench suite wheel
 
 setup: .venv/.installed
 
 .venv/.installed: pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	$(INSTALL) torch
-	$(INSTALL) -e ".[demo,dev,devices,sweep,tensorboard]"
+	$(INSTALL) -e ".[demo,dev,devices,gpu,sweep,tensorboard]"
 	touch $@
 
 run: setup
@@ -45,6 +45,12 @@ test-oldest: $(OLDEST)/.installed
 test-lanes: setup
 	NUMBA_CPU_NAME=haswell NUMBA_CPU_FEATURES=+avx2,+fma $(BIN)/pytest -q -n 2 tests/functional
 	NUMBA_CACHE_DIR=$$(mktemp -d) NUMBA_BOUNDSCHECK=1 NUMBA_CPU_NAME=generic $(BIN)/pytest -q -n 2 tests/functional
+
+# The GPU's tests and benchmarks. It installs nothing, and needs only torch, Numba, Lightning and pytest.
+gpu:
+	$(PYTHON) -c "import torch, triton; print(torch.cuda.get_device_name(), torch.__version__, triton.__version__)"
+	$(PYTHON) -m pytest -q --confcutdir tests/gpu tests/gpu --deselect tests/gpu/test_interpreter.py -m "not slow"
+	$(PYTHON) -m benchmarks --device cuda
 
 bench: setup
 	$(INSTALL) -e ".[bench]"

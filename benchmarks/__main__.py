@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import os
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -16,7 +17,7 @@ _PLOTTED = ("× dynamax", "× ctc_loss", "× torch loop")
 
 
 def _limits() -> tuple[float, float]:
-    """Float32 multiply-adds and bytes a second, on two threads."""
+    """Float32 multiply-adds and bytes a second, on the host."""
     from benchmarks.peak import multiply_adds_per_second
 
     source, target = torch.ones(2, 1 << 26)
@@ -78,7 +79,11 @@ def main() -> None:
     parser.add_argument("--plot", type=Path, help="a picture of the speed against each op's fastest peer")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
-    torch.set_num_threads(2)
+    if options.device:
+        # The host path is the rival here, so it keeps all of its cores and is not switched off.
+        os.environ.pop("WSAR_BACKEND", None)
+    else:
+        torch.set_num_threads(2)
     limits = _limits()
     print(
         f"Limits: {limits[0] / 1e9:.0f} billion float32 multiply-adds and {limits[1] / 1e9:.0f} GB a "
@@ -88,7 +93,8 @@ def main() -> None:
     names = options.sections or (() if options.device else SECTIONS)
     sections = [importlib.import_module(f"benchmarks.{name}").rows for name in names]
     if options.device:
-        sections.append(partial(importlib.import_module("benchmarks.devices").rows, options.device))
+        for name in ("devices", "device_training") if options.device.type == "cuda" else ("devices",):
+            sections.append(partial(importlib.import_module(f"benchmarks.{name}").rows, options.device))
     table = []
     for rows in sections:
         for row in _medians(rows, options.runs):

@@ -1,21 +1,21 @@
-"""Scores on a device: the kernel, with its copies to the host and back, against the portable path."""
+"""Scores on a device: Triton's kernels against the host's, with their copies there and back."""
 
+import math
 from collections.abc import Callable, Iterator
 from functools import partial
 
 import torch
 from torch import Tensor
 
-from benchmarks.bags import bag_scores
+from benchmarks import peers
 from benchmarks.chains import chain_scores
 from benchmarks.harness import Row, Run, agree, timed, with_gradient
 from benchmarks.segments import segment_scores
 from torch_wsar import functional as F
+from torch_wsar.functional.backends import triton_can_reach
 
 
-def _run(op: Callable[..., Tensor], scores: tuple[Tensor, ...], device: torch.device, backend: str) -> Run:
-    run = with_gradient(partial(op, backend=backend), *(score.to(device) for score in scores))
-
+def _finished(run: Run) -> Run:
     def finished() -> tuple[Tensor, ...]:
         results = run()
         results[-1].flatten()[0].item()  # A device works through its queue while Python goes on.
@@ -24,18 +24,55 @@ def _run(op: Callable[..., Tensor], scores: tuple[Tensor, ...], device: torch.de
     return finished
 
 
-def rows(device: torch.device) -> Iterator[Row]:
-    cases = {
-        "chain 32×1000×16": (F.chain_log_partition, chain_scores(32, 1000, 16)),
-        "cycle 32×1000×64": (F.cyclic_log_partition, (torch.randn(32, 1000, 64), *torch.randn(2, 64))),
-        "bag 32×200×20": (partial(F.bag_log_partition, labels=torch.ones(32)), bag_scores(32, 200)),
-        "segments 8×1000×8, lengths to 50": (F.segment_log_partition, segment_scores(8, 1000, 8, 50)),
-    }
-    for name, (op, scores) in cases.items():
-        kernel, portable = (_run(op, scores, device, backend) for backend in ("auto", "portable"))
-        on_host = _run(op, scores, torch.device("cpu"), "auto")
-        agree(name, [one.cpu() for one in kernel()], [one.cpu() for one in portable()])
-        seconds, slower, without_copies = timed(kernel, portable, on_host)
-        yield Row(f"{name} on {device}", seconds, slower / seconds, "× the portable path")
-        if device.type != "cpu":
-            yield Row(f"{name} on {device}", seconds, seconds / without_copies, "× the time without copies")
+def _on_host(run: Run) -> list[Tensor]:
+    return [result.cpu() for result in run()]
+
+
+def _cases(
+    device: torch.device, most: float
+) -> Iterator[tuple[str, Callable[..., Tensor], tuple[Tensor, ...], float | None]]:
+    """Each one's name, op and scores, and how many times faster than the host path it should be."""
+
+    def sized(*sizes: int) -> list[int]:
+        return [int(min(size, most)) for size in sizes]
+
+    yield "chain 512×1000×16", F.chain_log_partition, chain_scores(*sized(512, 1000), 16), 5
+    yield "chain 32×1000×16", F.chain_log_partition, chain_scores(*sized(32, 1000), 16), 1
+    ring = torch.randn(*sized(32, 1000), 64), *torch.randn(2, 64)
+    yield "cycle 32×1000×64", F.cyclic_log_partition, ring, None
+    bags = *chain_scores(*sized(256, 600), 8), torch.randn(8), torch.tensor(2.0)
+    labels = torch.ones(len(bags[0]), dtype=torch.long, device=device)
+    yield "bag 256×600×8", partial(F.bag_log_partition, labels=labels), bags, 5
+    segments = segment_scores(*sized(64, 1000), 8, 100)
+    yield "segments 64×1000×8, lengths to 100", F.segment_log_partition, segments, 5
+
+
+def _transcript(device: torch.device, most: float) -> Row:
+    batch, frames, count = (int(min(*sizes)) for sizes in ((128, most), (1000, most), (30, most / 2)))
+    emissions, items = torch.randn(batch, frames, 16), torch.randint(1, 16, (batch, count))
+    # In float32 ctc_loss's own gradient is off by 0.005, so the check is made against its float64.
+    exact = peers.ctc_loss(emissions.double(), items)()
+    emissions, items = emissions.to(device), items.to(device)
+    ours = with_gradient(
+        lambda scores: F.transcript_log_partition(scores.log_softmax(2), items, backend="triton"), emissions
+    )
+    agree("transcript", _on_host(ours), exact)
+    own, other = timed(_finished(ours), _finished(peers.ctc_loss(emissions, items)))
+    return Row("transcript 128×1000, 30 items of 16 classes", own, other / own, "× ctc_loss", at_least=1.5)
+
+
+def rows(device: torch.device, most: float = math.inf) -> Iterator[Row]:
+    """``most`` caps the sequences and the frames. Where Triton cannot run, the rival is the portable path."""
+    has_triton = triton_can_reach(torch.zeros(1, device=device))
+    backends = ("triton", "auto") if has_triton else ("auto", "portable")
+    for name, op, scores, target in _cases(device, most):
+        moved = [score.to(device) for score in scores]
+        ours, rival = (_finished(with_gradient(partial(op, backend=one), *moved)) for one in backends)
+        agree(name, _on_host(ours), _on_host(rival))
+        own, other = timed(ours, rival)
+        if has_triton:
+            yield Row(name, own, other / own, "× the host path", at_least=target)
+        else:
+            yield Row(name, own, other / own, "× the portable path")
+    if has_triton:
+        yield _transcript(device, most)

@@ -42,7 +42,7 @@ def device(monkeypatch):
     """Where Triton's kernels run, with the switch that selects them on."""
     if not (INTERPRETING or torch.cuda.is_available()):
         pytest.skip("there is no cuda device, and this is not the interpreter's process")
-    pytest.importorskip("triton")
+    pytest.importorskip("triton", "3.6")
     torch.manual_seed(0)
     monkeypatch.setenv("WSAR_BACKEND", "triton")
     if INTERPRETING:

@@ -1,8 +1,8 @@
 """Watch every load and store that Triton's interpreter makes.
 
-The interpreter runs a program as one thread, so a race changes none of its answers. But on a GPU any thread may
-hold any entry of a tile. So it is a race if an address is stored to and used again with no barrier between, or
-if one program stores where another goes.
+The interpreter runs a program as one thread, so a race changes none of its answers. But on a GPU any thread
+may hold any entry of a tile. So it is a race if an address is stored to and used again with no barrier
+between, or if one program stores where another goes.
 """
 
 import numpy as np

@@ -1,4 +1,4 @@
-"""The contract of tests/functional on Triton's kernels: in full on a GPU, and briefly under the interpreter."""
+"""The contract of tests/functional on Triton's kernels: in full on a GPU, briefly in the interpreter."""
 
 import pytest
 import torch
@@ -16,7 +16,7 @@ on_a_gpu = pytest.mark.skipif(INTERPRETING, reason="too long for the interpreter
 
 @pytest.fixture(autouse=True)
 def _on_triton(device, monkeypatch):
-    """The contract's tensors are on the CPU. For a GPU they are carried to each kernel, and its answers back."""
+    """The contract's tensors are on the CPU. For a GPU they are carried to each kernel and back."""
     from torch_wsar.functional.gpu import RUNNERS
 
     def carried(run):
@@ -96,8 +96,9 @@ def test_long_batches_match_portable_path(case, scale, forbidden, monkeypatch):
     contract.test_long_batches_match_portable_path(case, scale, forbidden, False, monkeypatch)
 
 
-@on_a_gpu
 def test_derivatives_and_tracing(case):
+    if INTERPRETING and repr(case) not in ("Chain", "Transcript"):
+        pytest.skip("too long for the interpreter, and all programs share the code that these check")
     contract.test_first_and_second_derivatives(case)
     contract.test_vectorised_jacobians(case)
     contract.test_make_fx_records_the_op(case)

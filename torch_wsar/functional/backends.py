@@ -4,7 +4,6 @@ import logging
 import os
 from collections.abc import Callable
 from functools import cache
-from importlib.util import find_spec
 from typing import Literal, TypeVar, get_args
 
 from torch import Tensor
@@ -47,9 +46,16 @@ def triton_can_reach(tensor: Tensor) -> bool:
 
 @cache
 def _require_triton() -> None:
-    if find_spec("triton") is None:
+    try:
+        import triton
+
+        version = tuple(map(int, triton.__version__.split(".")[:2]))
+    except ImportError:
+        version = ()
+    if version < (3, 6):
         raise ImportError(
-            f"Triton is not installed. Install the gpu extra, or leave backend and {_SWITCH} at 'auto'."
+            "The GPU's kernels need Triton 3.6 or later. "
+            f"Install the gpu extra, or leave backend and {_SWITCH} at 'auto'."
         )
 
 
