@@ -6,6 +6,7 @@ from collections.abc import Callable
 from functools import cache
 from typing import Literal, TypeVar, get_args
 
+import torch
 from torch import Tensor
 
 Backend = Literal["auto", "portable", "triton"]
@@ -41,7 +42,9 @@ def _asks_for_triton(backend: Backend) -> bool:
 
 
 def triton_can_reach(tensor: Tensor) -> bool:
-    return tensor.is_cuda or (tensor.is_cpu and os.environ.get("TRITON_INTERPRET") == "1")
+    if tensor.is_cpu:
+        return os.environ.get("TRITON_INTERPRET") == "1"
+    return tensor.is_cuda and torch.version.hip is None  # The tiles are sized for NVIDIA's registers.
 
 
 @cache

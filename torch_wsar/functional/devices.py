@@ -47,7 +47,7 @@ def upload(values: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
 
 def pick(scores: Tensor, index: Tensor) -> Tensor:
     """``scores.gather(1, index)``. On a GPU that would sum its gradient in an order that varies."""
-    if not scores.is_cuda:
+    if scores.is_cpu:
         return scores.gather(1, index)
     return scores[torch.arange(len(scores), device=scores.device)[:, None], index]
 
