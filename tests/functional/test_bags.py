@@ -41,7 +41,7 @@ def test_counts_match_enumeration(forbidden, scale):
 
 def test_count_opcheck():
     signed, transitions, lengths = signed_inputs(random(2, 4, 2), random(2, 2), random(2), None, None)
-    arguments = [signed.requires_grad_(), transitions.requires_grad_()], [lengths], [0], False, None
+    arguments = [signed.requires_grad_(), transitions.requires_grad_()], [lengths], [0], False, None, "auto"
     assert set(torch.library.opcheck(COUNT_ROW.op, arguments).values()) == {"SUCCESS"}
 
 

@@ -94,7 +94,12 @@ def test_indices_are_checked():
         F.sparse_log_partition(random(1, 4, 3), torch.tensor([[0, 0]]), random(1), columns=torch.tensor([-1]))
     with pytest.raises(ValueError, match="lengths holds 5"):
         torch.ops.torch_wsar.chain(
-            [random(1, 4, 2), random(2, 2), random(2), random(2)], [torch.tensor([5])], [0], False, None
+            [random(1, 4, 2), random(2, 2), random(2), random(2)],
+            [torch.tensor([5])],
+            [0],
+            False,
+            None,
+            "auto",
         )
     with pytest.raises(ValueError, match="path holds 3"):
         F.Chain(random(1, 2, 3), random(3, 3)).log_prob(torch.tensor([[0, 3]]))

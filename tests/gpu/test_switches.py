@@ -81,17 +81,24 @@ def test_validation_waits(device, monkeypatch):
 
 
 def test_without_validation_bad_input_stays_in_bounds_and_in_its_sequence(device, monkeypatch):
+    def marginals(x, *layout):
+        edges, columns, lengths = (torch.tensor(part, device=device) for part in layout)
+        return F.SparseChain(x, edges, x.new_zeros(3), columns=columns, lengths=lengths).marginals()
+
+    x = torch.randn(3, 3, 2, device=device)
+    expected = marginals(x[:2], [[0, 1], [1, 1], [0, 0]], [0, 1], [1, 3])
     monkeypatch.setenv("WSAR_VALIDATE", "0")
     refuse_the_host(monkeypatch)
-    x, steps = torch.randn(3, 3, 2, device=device), torch.zeros(3, device=device)
-    edges, columns = (
-        torch.tensor([[0, 1], [1, 7], [-4, 0]], device=device),
-        torch.tensor([0, 9], device=device),
-    )
     x[2, 1] = math.nan
-    lengths = torch.tensor([0, 99, 3], device=device)
-    chain = F.SparseChain(x, edges, steps, columns=columns, lengths=lengths)
-    assert chain.marginals().isfinite().flatten(1).all(1).tolist() == [True, True, False]
+    assert_close(marginals(x, [[0, 1], [1, 7], [-4, 0]], [0, 9], [0, 99, 3])[:2], expected)
+
+
+def test_a_compiled_call_is_still_validated(device, monkeypatch):
+    refuse_the_host(monkeypatch)
+    compiled = torch.compile(F.sparse_log_partition, fullgraph=True, backend="eager")
+    x, edges = torch.zeros(1, 2, 2, device=device), torch.tensor([[0, 2]], device=device)
+    with pytest.raises(ValueError, match="edges holds 2"):
+        compiled(x, edges, x.new_zeros(1))
 
 
 def test_without_validation_a_large_omega_is_never_wrong(device, monkeypatch):

@@ -13,7 +13,6 @@ from torch_wsar.functional.backends import Backend, check_backend, try_triton
 from torch_wsar.functional.logspace import clear_padding
 from torch_wsar.functional.validate import (
     check_numbers,
-    check_within,
     readable,
     require_numbers,
     require_untraced,
@@ -141,7 +140,6 @@ class Program:
 
             require_untraced()
             self.check(inputs)
-            check_within("lengths", inputs.layout[0], 1, inputs.scores[0].shape[1])
             scores = self.batched([score.detach() for score in inputs.scores])
             outputs = RUNNERS[self.name](inputs.with_scores(scores), request)
             return outputs if request.best else [out.to(scores[0].dtype).contiguous() for out in outputs]

@@ -48,10 +48,13 @@ def _run_regular(
 ) -> list[Tensor]:
     emissions, moves, initial, final = scores
     (batch, frames, width), (_, depth, states) = emissions.shape, moves.shape
-    lengths, tape = indices(layout[0], 1, frames), _tape(emissions, states)
+    lengths, tape = indices("lengths", layout[0], 1, frames), _tape(emissions, states)
     band: list[Tensor | None] = [None] * 3
     if kind == "ladder":
-        band = [indices(layout[1], 0, width - 1), *(indices(bound, 0, states) for bound in layout[2:])]
+        band = [
+            indices("items", layout[1], 0, width - 1),
+            *(indices("windows", bound, 0, states) for bound in layout[2:]),
+        ]
     model = chain.Chain(emissions.contiguous(), doubles(moves), doubles(initial), lengths, *band, tape)
     tile = chain.Tile(sums_for(request, emissions), kind, padded(depth), padded(states))
 
@@ -108,8 +111,11 @@ def run_sparse(inputs: Inputs, request: Request) -> list[Tensor]:
         return _run_cycle(inputs, request)
     emissions, transitions, initial, *final = inputs.scores
     (batch, frames, width), edges, states = emissions.shape, transitions.shape[1], initial.shape[1]
-    lengths, tape = indices(inputs.layout[0], 1, frames), _tape(emissions, states)
-    (graph, order), read = sort_edges(inputs.layout[1], states), indices(inputs.layout[2], 0, width - 1)
+    lengths, tape = indices("lengths", inputs.layout[0], 1, frames), _tape(emissions, states)
+    (graph, order), read = (
+        sort_edges(inputs.layout[1], states),
+        indices("columns", inputs.layout[2], 0, width - 1),
+    )
     model = sparse.Chain(
         emissions.contiguous(), doubles(transitions[:, order]), doubles(initial), lengths, read, tape
     )

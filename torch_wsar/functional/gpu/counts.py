@@ -47,7 +47,10 @@ def _run(inputs: Inputs, spec: _Layers, request: Request) -> list[Tensor]:
     require_memory(batch * (frames + 1) * layers * states)
     tape = emissions.new_full((batch, frames + 1, layers, states), NEVER, dtype=torch.float64)
     tape[:, 0, : spec.shift].zero_()
-    lengths, table = indices(inputs.layout[0], 1, frames), doubles(spec.table.expand(batch, 4, layers))
+    lengths, table = (
+        indices("lengths", inputs.layout[0], 1, frames),
+        doubles(spec.table.expand(batch, 4, layers)),
+    )
     model = layered.Layered(emissions.contiguous(), doubles(transitions), table, lengths, tape)
     square = padded(states) ** 2
     tile = layered.Tile(sums_for(request, emissions), rows_in_tile(layers, square), padded(states))

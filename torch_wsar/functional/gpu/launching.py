@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_wsar.functional.backends import Unsuited
 from torch_wsar.functional.logspace import NEVER
 from torch_wsar.functional.program import Request
+from torch_wsar.functional.validate import check_within
 from torch_wsar.kernels import memory
 from torch_wsar.kernels.gpu.edges import Graph
 
@@ -67,8 +68,9 @@ def doubles(scores: Tensor) -> Tensor:
     return scores.double().contiguous()
 
 
-def indices(values: Tensor, low: int, high: int) -> Tensor:
-    """Clamped, so that no kernel reads out of bounds even with validation off."""
+def indices(name: str, values: Tensor, low: int, high: int) -> Tensor:
+    """Checked here too, where a traced program can still read them; and in bounds even without validation."""
+    check_within(name, values, low, high)
     return values.clamp(low, high).int().contiguous()
 
 
@@ -103,7 +105,7 @@ def path_of(chosen: Tensor) -> Tensor:
 
 def sort_edges(edges: Tensor, states: int) -> tuple[Graph, Tensor]:
     """The graph, and where each of its edges stood in ``edges``."""
-    sources, targets = edges.clamp(0, states - 1).unbind(1)
+    sources, targets = indices("edges", edges, 0, states - 1).long().unbind(1)
     targets, order = targets.sort(stable=True)
     sources = sources[order]
     ascending, by_source = sources.sort(stable=True)

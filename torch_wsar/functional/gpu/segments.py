@@ -28,6 +28,7 @@ from torch_wsar.functional.gpu.launching import (
 from torch_wsar.functional.logspace import NEVER
 from torch_wsar.functional.program import Inputs, Request
 from torch_wsar.functional.segment_program import ReportType, SegmentScores, unpack_sizes
+from torch_wsar.functional.validate import check_within
 from torch_wsar.kernels.gpu import segments
 from torch_wsar.kernels.segments import IMPOSSIBLE
 
@@ -55,6 +56,7 @@ class _Lattice(NamedTuple):
         """The cell in which every report is explained, and whether the last frame has it."""
         cell, exists = torch.zeros_like(lengths), lengths > 0
         for k, kind in enumerate(self.types):
+            check_within(f"reports[{k}].counts", counts[:, k], 0, kind.most)
             digit = counts[:, k] - each_at(first[:, k], lengths - 1)
             cell = cell + digit.clamp(0, kind.columns) * self.stride(k)
             exists = exists & (digit >= 0) & (digit <= kind.columns)
@@ -80,7 +82,7 @@ def run_segments(inputs: Inputs, request: Request) -> list[Tensor]:
     shape = batch, frames, len(types) + 3, cells, labels
     require_memory(2 * math.prod(shape))
 
-    lengths, (graph, order) = indices(lengths, 1, frames), sort_edges(edges, labels)
+    lengths, (graph, order) = indices("lengths", lengths, 1, frames), sort_edges(edges, labels)
     listed = upload(lattice.order, torch.int64, device)
     model = segments.Model(
         scores.emissions.masked_fill(scores.emissions < IMPOSSIBLE, NEVER).contiguous(),
@@ -93,7 +95,7 @@ def run_segments(inputs: Inputs, request: Request) -> list[Tensor]:
         lengths,
         upload(limits, torch.int32, device),
         upload(lattice.table(), torch.int32, device),
-        indices(pad(first[:, listed], (1, 0)), 0, 2**30),
+        pad(first[:, listed], (1, 0)).int().contiguous(),
         scores.emissions.new_empty(shape, dtype=torch.float64),
     )
     row_size = padded(labels) * max(ages, slots)
