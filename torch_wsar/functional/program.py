@@ -355,10 +355,8 @@ class _Value(torch.autograd.Function):
         if last_use:
             ctx.grads = ()
         if not grads or torch.is_grad_enabled() or vectorised(upstream) or not readable(upstream):
-            inputs, saved = (
-                Inputs(scores, *ctx.rest),
-                on_device or [_to_tensor(grad, scores[0]) for grad in grads],
-            )
+            inputs = Inputs(scores, *ctx.rest)
+            saved = on_device or [_to_tensor(grad, scores[0]) for grad in grads]
             return None, None, None, *ctx.program.pull_back(inputs, saved, upstream, needed, ctx.backend)
         weights = to_array(upstream)
         pulled: list[Tensor | None] = [None] * len(scores)
@@ -390,12 +388,8 @@ class _Expectations(torch.autograd.Function):
         if upstream[0] is not None and all(one is None for one in upstream[1:]):
             # Only the value was used, and its gradients are the posteriors themselves.
             needed = ctx.needs_input_grad[3:]
-            return (
-                None,
-                None,
-                None,
-                *ctx.program.pull_back(inputs, outputs[1:], upstream[0], needed, ctx.backend),
-            )
+            grads = ctx.program.pull_back(inputs, outputs[1:], upstream[0], needed, ctx.backend)
+            return None, None, None, *grads
         pull = torch.func.vjp(
             lambda *scores: ctx.program.portable_expectations(inputs.with_scores(scores)), *inputs.scores
         )[1]

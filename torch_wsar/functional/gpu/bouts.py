@@ -86,13 +86,13 @@ def run_bouts(program: ListedBouts, best: bool) -> BoutCounts:
         scores = scores.detach()
         return doubles(scores) if scores.device == device else upload(scores, torch.float64, device)
 
-    tables = layout.sequences, layout.flags, layout.low, layout.offsets, layout.items, layout.lasts
+    scores = BoutScores(emissions.contiguous(), *map(on_device, program.scores[1:]))
+    tables = ("sequences", "flags", "low", "offsets", "items", "lasts")
     model = bouts.Bouts(
-        emissions.contiguous(),
-        *map(on_device, program.scores[1:]),
-        *(upload(table, torch.int32, device) for table in tables),
-        upload(layout.passed, torch.float64, device),
-        emissions.new_full((layout.rows, classes, stages + 1), NEVER, dtype=torch.float64),
+        **scores._asdict(),
+        **{name: upload(getattr(layout, name), torch.int32, device) for name in tables},
+        passed=upload(layout.passed, torch.float64, device),
+        tape=emissions.new_full((layout.rows, classes, stages + 1), NEVER, dtype=torch.float64),
     )
     model.tape[model.sequences[:, 3].long(), :, stages] = on_device(program.initial)
     row_size = padded(classes) * max(padded(classes), padded(stages), bouts.WAYS.value)
@@ -110,7 +110,7 @@ def run_bouts(program: ListedBouts, best: bool) -> BoutCounts:
         upload(table, torch.int64, device)
         for table in (layout.last_rows, layout.last_tape_rows, layout.last_cells)
     )
-    final = upload(layout.last_weights, torch.float64, device).clone()
+    final = upload(layout.last_weights, torch.float64, device)
     final[..., 1] += model.ends[cells[..., 1]]
     ends = model.tape[tape_rows][..., :stages]
     if not program.open_ends:

@@ -49,13 +49,13 @@ def _run_regular(
     emissions, moves, initial, final = scores
     (batch, frames, width), (_, depth, states) = emissions.shape, moves.shape
     lengths, tape = indices("lengths", layout[0], 1, frames), _tape(emissions, states)
-    band: list[Tensor | None] = [None] * 3
+    read = low = high = None
     if kind == "ladder":
-        band = [
-            indices("items", layout[1], 0, width - 1),
-            *(indices("windows", bound, 0, states) for bound in layout[2:]),
-        ]
-    model = chain.Chain(emissions.contiguous(), doubles(moves), doubles(initial), lengths, *band, tape)
+        read = indices("items", layout[1], 0, width - 1)
+        low, high = (indices("windows", bound, 0, states) for bound in layout[2:])
+    model = chain.Chain(
+        emissions.contiguous(), doubles(moves), doubles(initial), lengths, read, low, high, tape
+    )
     tile = chain.Tile(sums_for(request, emissions), kind, padded(depth), padded(states))
 
     def run(grads: chain.Gradients | None) -> None:
@@ -79,7 +79,7 @@ def _run_regular(
     run(grads)
     if request.best:
         return [path_of(grads.states)]
-    by_column = _by_column(grads.states, model.columns, emissions) if kind == "ladder" else grads.states
+    by_column = grads.states if read is None else _by_column(grads.states, read, emissions)
     return [value, by_column, grads.moves, grads.states[:, 0].clone(), last]
 
 

@@ -85,18 +85,21 @@ def run_segments(inputs: Inputs, request: Request) -> list[Tensor]:
     lengths, (graph, order) = indices("lengths", lengths, 1, frames), sort_edges(edges, labels)
     listed = upload(lattice.order, torch.int64, device)
     model = segments.Model(
-        scores.emissions.masked_fill(scores.emissions < IMPOSSIBLE, NEVER).contiguous(),
-        scores.starts.contiguous(),
-        scores.ends.contiguous(),
-        *map(doubles, (scores.transitions[:, order], scores.initial, scores.durations, scores.tail)),
-        doubles(scores.hit[:, listed]),
-        doubles(scores.miss[:, listed]),
-        scores.match.contiguous(),
-        lengths,
-        upload(limits, torch.int32, device),
-        upload(lattice.table(), torch.int32, device),
-        pad(first[:, listed], (1, 0)).int().contiguous(),
-        scores.emissions.new_empty(shape, dtype=torch.float64),
+        emissions=scores.emissions.masked_fill(scores.emissions < IMPOSSIBLE, NEVER).contiguous(),
+        starts=scores.starts.contiguous(),
+        ends=scores.ends.contiguous(),
+        transitions=doubles(scores.transitions[:, order]),
+        initial=doubles(scores.initial),
+        durations=doubles(scores.durations),
+        tail=doubles(scores.tail),
+        hit=doubles(scores.hit[:, listed]),
+        miss=doubles(scores.miss[:, listed]),
+        match=scores.match.contiguous(),
+        lengths=lengths,
+        limits=upload(limits, torch.int32, device),
+        types=upload(lattice.table(), torch.int32, device),
+        first=pad(first[:, listed], (1, 0)).int().contiguous(),
+        tape=scores.emissions.new_empty(shape, dtype=torch.float64),
     )
     row_size = padded(labels) * max(ages, slots)
     sums = sums_for(request, scores.emissions)
@@ -119,27 +122,30 @@ def run_segments(inputs: Inputs, request: Request) -> list[Tensor]:
 
     run(None)
     cell, exists = lattice.last_cell(first, counts, lengths)
-    end = torch.arange(batch, device=device), lengths.long() - 1, cell
-    ends = torch.where(exists[:, None], model.tape[:, :, -2][end], NEVER)
+    end = torch.arange(batch, device=device), lengths.long() - 1, len(types) + 1, cell
+    ends = torch.where(exists[:, None], model.tape[end], NEVER)
     value, last = close(ends, scores.final, request)
     if not request.gradients:
         return [value]
 
-    tables = model.transitions, model.durations, model.tail, model.hit, model.miss
     grads = segments.Gradients(
-        torch.zeros_like(model.tape),
-        last.new_zeros(batch, frames, labels),
-        *map(torch.zeros_like, tables),
-        last.new_zeros(batch, frames, len(types), cells),
-        last.new_empty(batch, len(edges), tile.rows),
+        tape=torch.zeros_like(model.tape),
+        emissions=last.new_zeros(batch, frames, labels),
+        transitions=torch.zeros_like(model.transitions),
+        durations=torch.zeros_like(model.durations),
+        tail=torch.zeros_like(model.tail),
+        hit=torch.zeros_like(model.hit),
+        miss=torch.zeros_like(model.miss),
+        made=last.new_zeros(batch, frames, len(types), cells),
+        scratch=last.new_empty(batch, len(edges), tile.rows),
     )
-    grads.tape[:, :, -2][end] = last
+    grads.tape[end] = last
     run(grads)
     starts, ends = (grads.tape[:, :, plane].sum(2) for plane in (0, start_types + 1))
     matches = lattice.matches(grads.made)
     if request.best:
         return [path_of(grads.emissions), *((chosen.sum(2) > 0)[None] for chosen in (starts, *matches))]
-    unlisted = listed.argsort()
+    as_given = listed.argsort()
     return [
         value,
         grads.emissions,
@@ -150,7 +156,7 @@ def run_segments(inputs: Inputs, request: Request) -> list[Tensor]:
         last,
         grads.durations,
         grads.tail,
-        grads.hit[:, unlisted],
-        grads.miss[:, unlisted],
+        grads.hit[:, as_given],
+        grads.miss[:, as_given],
         torch.cat([last.new_zeros(batch, frames, 0), *matches], 2),
     ]

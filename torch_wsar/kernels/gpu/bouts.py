@@ -106,6 +106,7 @@ def run(
             item, last = tl.load(bouts.items + entry, is_entry, -1), tl.load(bouts.lasts + entry, is_entry, 0)
             alive = real & (~listed | ((c == item) & (t <= last)))
 
+            # A bout begins by taking the offer of a row of the tick before.
             other = way // 2
             source_cell = n - low_before - tl.where(listed, 1 + other, 0)
             source = (source_cell * masks + tl.where(listed, mask, mask ^ (other * flag))) * kinds + way % 2
@@ -117,6 +118,7 @@ def run(
             entered += tl.where(listed, tl.load(bouts.starts + cell, is_entry, NEVER), unlisted)
             entered = tl.where(opening, entered, NEVER)
 
+            # Or the bout under way stays in its stage, or advances.
             same = row + (low_now - low_before) * height
             kept = alive & (same >= 0) & (same < rows_before) & (stage < stages)
             before = tape_before + (same * classes + c) * (stages + 1) + stage
@@ -125,6 +127,7 @@ def run(
             continued = log_add(stayed, advanced, tile.sums)
             mass = log_add(continued, entered, tile.sums) + emitted
 
+            # What leaves the last stage is offered to each class that may follow.
             leaving = tl.max(tl.where(stage == stages - 1, mass, NEVER), 2)[:, :, None] + leave
             terms = leaving + tl.load(bouts.ends + cell, is_entry, 0.0) + following
             if grads is None:
@@ -139,6 +142,7 @@ def run(
                 earlier = grads.flows + (b * 2 + 1 - done % 2) * widest * classes * depth + c * depth
                 posterior = tl.load(now + stage, real & (stage < stages), 0.0)
                 taken = tl.sum(tl.load(now + stages + way, real, 0.0), 2)
+                # Cleared for the tick before the one before, which takes these places.
                 tl.debug_barrier()
                 tl.store(now + stage, 0.0, real & (stage < stages))
                 tl.store(now + stages + way, 0.0, real)
