@@ -14,6 +14,9 @@ from benchmarks.segments import segment_scores
 from torch_wsar import functional as F
 from torch_wsar.functional.backends import triton_can_reach
 
+# The portable path keeps every step for autograd, and a larger batch would take gigabytes.
+_PORTABLE_BATCH = 48
+
 
 def _finished(run: Run) -> Run:
     def finished() -> tuple[Tensor, ...]:
@@ -29,22 +32,20 @@ def _on_host(run: Run) -> list[Tensor]:
 
 
 def _cases(
-    device: torch.device, most: float
+    device: torch.device, most_sequences: float, most_frames: float
 ) -> Iterator[tuple[str, Callable[..., Tensor], tuple[Tensor, ...], float | None]]:
     """Each one's name, op and scores, and how many times faster than the host path it should be."""
 
-    def sized(*sizes: int) -> list[int]:
-        return [int(min(size, most)) for size in sizes]
+    def sized(batch: int, frames: int) -> tuple[int, int]:
+        return int(min(batch, most_sequences)), int(min(frames, most_frames))
 
-    yield "chain 512×1000×16", F.chain_log_partition, chain_scores(*sized(512, 1000), 16), 5
-    yield "chain 32×1000×16", F.chain_log_partition, chain_scores(*sized(32, 1000), 16), 1
-    ring = torch.randn(*sized(32, 1000), 64), *torch.randn(2, 64)
-    yield "cycle 32×1000×64", F.cyclic_log_partition, ring, None
+    yield "chain {}", F.chain_log_partition, chain_scores(*sized(512, 1000), 16), 5
+    yield "chain {}", F.chain_log_partition, chain_scores(*sized(32, 1000), 16), 1
+    yield "cycle {}", F.cyclic_log_partition, (torch.randn(*sized(32, 1000), 64), *torch.randn(2, 64)), None
     bags = *chain_scores(*sized(256, 600), 8), torch.randn(8), torch.tensor(2.0)
     labels = torch.ones(len(bags[0]), dtype=torch.long, device=device)
-    yield "bag 256×600×8", partial(F.bag_log_partition, labels=labels), bags, 5
-    segments = segment_scores(*sized(64, 1000), 8, 100)
-    yield "segments 64×1000×8, lengths to 100", F.segment_log_partition, segments, 5
+    yield "bag {}", partial(F.bag_log_partition, labels=labels), bags, 5
+    yield "segments {}, lengths to 100", F.segment_log_partition, segment_scores(*sized(64, 1000), 8, 100), 5
 
 
 def _transcript(device: torch.device, most: float) -> Row:
@@ -65,7 +66,8 @@ def rows(device: torch.device, most: float = math.inf) -> Iterator[Row]:
     """``most`` caps the sequences and the frames. Where Triton cannot run, the rival is the portable path."""
     has_triton = triton_can_reach(torch.zeros(1, device=device))
     backends = ("triton", "auto") if has_triton else ("auto", "portable")
-    for name, op, scores, target in _cases(device, most):
+    for title, op, scores, target in _cases(device, most if has_triton else min(most, _PORTABLE_BATCH), most):
+        name = title.format("×".join(map(str, scores[0].shape)))
         moved = [score.to(device) for score in scores]
         ours, rival = (_finished(with_gradient(partial(op, backend=one), *moved)) for one in backends)
         agree(name, _on_host(ours), _on_host(rival))

@@ -6,4 +6,5 @@ tape, dividing it among the terms of each sum.
 
 Threads pass values through memory, so a barrier must stand between a store and any other use of its address.
 Loops are ``while`` loops, as Triton's interpreter cannot run ``for`` to a bound that is not a constant.
+A mask meets a scalar condition through ``where``: with ``&``, Triton 3.9's interpreter gives integers.
 """

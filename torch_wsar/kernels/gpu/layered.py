@@ -75,7 +75,9 @@ def run(
             tl.load(chain.emissions + frame + state, state < states, NEVER),
             tl.load(chain.emissions + frame + states + state, state < states, NEVER),
         )
-        weights = tl.load(chain.transitions + b * states * states + pair, paired & (t < length - 1), 0.0)
+        weights = tl.load(
+            chain.transitions + b * states * states + pair, tl.where(t < length - 1, paired, False), 0.0
+        )
         negatives, positives = tl.zeros([tile.states], tl.float64), tl.zeros([tile.states], tl.float64)
         # Layers that nothing can have reached are skipped, and are left out of the frame before as well.
         reached, first = tl.minimum(layers, (t + 2) * shift), 0

@@ -111,7 +111,7 @@ def _enter(
     real = (cell < sizes.cells)[:, None] & (label < sizes.labels)
     here = _place(sizes, t, 0, cell)[:, None] + label
     moved, exists = _earlier(model, sizes, cell, t, t - 1)
-    before, follows = _place(sizes, t - 1, sizes.types + 1, moved), exists & (t > 0)
+    before, follows = _place(sizes, t - 1, sizes.types + 1, moved), tl.where(t > 0, exists, False)
     entering, weights = fan_of(graph.incoming, sizes.labels, tile), model.transitions + b * sizes.edges
     step = graph, entering, weights, model.tape + before, follows
     if grads is None:
@@ -182,7 +182,10 @@ def _close(
     running = tl.load(model.tape + opened, exists & lasting, NEVER) + emitted
 
     was, existed = _earlier(model, sizes, cell[:, None], t, t - 1)
-    long_before, continues = _place(sizes, t - 1, sizes.types + 2, was) + label, existed & labelled & (t > 0)
+    long_before, continues = (
+        _place(sizes, t - 1, sizes.types + 2, was) + label,
+        tl.where(t > 0, existed & labelled, False),
+    )
     outlasting = tl.load(model.tape + long_before, continues, NEVER) + tl.load(
         model.tail + own, labelled, NEVER
     )
