@@ -10,7 +10,7 @@ setup: .venv/.installed
 .venv/.installed: pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	$(INSTALL) torch
-	$(INSTALL) -e ".[demo,dev,devices,gpu,sweep,tensorboard]"
+	$(INSTALL) -e ".[demo,dev,devices,gpu,onnx,sweep,tensorboard]"
 	touch $@
 
 run: setup

@@ -45,7 +45,7 @@ def rows() -> Iterator[Row]:
         def likelihood(
             scores: torch.Tensor, head: nn.NestedSegments = head, filtered: bool = filtered
         ) -> torch.Tensor:
-            return head.score_reports(scores, times, reports, allowed=allowed if filtered else None)
+            return head.score_labels(scores, times, reports, allowed=allowed if filtered else None)
 
         (seconds,), value = timed(with_gradient(likelihood, scores)), likelihood(scores).mean().item()
         first = first or seconds

@@ -61,7 +61,9 @@ def trained_on(device, roots, folder, kind, *overrides):
     corpus = read_corpus(config)
     corpus = corpus.with_recordings(list(corpus.recordings)[:2])
     config = settle(config, corpus)
-    config["trainer"]["lightning"] |= on(device)
+    strategy = {"_target_": "pytorch_lightning.strategies.SingleDeviceStrategy", "device": str(device)}
+    by_target = {"accelerator": {"_target_": f"{__name__}.Anywhere"}, "strategy": strategy}
+    config["trainer"]["lightning"] |= on(device) if device.type in ("cuda", "mps") else by_target
     corpus = prepare(config, corpus)
     return fit(config, corpus, corpus.names, folder)[0], corpus
 

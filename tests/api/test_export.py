@@ -65,7 +65,7 @@ ENCODERS = [
 OTHERS = [
     [
         "encoder=conv",
-        "encoder.causal=true",
+        "+encoder.causal=true",
         "model.exclusive=false",
         "model.open_ends=false",
         "model.context=5",

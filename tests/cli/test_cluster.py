@@ -143,7 +143,8 @@ def test_only_a_launcher_makes_a_launch(monkeypatch, variables, place):
 @pytest.mark.slow
 @pytest.mark.parametrize("launcher", ["srun", "torchrun"])
 def test_launched_processes_match_one(bags, tmp_path, launcher):
-    options = [*bags, "encoder.dropout=0", "trainer.learning_rate=0.002", "trainer.batch_frames=280"]
+    # An odd number of crops would be rounded up for two ranks.
+    options = [*bags, "encoder.dropout=0", "trainer.learning_rate=0.002", "trainer.batch_frames=320"]
     options += ["folds=2", "refit=false"]
     one = examples.run(tmp_path / "one", *options)
     arguments, port = [TRAIN, *options, "trainer=ddp"], free_port()

@@ -8,9 +8,10 @@ import numpy as np
 import onnx
 import torch
 from onnx import ModelProto, NodeProto, helper, numpy_helper, parser
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_wsar.deploy.smoother import Schedule, Smoother
+from torch_wsar.nn import RecurrentEncoder
 from torch_wsar.tasks.core.predictor import NeuralPredictor
 
 _OPSET, _DOMAIN = 18, "torch_wsar"
@@ -119,6 +120,30 @@ def _marker(first: Tensor, likelihoods: Tensor, transitions: Tensor, skipped: Te
     )
 
 
+class _LSTM(nn.Module):
+    """ONNX's own operator for one of ``RecurrentEncoder``'s layers. Torch's would fix the length."""
+
+    def __init__(self, lstm: nn.LSTM) -> None:
+        super().__init__()
+        self.width = lstm.hidden_size
+        # Torch's gates are in the order input, forget, cell, output; ONNX's in input, output, forget, cell.
+        inputs, hidden, *biases = (
+            own.unflatten(0, (4, -1))[[0, 3, 1, 2]].flatten(0, 1) for own in lstm.parameters()
+        )
+        self.weights = nn.ParameterList([inputs[None], hidden[None], torch.cat(biases)[None]])
+
+    def forward(self, x: Tensor) -> tuple[Tensor]:
+        shape = x.shape[1], 1, 1, self.width
+        found = torch.onnx.ops.symbolic(
+            "LSTM",
+            (x.transpose(0, 1), *self.weights),
+            {"hidden_size": self.width},
+            dtype=x.dtype,
+            shape=shape,
+        )
+        return (found[:, 0].transpose(0, 1),)
+
+
 def _filled(text: str, **numbers: int) -> onnx.GraphProto:
     for name, number in numbers.items():
         text = text.replace(name.upper(), str(number))
@@ -182,6 +207,8 @@ def _around(traced: ModelProto, graph: onnx.GraphProto, initial: Tensor) -> Mode
 
 def graphs(predictor: NeuralPredictor, schedule: Schedule) -> tuple[ModelProto, ModelProto]:
     smoother, schema = Smoother(predictor, _marker), predictor.schema
+    if isinstance(network := smoother.encoder.network, RecurrentEncoder):
+        network.layers = nn.ModuleList(nn.ModuleList(map(_LSTM, layer)) for layer in network.layers)  # type: ignore[call-overload]
     sizes = {"stride": predictor.stride, "channels": len(schema.channels), "activities": len(schema.labels)}
     traced = _traced(smoother, predictor.stride, len(schema.channels))
     stream = _filled(_STREAM, states=len(smoother.initial), **sizes, **schedule._asdict())

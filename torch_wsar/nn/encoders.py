@@ -113,9 +113,12 @@ class RecurrentEncoder(nn.Module):
             else lengths.to(x.device)[:, None]
         )
         mirror = torch.where(frame < ends, ends - 1 - frame, frame)[..., None]
+
+        def mirrored(values: Tensor) -> Tensor:
+            return values.gather(1, mirror.expand_as(values))
+
         x = clear_padding(x, lengths)
         for layer in self.layers:
             ahead, *behind = layer.children()
-            mirrored = [back(x.take_along_dim(mirror, 1))[0].take_along_dim(mirror, 1) for back in behind]
-            x = torch.cat([ahead(x)[0], *mirrored], 2)
+            x = torch.cat([ahead(x)[0], *(mirrored(back(mirrored(x))[0]) for back in behind)], 2)
         return clear_padding(x, lengths)

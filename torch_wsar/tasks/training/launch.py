@@ -6,6 +6,7 @@ lone process often inherits from its job.
 
 import math
 import os
+import signal
 from collections.abc import Callable, Mapping
 from datetime import timedelta
 from typing import Any, TypeVar
@@ -34,7 +35,7 @@ class _Srun(SLURMEnvironment):
     """Lightning's goes by the whole job, and refuses ``srun -n 4``. This goes by the step."""
 
     def __init__(self) -> None:
-        self.auto_requeue, self.requeue_signal = False, None
+        self.auto_requeue, self.requeue_signal = False, signal.SIGUSR1
         step = 100 * int(os.environ.get("SLURM_JOB_ID", 0)) + int(os.environ.get("SLURM_STEP_ID", 0))
         os.environ.setdefault("MASTER_PORT", str(15_000 + step % 15_000))
         os.environ.setdefault(
