@@ -17,7 +17,7 @@ import torch_wsar as wsar
 from benchmarks.budgets import ROWS, Truth, held_out
 from torch_wsar.tasks.core.predictions import decide
 
-LAGS = (1, 2, 4, 8, 15, 30)
+LAGS = (2, 5, 10, 30)
 RATE = 50
 
 

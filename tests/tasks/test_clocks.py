@@ -166,3 +166,16 @@ def test_bad_settings_are_refused(meals, tmp_path):
     for option in ("model.clock_offset=-1", "model.clock_offset=true", "model.clock_drift=fast"):
         with pytest.raises(ValueError, match=option.partition("=")[0]):
             examples.run(tmp_path, *meals[0], option)
+
+
+@pytest.mark.parametrize(("noise", "spread", "found"), [(1.0, 0.0, False), (0.2, 1.0, True)])
+def test_noise_alone_is_not_taken_for_offsets(noise, spread, found):
+    rng, moved = np.random.default_rng(0), []
+    for _ in range(10):
+        clock = ClockPrior(1.0, 0.0, 0.05)
+        seen = rng.normal(0, spread, 20) + rng.normal(0, noise, 20)
+        fits = [Fit(-0.5 * ((clock.offsets - one) / noise) ** 2, 0 * clock.offsets) for one in seen]
+        clock.fit(fits)
+        clock.doubt_unless_convincing(fits)
+        moved.append(any(clock.infer(fit).seconds for fit in fits))
+    assert moved == [found] * 10

@@ -25,6 +25,8 @@ _MADE_UP = 4
 # be taken for right, and would set the time for the rest.
 _UNSYNCHRONISED = 0.6
 _MOSTLY_RIGHT = 0.4
+# In the end, clocks are taken to be right unless the labels are this many times likelier if some are off.
+_CONVINCING = 100.0
 HOUR = 3600.0
 
 
@@ -110,6 +112,14 @@ class ClockPrior(nn.Module):
         self.share.fill_(min(share, (len(fits) + 1) / (len(fits) + 2)))
         self.scale.fill_(scale)
         self.lag.fill_(weights @ lags)
+
+    def doubt_unless_convincing(self, fits: Sequence[Fit]) -> None:
+        """After ``fit``. Noisy labels always suit some offsets a little, so that alone moves none."""
+        share = float(self.share)
+        priors = self._log_priors(np.array([float(self.lag)]), share, float(self.scale))[:, 0]
+        right, off = np.array([logsumexp(priors + fit.log_likelihood, 1) for fit in fits]).T
+        if (np.logaddexp(right, off) - right + math.log(1 - share)).sum() < math.log(_CONVINCING):
+            self.share.fill_(1 / _CONVINCING)
 
     def _posterior(self, fit: Fit) -> Array:
         """``[2, offsets]`` of a clock that is right, and of one that is off."""

@@ -42,11 +42,13 @@ class ClockWatch(Callback):
         for data in self.datasets:
             data.relabel(self.predictor.on_sensor_clocks(data.corpus, offsets))
 
-    def look(self) -> dict[str, Offset]:
+    def look(self, last: bool = False) -> dict[str, Offset]:
         with evaluating(self.predictor.module):
             fits = {one.name: self.predictor.clock_fit(one, labels) for one, labels in self.labelled}
         if known := {name: fit for name, fit in fits.items() if fit is not None}:
             self.predictor.clock.fit(list(known.values()))
+            if last:
+                self.predictor.clock.doubt_unless_convincing(list(known.values()))
         return {name: self.predictor.clock.expect(fit) for name, fit in known.items()}
 
     def _first_look(self) -> None:
@@ -99,7 +101,7 @@ def train_on_clocks(
         return training.run(predictor, data, held)
     watch = ClockWatch(predictor, [data, held] if held else [data], too_early, trust)
     training.run(predictor, data, held, [watch])
-    off = [offset.probability > 0.5 for offset in watch.look().values()]
+    off = [offset.probability > 0.5 for offset in watch.look(last=True).values()]
     predictor.figures["clocks_share_off"] = sum(off) / max(len(off), 1)
     if any(off):
         predictor.figures["clocks_offset_seconds"] = float(predictor.clock.scale)
