@@ -70,10 +70,12 @@ def _accuracy(study: Tally) -> Accuracy:
     return Accuracy(share, float(low), float(high), float(trivial), int(right.sum()), len(right))
 
 
-def _estimate(tally: Tally, trust: Array | None) -> Estimate | None:
+def _estimate(tally: Tally, trust: Array | None, whole: Estimate | None = None) -> Estimate | None:
+    """A group's few checks may miss errors that the ``whole`` study's show, so it gains no more than that."""
     if trust is None or not tally.checks.told.any():
         return None
-    return estimate(tally.checks, tally.expected / tally.seconds, trust)
+    found = estimate(tally.checks, tally.expected / tally.seconds, trust)
+    return found._replace(gains=np.minimum(found.gains, whole.gains)) if whole else found
 
 
 def _rows(
@@ -86,7 +88,7 @@ def _rows(
         columns |= dict(zip(("share", "low", "high"), (found.shares, *found.interval), strict=True))
         more = (found.growth_for(width) - 1) * drawn
     else:  # Until some show what the model is worth, it is taken to be of no help.
-        more = Estimate(plain, np.ones(len(names))).growth_for(width)
+        more = Estimate(plain, 1, np.ones(len(names)), plain).growth_for(width)
     shared = {"group": group, "hours": round(tally.seconds / 3600, 4), "checks": int(tally.checks.told.sum())}
     return [
         {key: round(float(values[place]), 5) for key, values in columns.items()}
@@ -147,7 +149,8 @@ def time_budget(
         _refuse_unfit(study)
         trust, accuracy = slopes(study.checks), _accuracy(study)
         recalibration = fit_recalibration(study.checks, predictions[0].likeliest)
-    whole, found = _estimate(study, trust), {group: _estimate(own, trust) for group, own in tallies.items()}
+    whole = _estimate(study, trust)
+    found = {group: _estimate(own, trust, whole) for group, own in tallies.items()}
     rows = _rows(None, study, whole, names, width, study)
     if whole and len(checked := [one for one in found.values() if one]) > 1:
         rows = [row | mean for row, mean in zip(rows, _group_means(checked, whole.sizes), strict=True)]

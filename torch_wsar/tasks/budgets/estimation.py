@@ -28,11 +28,19 @@ class Checks(NamedTuple):
 
 class Estimate(NamedTuple):
     shares: Array
-    sizes: Array  #: The checks that would say as much with no model.
+    checks: float  #: Less an allowance for unequal weights.
+    gains: Array  #: How many times as many would say as much with no model.
+    answers: Array  #: Their own mean.
+
+    @property
+    def sizes(self) -> Array:
+        return self.checks * self.gains
 
     @property
     def interval(self) -> tuple[Array, Array]:
-        return wilson(self.shares, self.sizes)
+        """The model's word alone does not show that an activity ever occurs, or ever stops."""
+        low, high = wilson(self.shares, self.sizes)
+        return np.where(self.answers > 0, low, 0.0), np.where(self.answers < 1 - 1e-9, high, 1.0)
 
     def growth_for(self, width: float) -> Array:
         """The factor on the number of checks at which each interval would be so wide; at least 1."""
@@ -64,7 +72,8 @@ def estimate(checks: Checks, mean_chances: Array, slopes: Array) -> Estimate:
     weights, answers, chances = _centred(checks)
     answered = weights * checks.told
     excess = np.average(checks.chances, 0, weights) - mean_chances
-    shares = np.average(checks.said, 0, answered) - slopes * excess / answered.mean()
+    mean = np.average(checks.said, 0, answered)
+    shares = mean - slopes * excess / answered.mean()
     left, before = (weights**2 @ part**2 + _UNSEEN_ERRORS for part in (answers - slopes * chances, answers))
     alone = answered.sum() ** 2 / (answered**2).sum()
-    return Estimate(shares.clip(0, 1), alone * np.maximum(before / left, 1))
+    return Estimate(shares.clip(0, 1), alone, np.maximum(before / left, 1), mean)
