@@ -17,6 +17,7 @@ def forgetful(roots, tmp_path):
     return "experiment=bags", f"data.root={roots['bags']}", f"data.labels={tmp_path / 'forgetful.csv'}"
 
 
+@pytest.mark.slow
 def test_forgetful_bags_still_give_whole_bouts_and_a_warning(forgetful, tmp_path, no_report, caplog):
     def runs(way):  # With so few bags, any one seed says little.
         options = *forgetful, "trainer.epochs=6", "trainer.steps_per_epoch=15", way

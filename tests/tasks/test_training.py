@@ -21,7 +21,11 @@ def assert_same_model(one, other, tolerance=0.0):
     )
 
 
-@pytest.mark.parametrize("model", [[], ["model=bags", "trainer.workers=1"]], ids=["timeline", "workers"])
+@pytest.mark.parametrize(
+    "model",
+    [[], pytest.param(["model=bags", "trainer.workers=1"], marks=pytest.mark.slow)],
+    ids=["timeline", "workers"],
+)
 def test_a_killed_run_resumes_to_the_same_result(bags, tmp_path, monkeypatch, model):
     options = [*bags, *model, "folds=3", "refit=false", "trainer.epochs=3", "trainer.validation=0.5"]
     kind = WeakModule if model else TimelineModule

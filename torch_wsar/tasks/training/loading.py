@@ -83,6 +83,7 @@ class Batches(LightningDataModule):
         super().__init__()
         self.data, self.held, self.options, self.seed, self.changing = data, held, options, seed, changing
         self.start = {"epoch": 0, "step": 0}  #: Where a resumed run goes on.
+        self.served: list[_Epochs] = []
 
     def state_dict(self) -> dict[str, Any]:
         trainer: Any = self.trainer
@@ -94,7 +95,16 @@ class Batches(LightningDataModule):
         self.start = state_dict
 
     def train_dataloader(self) -> Any:
-        return _Epochs(self, self.data, training=True)
+        self.served.append(_Epochs(self, self.data, training=True))
+        return self.served[-1]
 
     def val_dataloader(self) -> Any:
-        return _Epochs(self, self.held, training=False) if self.held else []
+        if not self.held:
+            return []
+        self.served.append(_Epochs(self, self.held, training=False))
+        return self.served[-1]
+
+    def teardown(self, stage: str) -> None:
+        """Workers that are left to the garbage collector lose their queues first, and each hangs for 5 s."""
+        while self.served:
+            del self.served.pop().loader
