@@ -4,10 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from matplotlib.colors import same_color
 
 from tests.tasks.test_budgets import predicted
 from torch_wsar.data import Corpus, Recording, Span
 from torch_wsar.report.reports import flagged_first
+from torch_wsar.report.timeline import timeline_plot
 from torch_wsar.tasks.core.novelty import measure_usual, with_novelty
 from torch_wsar.tasks.core.predictions import Case
 from torch_wsar.tasks.core.schema import measure_schema
@@ -69,6 +71,16 @@ def test_six_of_nine_is_said_in_words():
     assert verdict.activities["against_trivial"].to_list() == [UNCLEAR, USELESS, UNCLEAR]
     assert verdict.groups.select("group", "labels", "right").rows() == [("ann", 9, 6)]
     assert verdict.labels["right"].to_list() == [True] * 6 + [False] * 3
+
+
+def test_a_wrong_label_is_marked_on_both_of_its_rows():
+    def red_rows(mistakes):
+        bars = timeline_plot(replace(DAY, mistakes=mistakes), 0, 1000).axes[1].collections
+        return sum(
+            len(one.get_paths()) for one in bars if same_color(one.get_facecolor()[:1, :3], ["tab:red"])
+        )
+
+    assert (red_rows([]), red_rows(taps("a", (1, "rest", "graze")))) == (0, 2)
 
 
 def test_groups_that_differ_leave_the_verdict_open():
