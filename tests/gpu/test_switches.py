@@ -130,6 +130,7 @@ def test_without_validation_a_large_omega_is_never_wrong(device, monkeypatch):
 )
 def test_an_unsuited_shape_takes_the_host_path(call, reason, device, monkeypatch, caplog):
     monkeypatch.setenv("WSAR_MEMORY_LIMIT_GB", "0.015")
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 1)  # The host has a tape for each thread.
     backends._note_host_path.cache_clear()
     scores, build = made(call, device, torch.float32)
     found = [build(*scores).log_partition() for _ in range(2)]
