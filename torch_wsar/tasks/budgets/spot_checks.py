@@ -13,7 +13,6 @@ from torch_wsar.data.labels.files import tables_from
 from torch_wsar.data.labels.rows import DONT_KNOW, read_labels
 from torch_wsar.data.memory import Tabular
 from torch_wsar.data.problems import report_problems
-from torch_wsar.tasks.budgets.weights import observed
 from torch_wsar.tasks.core.predictions import Prediction, Segment
 
 #: By recording and time, the activities that were going on; None where the person could not tell.
@@ -26,7 +25,7 @@ def draw_moments(
     predictions: Sequence[Prediction], groups: Mapping[str, str], count: int, seed: int
 ) -> dict[int, Array]:
     """By a prediction's place. Each of ``count`` equal parts of the time gives one, so no group is missed."""
-    sizes = [(one.recording.name, observed(one).sum() * one.step) for one in predictions]
+    sizes = [(one.recording.name, one.observed.sum() * one.step) for one in predictions]
     order = sorted(range(len(sizes)), key=lambda place: groups[sizes[place][0]])
     edges = np.cumsum([0, *(sizes[place][1] for place in order)])
     seconds = (np.arange(count) + np.random.default_rng(seed).random(count)) * edges[-1] / max(count, 1)
@@ -34,7 +33,7 @@ def draw_moments(
     for owner in np.unique(owners[owners < len(order)]):
         prediction = predictions[order[owner]]
         frames = np.unique((seconds[owners == owner] - edges[owner]) // prediction.step).astype(int)
-        middles = prediction.times[observed(prediction)].take(frames, mode="clip") + prediction.step / 2
+        middles = prediction.times[prediction.observed].take(frames, mode="clip") + prediction.step / 2
         times[order[owner]] = np.minimum(middles, prediction.recording.times[-1])
     return times
 

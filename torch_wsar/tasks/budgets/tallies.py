@@ -53,7 +53,8 @@ def _tally(prediction: Prediction, weights: Array, answers: Mapping[float, set[s
     said = np.array([[name in (own or ()) for name in names] for own in answers.values()], float)
     told = np.array([own is not None for own in answers.values()], bool)
     checks = Checks(said.reshape(-1, len(names)), chances[frames], told, weights[frames] / prediction.step)
-    moments = np.array([weights @ doubt(chances) ** power for power in (1, 2)])
+    doubts = doubt(chances)
+    moments = np.array([weights @ doubts, weights @ doubts**2])
     return Tally(weights.sum(), weights @ found, weights @ chances, moments, checks, found[frames])
 
 

@@ -13,10 +13,6 @@ from torch_wsar.tasks.core.summary import DAY
 _SLOT_SECONDS, _SLOT_FRAMES = 60.0, 10
 
 
-def observed(prediction: Prediction) -> Array:
-    return np.asarray(np.isfinite(prediction.probabilities).all(1))
-
-
 def _is_dated(prediction: Prediction) -> bool:
     return prediction.recording.clock.kind != "seconds"
 
@@ -29,7 +25,7 @@ def _slots(prediction: Prediction, slots: int) -> Array:
 
 def _days(prediction: Prediction, slots: int) -> Array:
     """How many days' worth of data it has in each slot."""
-    frames = np.bincount(_slots(prediction, slots)[observed(prediction)], minlength=slots)
+    frames = np.bincount(_slots(prediction, slots)[prediction.observed], minlength=slots)
     return frames * prediction.step * slots / DAY
 
 
@@ -48,4 +44,4 @@ def frame_weights(
         days = dated if _is_dated(prediction) else _days(prediction, slots)
         repeats = np.where(days > 1 + 1 / _SLOT_FRAMES, days, 1.0)
         seconds = prediction.step * days.sum() / max((days / repeats).sum(), 1e-300)
-        yield prediction, observed(prediction) * seconds / repeats[_slots(prediction, slots)]
+        yield prediction, prediction.observed * seconds / repeats[_slots(prediction, slots)]

@@ -80,6 +80,11 @@ class Prediction:
     novelty: float | None = None  #: Over 1, the recording is unlike the training data.
     mistakes: Sequence[Case] = ()  #: The held-out labels that it got wrong.
 
+    @property
+    def observed(self) -> Array:
+        """``[frames]`` true where there is data."""
+        return np.asarray(np.isfinite(self.probabilities).all(1))
+
     def confidence(self, start: float, end: float, label: str) -> float:
         inside = self.probabilities[
             slice(*np.searchsorted(self.times, [start, end])), self.labels.index(label)
@@ -131,7 +136,7 @@ def timed_table(
 
 def frame_table(prediction: Prediction) -> pl.DataFrame:
     name, clock = prediction.recording.name, prediction.recording.clock
-    kept = np.isfinite(prediction.probabilities).all(1)
+    kept = prediction.observed
     frames = pl.DataFrame({"time": clock.format(prediction.times[kept])}).select(
         pl.lit(name, pl.Categorical).alias("recording"), "time"
     )

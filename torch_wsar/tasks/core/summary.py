@@ -38,7 +38,7 @@ def days_of(recording: Recording) -> tuple[list[str], Array]:
 def _rows(prediction: Prediction) -> Iterator[tuple[object, ...]]:
     """A bout, a repetition or an event belongs to the day on which it begins."""
     names, midnights = days_of(prediction.recording)
-    seen = prediction.times[np.isfinite(prediction.probabilities).all(1)]
+    seen = prediction.times[prediction.observed]
     recorded = np.diff(np.searchsorted(seen, midnights)) * prediction.step / 60
     spans, counted = {}, {}
     for label in prediction.labels:

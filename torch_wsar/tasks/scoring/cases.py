@@ -42,7 +42,7 @@ def span_cases(
         ends = np.maximum.accumulate([recording.times[0], *(end for _, end in bounds)]).tolist()
         pauses = zip(ends, [*(start for start, _ in bounds), recording.end], strict=True)
         bounds += [(start, end) for start, end in pauses if end - start > usual]
-    seen = prediction.times[np.isfinite(prediction.probabilities).all(1)]
+    seen = prediction.times[prediction.observed]
     edges = np.array(bounds, float).reshape(-1, 2)
     frames = np.diff(np.searchsorted(seen, edges))[:, 0]
     edges = edges[(frames + 1) * prediction.step > np.diff(edges)[:, 0] / 2]

@@ -78,13 +78,12 @@ def _headlines(activities: pl.DataFrame) -> Iterator[str]:
     }
     good, count = len(names[GOOD]), activities.height
     if good:
-        which = (
-            ""
-            if count == 1
-            else f" for all {count} activities"
-            if good == count
-            else f" for {'only ' * (2 * good <= count)}{good} of {count} activities"
-        )
+        if count == 1:
+            which = ""
+        elif good == count:
+            which = f" for all {count} activities"
+        else:
+            which = f" for {'only ' * (2 * good <= count)}{good} of {count} activities"
         yield f"It worked{which}: the model clearly beats a trivial guess, with an F1 of at least a half."
     elif len(names[UNCLEAR]) > len(names[POOR]) + len(names[USELESS]):
         yield "The held-out labels cannot tell whether it worked."

@@ -27,10 +27,9 @@ class Question(NamedTuple):
 
 
 def _candidates(index: int, prediction: Prediction, bout: float) -> Iterator[Question]:
-    observed = np.isfinite(prediction.probabilities).all(1)
     chances = np.nan_to_num(prediction.probabilities)
     width = max(1, round(_AVERAGED * bout))
-    doubts = uniform_filter1d(doubt(chances), width) * observed
+    doubts = uniform_filter1d(doubt(chances), width) * prediction.observed
     likeliest = uniform_filter1d(chances, width, 0).argmax(1)
     for frame in find_peaks(np.pad(doubts, 1), distance=max(1.0, bout))[0] - 1:
         time = float(prediction.times[frame] + prediction.step / 2)
