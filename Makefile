@@ -10,7 +10,7 @@ setup: .venv/.installed
 .venv/.installed: pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	$(INSTALL) torch
-	$(INSTALL) -e ".[demo,dev,devices,gpu,onnx,sweep,tensorboard]"
+	$(INSTALL) -e ".[demo,dev,devices,gpu,label,onnx,sweep,tensorboard]"
 	touch $@
 
 run: setup
@@ -34,7 +34,7 @@ test-slow: setup
 $(OLDEST)/.installed: pyproject.toml tests/floors.py
 	$(PYTHON) -m venv --clear $(OLDEST)
 	$(OLDEST)/bin/python tests/floors.py > $(OLDEST)/floors.txt
-	$(OLDEST)/bin/pip install --quiet -c $(OLDEST)/floors.txt -e ".[demo,dev,devices,sweep,tensorboard]"
+	$(OLDEST)/bin/pip install --quiet -c $(OLDEST)/floors.txt -e ".[demo,dev,devices,label,sweep,tensorboard]"
 	touch $@
 
 # The tests on the lowest version of every dependency that pyproject.toml allows.

@@ -9,10 +9,13 @@ from torch_wsar.arrays import Array
 from torch_wsar.data import Label, Span
 from torch_wsar.data.cache import describe, restore
 from torch_wsar.data.store import ArrayFile, Stored, load_array, open_entry, save_entry
+from torch_wsar.report.outline import Outline
+from torch_wsar.report.viewer import signal_outline
 from torch_wsar.tasks.budgets.recalibration import Recalibration
 from torch_wsar.tasks.core.predictions import Correction, Offset, Prediction, Segment
 
-_ARRAYS = ("times", "values", "frame_times", "probabilities")
+_OUTLINE = ("outline_times", "outline_low", "outline_high")
+_ARRAYS = ("times", "values", "frame_times", "probabilities", *_OUTLINE)
 
 
 class Part(NamedTuple):
@@ -20,7 +23,9 @@ class Part(NamedTuple):
 
     light: Prediction  #: Without its frames.
     files: Mapping[str, ArrayFile]
-    figures: list[str]  #: For the report, if it is shown there.
+
+    def outline(self) -> Outline:
+        return Outline(*(load_array(self.files[name]) for name in _OUTLINE))
 
 
 def _label(fields: Sequence[Any]) -> Label:
@@ -51,7 +56,7 @@ def _part(about: Mapping[str, Any], files: Mapping[str, ArrayFile]) -> Part:
         likeliest=about["likeliest"],
         novelty=about["novelty"],
     )
-    return Part(light, files, about["figures"])
+    return Part(light, files)
 
 
 def _parts(stored: Stored) -> list[Part]:
@@ -66,9 +71,10 @@ def open_parts(home: Path) -> list[Part] | None:
     return None if stored is None else _parts(stored)
 
 
-def save_parts(home: Path, predictions: Sequence[Prediction], figures: Sequence[list[str]]) -> list[Part]:
+def save_parts(home: Path, predictions: Sequence[Prediction], share: float) -> list[Part]:
+    """``share`` is the bytes that the report has for each recording."""
     abouts, arrays = [], dict[str, Array]()
-    for i, (prediction, drawn) in enumerate(zip(predictions, figures, strict=True)):
+    for i, prediction in enumerate(predictions):
         recording, ends = prediction.recording, [0, -1]
         fields = (
             "labels",
@@ -82,9 +88,10 @@ def save_parts(home: Path, predictions: Sequence[Prediction], figures: Sequence[
             "novelty",
         )
         about = {name: getattr(prediction, name) for name in fields}
-        abouts.append(about | {"recording": describe(recording), "figures": drawn})
+        abouts.append(about | {"recording": describe(recording)})
         values = recording.times[ends], recording.values[ends], prediction.times, prediction.probabilities
-        arrays |= {f"{name}_{i}": array for name, array in zip(_ARRAYS, values, strict=True)}
+        kept = *values, *signal_outline(recording, share)
+        arrays |= {f"{name}_{i}": array for name, array in zip(_ARRAYS, kept, strict=True)}
     return _parts(save_entry(home, abouts, arrays))
 
 
@@ -106,7 +113,7 @@ class StoredPredictions(Sequence[Prediction]):
     def __getitem__(self, index: int | slice) -> Prediction | Sequence[Prediction]:
         if isinstance(index, slice):
             return StoredPredictions(self.parts[index], self.recalibration)
-        light, files, _ = self.parts[index]
+        light, files = self.parts[index]
         times, probabilities = load_array(files["frame_times"]), load_array(files["probabilities"])
         prediction = replace(light, times=times, probabilities=probabilities)
         return self.recalibration(prediction) if self.recalibration else prediction

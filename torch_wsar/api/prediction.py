@@ -24,9 +24,10 @@ from torch_wsar.data.problems import report_problems
 from torch_wsar.data.tables.sources import Entry
 from torch_wsar.data.tables.writing import write_atomically, write_table
 from torch_wsar.report.for_tools import TOOLS, chosen_tools, files_for_tool
-from torch_wsar.report.reports import flagged_first, recording_figures, shown_among, write_prediction_report
+from torch_wsar.report.reports import write_prediction_report
+from torch_wsar.report.viewer import REPORT_BYTES
 from torch_wsar.tasks.core.files import file_digest
-from torch_wsar.tasks.core.predictions import Prediction, frame_table, offset_table, tabulate
+from torch_wsar.tasks.core.predictions import frame_table, offset_table, tabulate
 from torch_wsar.tasks.core.predictor import Predictor
 from torch_wsar.tasks.core.summary import summary_table
 from torch_wsar.tasks.runs.checkpoint import checkpoint_file
@@ -49,7 +50,7 @@ class _Job(NamedTuple):
     entries: list[Entry]
     labels: Sequence[Sequence[Label]] | None  #: For each of its recordings.
     home: Path
-    shown: bool
+    share: float  #: Of the bytes that the report has for recordings.
 
 
 @dataclass(frozen=True)
@@ -76,20 +77,7 @@ class _Worker:
                 predictions.append(replace(predict_one(self.predictor, (named, labels)), recording=recording))
             except (ValueError, MemoryError) as error:
                 return _reason(job.name, error)
-        figures = [list[str]() for _ in predictions]
-        for place in shown_among(len(predictions)) if job.shown else ():
-            figures[place] = recording_figures(predictions[place])
-        return save_parts(job.home, predictions, figures)
-
-    def draw(self, wanted: tuple[_Job, int, Prediction]) -> list[str]:
-        """A stored prediction, which is the job's at that place, beside its signal."""
-        job, place, prediction = wanted
-        recordings = self.read((job.name, job.entries))
-        return (
-            []
-            if isinstance(recordings, str)
-            else recording_figures(replace(prediction, recording=recordings[place]))
-        )
+        return save_parts(job.home, predictions, job.share / len(predictions))
 
 
 def _reason(name: str, error: BaseException) -> str:
@@ -138,14 +126,14 @@ def _labels_by_input(
 
 def _predict_inputs(
     worker: _Worker, inputs: Inputs, label_files: Any, folder: Path, model: str
-) -> tuple[list[Part], dict[int, list[str]], dict[str, str]]:
-    """The predictions, the figures of some by their place, and what was skipped. ``folder`` keeps them."""
-    skipped, shown, jobs = dict[str, str](), shown_among(len(inputs)), []
+) -> tuple[list[Part], dict[str, str]]:
+    """The predictions, which ``folder`` keeps, and what was skipped."""
+    skipped, jobs = dict[str, str](), []
     labels = _labels_by_input(worker, inputs, label_files, skipped) if label_files else {}
-    for place, (name, entries) in enumerate(inputs.items()):
+    for name, entries in inputs.items():
         if name not in skipped:
             home = folder / entry_name(f"{model}|{worker.reader.key(name, entries)}|{labels.get(name)}")
-            jobs.append(_Job(name, entries, labels.get(name), home, place in shown))
+            jobs.append(_Job(name, entries, labels.get(name), home, REPORT_BYTES / len(inputs)))
     done = {job.name: open_parts(job.home) for job in jobs}
     missing = [job for job in jobs if done[job.name] is None]
     if len(missing) < len(jobs):
@@ -161,24 +149,16 @@ def _predict_inputs(
     for part, recording in zip(parts, recordings.values(), strict=True):
         part.light.recording = recording
         report_problems(recording.notes)
-    origins = [(job, place) for job in jobs for place in range(len(found.get(job.name, ())))]
-    chosen = flagged_first(
-        [part.light for part in parts], (i for i, part in enumerate(parts) if part.figures)
-    )
-    drawn, stored = {place: parts[place].figures for place in chosen}, StoredPredictions(parts)
-    late = [place for place in chosen if not drawn[place]]
-    figures = each(worker.draw, [(*origins[place], stored[place]) for place in late], "Drawing")
-    return parts, drawn | dict(zip(late, figures, strict=True)), skipped
+    return parts, skipped
 
 
 def _write_results(
     folder: Path,
     parts: Sequence[Part],
     findings: Findings,
-    drawn: Mapping[int, list[str]],
     skipped: Mapping[str, str],
     tools: Sequence[str],
-    questions: int,
+    questions: pl.DataFrame | None,
 ) -> None:
     predictions = StoredPredictions(parts, findings.budget.recalibration)
     write_findings(folder, findings)
@@ -190,17 +170,17 @@ def _write_results(
     for tool in tools:
         for name, text in files_for_tool(tool, predictions):
             write_atomically(folder / name, text)
-    if questions:
-        write_table(folder / "questions.csv", question_table(predictions, questions))
+    if questions is not None:
+        write_table(folder / "questions.csv", questions)
     if skipped:
         write_table(
             folder / "skipped.csv", pl.DataFrame({"input": [*skipped], "reason": [*skipped.values()]})
         )
     words = [f"Warning: {len(skipped):,} input(s) were skipped; skipped.csv says why."] * bool(skipped)
     words += findings.words
-    budget = findings.budget.table
+    budget, signals = findings.budget.table, [part.outline() for part in parts]
     write_prediction_report(
-        folder / "report.html", predictions, tables, budget, words, findings.methods, drawn
+        folder / "report.html", predictions, tables, budget, words, findings.methods, signals
     )
     for warning in unclear_sets(predictions):
         log.warning("Warning: %s", warning)
@@ -230,13 +210,15 @@ def predict(config: Mapping[str, Any], folder: Path) -> None:
     inputs: Any = find_inputs(config["input"], predictor.schema)
     model = f"{file_digest(checkpoint_file(config['checkpoint']))}|{config['workout']}"
     _claim(output, config, entry_name(f"{model}|{Path(config['input']).expanduser().resolve()}"), tools)
-    parts, drawn, skipped = _predict_inputs(worker, inputs, config["labels"], output.state / _PARTS, model)
+    parts, skipped = _predict_inputs(worker, inputs, config["labels"], output.state / _PARTS, model)
     if not parts:
         raise DataError(_reasons(skipped))
     findings = find_out(predictor, StoredPredictions(parts), wishes, config["labels"], worker.reader.options)
     with output.drafting((*_RESULTS, "figures/", *(f"{tool}/" for tool in tools))) as draft:
-        questions = config["questions"] if predictor.config["model"]["kind"] == "timeline" else 0
-        _write_results(draft, parts, findings, drawn, skipped, tools, questions)
+        questions = None
+        if config["questions"] and predictor.config["model"]["kind"] == "timeline":
+            questions = question_table(StoredPredictions(parts), config["questions"], predictor.schema.tapped)
+        _write_results(draft, parts, findings, skipped, tools, questions)
     print(f"Results are in {folder}")
     if skipped:
         raise DataError(

@@ -8,13 +8,14 @@ import polars as pl
 from matplotlib.figure import Figure
 
 from torch_wsar.api.findings import Findings
-from torch_wsar.report.page import Page, for_notebooks
+from torch_wsar.report.page import Page, for_notebooks, notebook_viewer
 from torch_wsar.report.reports import add_budget
 from torch_wsar.report.timeline import timeline_plot
+from torch_wsar.report.viewer import viewer_data
 from torch_wsar.tasks.budgets.budget import Accuracy
 from torch_wsar.tasks.core.predictions import Prediction, Tables, tabulate
 
-_ROWS_SHOWN = 10
+_ROWS_SHOWN, _NOTEBOOK_BYTES = 10, 1_500_000
 
 
 class Results(Tables):
@@ -67,9 +68,9 @@ class Results(Tables):
 
     def _repr_html_(self) -> str:
         page = Page("")
-        page.text(f"{self._summary()}. These are the first, and a picture of {next(iter(self.predictions))}.")
+        page.text(f"{self._summary()}. These are the first.")
         page.table(self.segments.columns, self.segments.head(_ROWS_SHOWN).iter_rows())
-        page.figure(self.plot)
+        page.parts.append(notebook_viewer(viewer_data([*self.predictions.values()], size=_NOTEBOOK_BYTES)))
         for sentence in self.words:
             page.text(sentence)
         add_budget(page, self.budget)

@@ -30,6 +30,7 @@ _PATHS = (
     "labels",
     "groups",
     "checked",
+    "spot_checks",
 )
 # At Python's 700, much of a command's start goes on searching torch's own objects for garbage.
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
@@ -44,7 +45,8 @@ def quote_paths(arguments: Sequence[str]) -> list[str]:
     for argument in arguments:
         key, _, value = argument.partition("=")
         listed = key in ("data.labels", "labels", "checked") and value.startswith("[") and value.endswith("]")
-        if key in _PATHS and value not in ("", "null") and value[0] not in "'\"" and not listed:
+        is_path = key in _PATHS and not (key == "spot_checks" and value.isdecimal())
+        if is_path and value not in ("", "null") and value[0] not in "'\"" and not listed:
             parts = value.split(",") if sweeping and key in ("data.root", "data.labels") else [value]
             escaped = (
                 re.sub(r"(\\*)('|$)", lambda found: 2 * found[1] + "\\'" * bool(found[2]), part)
@@ -74,7 +76,12 @@ def arguments_or_help(name: str) -> list[str]:
 
 def read_config(name: str, arguments: Sequence[str]) -> dict[str, Any]:
     config = plain(composed(name, quote_paths(arguments)))
-    if name in ("predict", "check", "export"):  # A run checks its own, once a sweep has added to them.
+    if name in (
+        "predict",
+        "check",
+        "export",
+        "label",
+    ):  # A run checks its own, once a sweep has added to them.
         refuse_unknown(config, list(map(str, composed(name, []))))
     return config
 

@@ -14,7 +14,7 @@ from torch_wsar.data.store import ArrayFile, Stored, load_array, open_entry, sav
 from torch_wsar.data.time.clock import Clock, Notation
 
 # Raise this when a file would be read differently, or stored differently.
-_LAYOUT = 5
+_LAYOUT = 6
 _ARRAYS = ("times", "values")
 
 
@@ -37,7 +37,7 @@ def describe(recording: Recording) -> dict[str, Any]:
     """All but its arrays, as plain values."""
     fields = {
         name: getattr(recording, name)
-        for name in ("channels", "name", "notes", "subject", "spans", "settled")
+        for name in ("channels", "name", "notes", "subject", "spans", "settled", "unworn")
     }
     return fields | {"clock": asdict(recording.clock), "rate": recording.rate}
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 from functools import partial
 from os import PathLike
 from pathlib import Path, PurePosixPath
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch_wsar.data.cache import cached_list
 from torch_wsar.data.corpus import Corpus
@@ -16,6 +16,7 @@ from torch_wsar.data.labels.files import LabelFiles, label_files, labels_in, may
 from torch_wsar.data.labels.groups import assign_groups, listed_groups, only_groups
 from torch_wsar.data.labels.joining import join_labels
 from torch_wsar.data.labels.rows import read_labels
+from torch_wsar.data.labels.table import PAGE_FOLDER
 from torch_wsar.data.memory import Input, Recordings, Tabular, in_memory, listed, table_entry
 from torch_wsar.data.options import ReadOptions
 from torch_wsar.data.parallel import each
@@ -25,6 +26,11 @@ from torch_wsar.data.signals.units import in_usual_units, sensor_sizes
 from torch_wsar.data.tables.sources import Entry, file_entry, list_entries
 
 _ABOUT = ("readme", "license", "licence", "citation", "thumbs.db", "desktop.ini")
+
+
+def outside_the_page(entries: Sequence[Entry]) -> list[Entry]:
+    """What ``wsar-label`` has saved is no recording."""
+    return [entry for entry in entries if f"{PAGE_FOLDER}/" not in entry.name]
 
 
 def find_recordings(entries: Sequence[Entry]) -> tuple[dict[str, list[Entry]], dict[str, list[Entry]]]:
@@ -98,10 +104,8 @@ def unused_files(entries: Sequence[Entry], used: Sequence[Entry]) -> list[Proble
     return passed_over(unused)
 
 
-def _only_table(found: list[Entry]) -> Entry:
-    if len(found) > 1:
-        raise DataError(f"There are both {found[0].name} and {found[1].name}. Keep one of them.")
-    return found[0]
+def _one_too_many(found: list[Entry]) -> str:
+    return f"There are both {found[0].name} and {found[1].name}. Keep one of them."
 
 
 def _named_tables(
@@ -152,13 +156,79 @@ def _with_labels(
         for table in tables
         if not any(table is other for other in of_groups)
     ]
-    if parts and inside.labels:
+    if inside.labels and all(table.options or only_groups(table) for table in tables):
+        parts.insert(0, inside)  # What the page has saved adds to them.
+    elif inside.labels:
         corpus.problems.append(
             Problem("recordings", "their own column of labels is not used, as there is a file of labels.")
         )
     groups = listed_groups(of_groups, recordings, corpus.problems)
-    joined = join_labels(parts or [inside], corpus.recordings, corpus.problems)
+    joined = join_labels(parts, corpus.recordings, corpus.problems)
     return assign_groups(corpus, joined, groups, unlabelled)
+
+
+class StudyFiles(NamedTuple):
+    recordings: Mapping[str, Input]
+    labels: LabelFiles
+    truth: list[Entry]
+    unused: list[Problem]
+
+
+def study_files(
+    root: Recordings,
+    labels: Tabular | Sequence[Tabular] | None,
+    rate: float | None,
+    channels: Sequence[str] | None,
+    problems: list[Problem],
+) -> StudyFiles:
+    """The arguments are those of :func:`read_dataset`."""
+    on_disk, named = isinstance(root, str | PathLike), list[tuple[Entry, bool]]()
+    entries = list_entries(root) if on_disk else []
+    for place, one in enumerate(listed(labels)):
+        if not isinstance(one, str | PathLike):
+            named.append((table_entry(one, place), False))
+        else:
+            named += _named_tables(one, root, entries, problems) if on_disk else label_files(one, problems)
+    tables = list({entry.stamp: (entry, in_folder) for entry, in_folder in named}.values())
+    stamps = {entry.stamp for entry, _ in tables}
+    saved = [entry for entry in entries if f"/{PAGE_FOLDER}/labels/" in f"/{entry.name}"]
+    entries = outside_the_page(entries)
+    stored, beside = find_recordings(
+        [entry for entry in entries if entry.stamp not in stamps or entry.stem.lower() == "truth"]
+    )
+    if not (files := stored if on_disk else in_memory(root, rate, channels)):
+        raise DataError(
+            f"{root}: it holds no recordings. They go in recordings/<name>.csv, beside labels.csv."
+        )
+    if not tables:
+        if len(usual := beside.get("labels", [])) > 1:
+            problems.append(Problem("", _one_too_many(usual), fatal=True))
+        tables = [(entry, False) for entry in (*usual[:1], *saved)]
+    truth = beside.get("truth", [])
+    used = [*(entry for entry, _ in tables), *truth, *(one for parts in stored.values() for one in parts)]
+    return StudyFiles(files, tables, truth, unused_files(entries, used))
+
+
+def read_recordings(
+    files: Mapping[str, Input],
+    options: ReadOptions,
+    channels: Sequence[str] | None,
+    cache: str | None,
+    problems: list[Problem],
+) -> dict[str, Recording | None]:
+    """None for a file that cannot be read."""
+    found: dict[str, list[Recording]] = {}
+    results = each(partial(_read_or_fault, options, channels, cache), files.items(), "Reading")
+    for name, result in zip(files, results, strict=True):
+        if isinstance(result, Problem):
+            problems.append(result)
+        else:
+            found[name] = result
+    recordings = name_apart(found)
+    sizes = dict(zip(recordings, each(sensor_sizes, recordings.values(), "Measuring"), strict=True))
+    recordings = in_usual_units(recordings, sizes)
+    problems += [note for recording in recordings.values() for note in recording.notes]
+    return {name: None for name in files if name not in found} | recordings
 
 
 def read_dataset(
@@ -176,7 +246,7 @@ def read_dataset(
     Args:
         root: A folder or a zip; or a mapping from names to arrays, tensors or DataFrames.
         labels: The file of labels, or a folder, relative to ``root`` or absolute; a DataFrame; or a list of
-            those. By default the table called ``labels`` beside the recordings.
+            those. By default the table ``labels`` beside the recordings, and what ``wsar-label`` saved.
         truth: A file or a DataFrame, in place of ``truth.csv``.
         unlabelled: Whether to keep the recordings that no label names.
         channels: The channels to use, by default all; and the names of an array's columns.
@@ -184,39 +254,13 @@ def read_dataset(
         **options: The fields of :class:`ReadOptions`.
     """
     settings, problems = ReadOptions.of(options), list[Problem]()
-    on_disk, named = isinstance(root, str | PathLike), list[tuple[Entry, bool]]()
-    entries = list_entries(root) if on_disk else []
-    for place, one in enumerate(listed(labels)):
-        if not isinstance(one, str | PathLike):
-            named.append((table_entry(one, place), False))
-        else:
-            named += _named_tables(one, root, entries, problems) if on_disk else label_files(one, problems)
-    tables = list({entry.stamp: (entry, in_folder) for entry, in_folder in named}.values())
-    stamps = {entry.stamp for entry, _ in tables}
-    stored, beside = find_recordings(
-        [entry for entry in entries if entry.stamp not in stamps or entry.stem.lower() == "truth"]
-    )
-    files: Mapping[str, Input] = stored if on_disk else in_memory(root, settings.rate, channels)
+    files, tables, truths, unused = study_files(root, labels, settings.rate, channels, problems)
     if truth is not None:
-        beside["truth"] = [
+        truths = [
             file_entry(truth) if isinstance(truth, str | PathLike) else table_entry(truth, name="truth")
         ]
-    if not files:
-        raise DataError(
-            f"{root}: it holds no recordings. They go in recordings/<name>.csv, beside labels.csv."
-        )
-    found: dict[str, list[Recording]] = {}
-    results = each(partial(_read_or_fault, settings, channels, cache), files.items(), "Reading")
-    for name, result in zip(files, results, strict=True):
-        if isinstance(result, Problem):
-            problems.append(result)
-        else:
-            found[name] = result
-    recordings = name_apart(found)
-    sizes = dict(zip(recordings, each(sensor_sizes, recordings.values(), "Measuring"), strict=True))
-    recordings = in_usual_units(recordings, sizes)
-    problems += [note for recording in recordings.values() for note in recording.notes]
-    read: dict[str, Recording | None] = {name: None for name in files if name not in found} | recordings
+    read = read_recordings(files, settings, channels, cache, problems)
+    recordings = {name: recording for name, recording in read.items() if recording}
     corpus = Corpus(
         "unlabelled",
         recordings,
@@ -226,24 +270,17 @@ def read_dataset(
         problems,
     )
     try:
-        if "truth" in beside:
+        if len(truths) > 1:
+            raise DataError(_one_too_many(truths))
+        if truths:
             spans: dict[str, list[Span]] = defaultdict(list)
             as_written = replace(settings, stretches="bags")
-            for row in read_labels(
-                _only_table(beside["truth"]), read, as_written, problems, "bags", forgiving=False
-            ).labels:
+            for row in read_labels(truths[0], read, as_written, problems, "bags", forgiving=False).labels:
                 spans[row.recording] += [Span(row.start, row.end, name) for name in row.names or [""]]
             corpus = replace(corpus, truth=dict(spans))
-        if not tables and "labels" in beside:
-            tables = [(_only_table(beside["labels"]), False)]
         if tables or any(recording.spans for recording in recordings.values()):
             corpus = _with_labels(corpus, tables, read, settings, unlabelled)
     except DataError as error:
         problems.append(Problem("", str(error), fatal=True))
-    used = [
-        *(entry for entry, _ in tables),
-        *beside.get("truth", []),
-        *(entry for parts in stored.values() for entry in parts),
-    ]
-    problems += unused_files(entries, used)
+    problems += unused
     return corpus

@@ -59,6 +59,8 @@ class Recording:
     spans: list[Span] = field(default_factory=list)  #: From a column with a label for each row.
     #: The ``name_key`` of each channel whose unit the user has settled with ``data.scale``.
     settled: list[str] = field(default_factory=list)
+    #: The start and the end of each time that the device was not worn, whose samples are taken as missing.
+    unworn: list[list[float]] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         if self.values.shape != (len(self.times), len(self.channels)):

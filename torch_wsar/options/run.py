@@ -91,6 +91,7 @@ class RunOptions:
     refit: bool = True
     shuffled_folds: int = 0
     develop: bool = False
+    effort: float = 1
     jobs: int = 1
     backend: str | None = None
     tune: TuneOptions = field(default_factory=TuneOptions)

@@ -1,22 +1,24 @@
-"""One HTML file with no script and no outside link. Everything that goes in is escaped here."""
+"""One HTML file with no outside link. Everything that goes in is escaped here."""
 
+import hashlib
 import io
 import re
 import threading
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from base64 import b64encode
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from html import escape
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import matplotlib
 import polars as pl
 from matplotlib.figure import Figure
 
 from torch_wsar.data.tables.writing import write_atomically
+from torch_wsar.report.viewer import as_script, assets
 
-#: Plots stop being added at this size, which leaves room for the tables under 5 MB.
-_MOST_BYTES = 3_500_000
 _MOST_ROWS, _UNSCROLLED, _MOST_CHARACTERS = 300, 40, 200
 # The style is global, so threads take turns.
 _DRAWING = threading.RLock()
@@ -76,10 +78,7 @@ class Page:
         self.title, self.parts = title, [f"<h1>{escape(title)}</h1>"]
         self.figures: dict[str, str] = {}  #: By a name for its file.
         self._topic = ""
-
-    @property
-    def is_full(self) -> bool:
-        return sum(map(len, self.parts)) > _MOST_BYTES
+        self._scripts: list[str] = []
 
     def heading(self, text: str, level: int = 2) -> None:
         self._topic = text
@@ -111,12 +110,16 @@ class Page:
             self.table(table.columns, table.iter_rows(), table.height, table.height > _UNSCROLLED)
 
     def figure(self, draw: Callable[[], Figure], topic: str = "") -> None:
-        self.svg(render(draw), topic)
-
-    def svg(self, rendered: str, topic: str = "") -> None:
+        rendered = render(draw)
         words = re.findall("[a-z0-9]+", (topic or self._topic).lower())
         self.figures[f"{'_'.join([f'{len(self.figures) + 1:02d}', *words])[:60]}.svg"] = rendered
         self.parts.append(f"<figure>{rendered}</figure>")
+
+    def viewer(self, recordings: Mapping[str, Any]) -> None:
+        """A page has one, of what ``viewer_data`` gives."""
+        scripts, style = assets()
+        self.parts.append(f'<style>{style}</style><div id="viewer" class="embedded"></div>')
+        self._scripts = [*scripts, f'Viewer.of(document.getElementById("viewer"), {as_script(recordings)});']
 
     def write(self, path: Path) -> None:
         """And each figure by itself, in ``figures/`` beside it."""
@@ -129,12 +132,27 @@ class Page:
         return "".join(self.parts[1:])
 
     def html(self) -> str:
-        policy = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
-        head = (
-            '<meta charset="utf-8"><meta http-equiv="Content-Security-Policy" '
-            f'content="{policy}"><meta name="viewport" content="width=device-width">'
-        )
-        return (
-            "<!doctype html><html "
-            f'lang="en"><head>{head}<title>{escape(self.title)}</title><style>{_STYLE}</style></head><body>{"".join(self.parts)}</body></html>\n'
-        )
+        return document(self.title, _STYLE, "".join(self.parts), self._scripts)
+
+
+def document(title: str, style: str, body: str, scripts: Sequence[str], allowed: str = "") -> str:
+    """The browser is told to run no script but these, and to fetch nothing but what is ``allowed``."""
+    digests = (b64encode(hashlib.sha256(script.encode()).digest()).decode() for script in scripts)
+    runs = " ".join(f"'sha256-{digest}'" for digest in digests) or "'none'"
+    policy = f"default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src {runs}; {allowed}"
+    return (
+        '<!doctype html><html lang="en"><head><meta charset="utf-8">'
+        f'<meta http-equiv="Content-Security-Policy" content="{policy}">'
+        '<meta name="viewport" content="width=device-width"><link rel="icon" href="data:,">'
+        f"<title>{escape(title)}</title><style>{style}</style></head>"
+        f"<body>{body}{''.join(f'<script>{script}</script>' for script in scripts)}</body></html>\n"
+    )
+
+
+def notebook_viewer(recordings: Mapping[str, Any]) -> str:
+    """In a frame of its own, which keeps it and the notebook out of each other's way."""
+    page = Page("")
+    page.parts = ["<style>body{margin:0;max-width:none;padding:0}</style>"]
+    page.viewer(recordings)
+    frame = 'sandbox="allow-scripts" style="width:100%;height:680px;border:0"'
+    return f'<iframe {frame} srcdoc="{escape(page.html())}"></iframe>'

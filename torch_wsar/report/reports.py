@@ -1,7 +1,8 @@
 """Put together the report of a prediction, a training run, a study or a sweep."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +10,10 @@ import polars as pl
 import torch
 
 from torch_wsar.report.days import SEVERAL_DAYS, days_plot
-from torch_wsar.report.page import Page, render
+from torch_wsar.report.outline import Outline
+from torch_wsar.report.page import Page
 from torch_wsar.report.plots import budget_plot, confusion_plot, curves_plot
-from torch_wsar.report.timeline import timeline_plot
+from torch_wsar.report.viewer import MOST_RECORDINGS, REPORT_BYTES, signal_outline, viewer_data
 from torch_wsar.tasks.core.curves import Curves
 from torch_wsar.tasks.core.predictions import Offset, Prediction, Tables, offset_table
 from torch_wsar.tasks.core.predictor import Predictor
@@ -22,7 +24,7 @@ from torch_wsar.tasks.runs.record import methods
 from torch_wsar.tasks.scoring.diagnosis import unclear_sets
 from torch_wsar.tasks.scoring.verdict import Verdict
 
-MOST_RECORDINGS, _MOST_LABELS = 14, 60
+_MOST_BY_DAYS, _MOST_LABELS = 14, 60
 _ACTIVITY_KEY = (
     "Of the held-out labels that name each activity, how many the model found, and how often it found it "
     "where they do not. F1 joins the two; its 90% interval allows for how groups differ. The trivial guess "
@@ -36,12 +38,6 @@ _BUDGET_KEY = (
     "Shares of the recorded time, in which each time of day counts alike. low and high are a 90% interval "
     "for these recordings, and group_mean_low and group_mean_high one for the mean of further groups like "
     "these."
-)
-_KEY = (
-    "Under each signal, an activity's row shows the weak labels (grey, above), the posterior from 0 "
-    "to 1 (shaded), "
-    "and the segments (solid, below). Repetitions and events are marked on the signal. Red marks a "
-    "held-out label that the model got wrong."
 )
 _OFFSET_KEY = (
     "An offset is a label's time minus the sensor's, in seconds, and a drift is in seconds an hour. "
@@ -93,54 +89,26 @@ def _add_offsets(page: Page, offsets: Mapping[str, Offset | None]) -> None:
         page.table(table.columns, largest_first.iter_rows(), moved.height)
 
 
-def shown_among(count: int) -> range:
-    """The places of the recordings that a report draws."""
-    return range(0, count, -(-count // MOST_RECORDINGS))
-
-
-def flagged_first(predictions: Sequence[Prediction], others: Iterable[int]) -> list[int]:
-    """The places of those to draw: the ones most unlike the training data, and then ``others``."""
-    ranked = sorted((-(one.novelty or 0), place) for place, one in enumerate(predictions))
-    flagged = [place for novelty, place in ranked if novelty < -1]
-    return list(dict.fromkeys([*flagged, *others]))[:MOST_RECORDINGS]
-
-
-def recording_figures(prediction: Prediction) -> list[str]:
-    recording, plots = prediction.recording, []
-    if recording.end - recording.times[0] > SEVERAL_DAYS:
-        plots.append(partial(days_plot, prediction))
-    plots.append(partial(timeline_plot, prediction, float(recording.times[0]), recording.end))
-    if len(prediction.repetitions) > 150:  # Too many to draw, so some are shown close up.
-        laps = sorted(prediction.repetitions)[len(prediction.repetitions) // 2 :][:30]
-        plots.append(partial(timeline_plot, prediction, laps[0].start - 1, laps[-1].end + 1))
-    return [render(plot) for plot in plots]
-
-
 def _add_predictions(
-    page: Page,
-    predictions: Sequence[Prediction],
-    tables: Tables,
-    drawn: Mapping[int, list[str]] | None = None,
+    page: Page, predictions: Sequence[Prediction], tables: Tables, signals: Sequence[Outline] | None = None
 ) -> None:
     page.heading("Recordings")
-    page.text(_KEY)
-    shown = 0
-    for place in flagged_first(predictions, shown_among(len(predictions))) if drawn is None else drawn:
-        if page.is_full:
-            break
-        prediction = predictions[place]
-        counted = [own for own in prediction.segments if own.repetitions is not None]
-        title = prediction.recording.name
-        if len(counted) == 1:
-            title += f": {counted[0].label}, {counted[0].repetitions} repetitions"
-        if any(own.clear_cycle is False for own in counted):
-            title += " (no clear cycle)" if len(counted) == 1 else " (some sets have no clear cycle)"
-        page.heading(title + " (unlike the training data)" * ((prediction.novelty or 0) > 1), 3)
-        for figure in recording_figures(prediction) if drawn is None else drawn[place]:
-            page.svg(figure)
-        shown += 1
-    if shown < len(predictions):
-        page.text(f"These are {shown} of {len(predictions)} recordings.")
+    page.viewer(viewer_data(predictions, signals))
+    if len(predictions) > MOST_RECORDINGS:
+        page.text(f"These are {MOST_RECORDINGS:,} of {len(predictions):,} recordings.")
+    long = (
+        (place, one)
+        for place, one in enumerate(predictions)
+        if one.recording.end - one.recording.times[0] > SEVERAL_DAYS
+    )
+    for place, prediction in islice(long, _MOST_BY_DAYS):
+        page.heading(prediction.recording.name, 3)
+        signal = (
+            signals[place]
+            if signals
+            else signal_outline(prediction.recording, REPORT_BYTES / len(predictions))
+        )
+        page.figure(partial(days_plot, prediction, signal))
     _add_table(page, "By day", summary_table(predictions))
     _add_table(page, "Segments", tables.segments)
     _add_table(page, "Corrected boundaries", tables.boundaries)
@@ -153,16 +121,16 @@ def write_prediction_report(
     budget: pl.DataFrame | None = None,
     words: Sequence[str] = (),
     methods: str = "",
-    drawn: Mapping[int, list[str]] | None = None,
+    signals: Sequence[Outline] | None = None,
 ) -> None:
-    """``drawn`` has the figures of the recordings to show, by their place, if they were made before."""
+    """``signals`` are the outlines of the recordings, if those have not kept their samples."""
     page = Page("Predictions")
     for sentence in (*words, *(f"Warning: {warning}" for warning in unclear_sets(predictions))):
         page.text(sentence)
     if budget is not None:
         add_budget(page, budget)
     _add_offsets(page, {prediction.recording.name: prediction.offset for prediction in predictions})
-    _add_predictions(page, predictions, tables, drawn)
+    _add_predictions(page, predictions, tables, signals)
     _add_methods(page, methods)
     page.write(path)
 

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from torch_wsar.arrays import Array
+from torch_wsar.report.outline import binned
 from torch_wsar.report.plots import colour, short
 from torch_wsar.tasks.core.predictions import Prediction
 
@@ -15,21 +16,11 @@ _BINS, _MOST_CHANNELS, _MOST_LABELS = 1100, 6, 20
 _WRONG = "#d62728"
 
 
-def _reduce(operation: Any, times: Array, values: Array, edges: Array) -> Array:
-    """One row for each bin; NaN for a bin with no sample."""
-    starts = np.searchsorted(times, edges)
-    filled = starts[1:] > starts[:-1]
-    out = np.full((len(filled), values.shape[1]), np.nan)
-    if filled.any():
-        out[filled] = operation.reduceat(values[: starts[-1]], starts[:-1][filled], axis=0)
-    return out
-
-
 def _draw_signal(axes: Any, prediction: Prediction, edges: Array, place: Any) -> None:
     recording = prediction.recording.between(edges[0], edges[-1])
     times, values = recording.times, recording.values[:, :_MOST_CHANNELS]
     if len(times) > 4 * _BINS:
-        low, high = (_reduce(operation, times, values, edges) for operation in (np.fmin, np.fmax))
+        low, high = (binned(operation, times, values, edges) for operation in (np.fmin, np.fmax))
         times, values = np.repeat(edges[:-1], 2), np.stack([low, high], 1).reshape(-1, values.shape[1])
     for c, own in enumerate(values.T):
         if np.isfinite(own).any():
@@ -102,7 +93,7 @@ def timeline_plot(prediction: Prediction, start: float, end: float) -> Figure:
         if len(prediction.times)
         else np.full((_BINS, len(prediction.labels)), np.nan)
     )
-    chances = np.fmax(_reduce(np.fmax, prediction.times, prediction.probabilities, edges), sampled)
+    chances = np.fmax(binned(np.fmax, prediction.times, prediction.probabilities, edges), sampled)
     for row, c in enumerate(rows):
         name = prediction.labels[c]
         bottom.fill_between(

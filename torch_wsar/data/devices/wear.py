@@ -117,4 +117,5 @@ def mend_stillness(where: str, recording: Recording, options: ReadOptions) -> Re
         "it was not worn",
         "That time is taken as missing; data.nonwear=keep uses it.",
     )
+    recording = replace(recording, unworn=recording.times[unworn - [0, 1]].tolist())
     return _without(recording, unworn, list(range(len(recording.channels))))

@@ -203,6 +203,7 @@ def read_labels(
 ) -> Labels:
     """Faulty rows go to ``problems``: as warnings, if ``forgiving`` and they are few."""
     table = source if isinstance(source, LabelTable) else read_label_table(source, options, problems)
+    options = table.options or options
     if not table.cells.height:
         raise DataError(f"{table.name}: it has a header but no rows.")
     reading = options.stretches or (kind if kind in ("bags", "reports") else table.stretches)
@@ -237,9 +238,8 @@ def read_labels(
     problems += _forgiven(faults, len(rows)) if forgiving else faults
     ordered = [(label, rows[i].get(group or "", "")) for i in sorted(found) for label in found[i]]
     labels = [label for label, _ in ordered]
-    problems += _doubts(table, kind, labels) + _unused_columns(
-        table, kind, {owner, group}, bool(clock and clock.wants_dates)
-    )
+    problems += [] if table.options else _doubts(table, kind, labels)
+    problems += _unused_columns(table, kind, {owner, group}, bool(clock and clock.wants_dates))
     marking = _marking(table, options) if any(label.kind in EVERY for label in labels) else {}
     labels = [one._replace(kind=SOME[one.kind]) if marking.get(one.kind) == "some" else one for one in labels]
     unstated = [kind for kind, word in marking.items() if word is None]

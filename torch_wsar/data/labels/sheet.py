@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import polars as pl
 
+from torch_wsar.data.options import ReadOptions
+
 
 class Sheet(NamedTuple):
     name: str
@@ -40,6 +42,7 @@ class LabelTable(NamedTuple):
     per_sample: bool = False  #: Whether it had a row for each of the recording's, and no times.
     uncorrected: bool = False  #: Whether it is a model's export, or its questions, just as they were written.
     one_of_many: bool = False  #: Whether it is among files that are each named for their recording.
+    options: ReadOptions | None = None  #: Those that it is read by, if the user's do not apply to it.
 
     def where(self, i: int) -> str:
         return f"{self.name}, row {self.cells['row'][i]}"

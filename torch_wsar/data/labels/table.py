@@ -17,6 +17,18 @@ from torch_wsar.data.tables.sources import LABEL_SUFFIXES, Entry
 from torch_wsar.data.tables.text import refuse_undecoded
 
 _KNOWN = KNOWN.union(*workout_apps.WORKOUT_APPS)
+#: The folder that ``wsar-label`` saves in. Its ``labels/`` are for training.
+PAGE_FOLDER = "wsar_label"
+_BY_THE_PAGE = re.compile(rf"{PAGE_FOLDER}[\\/](labels[\\/])?\w+\.csv\|")
+
+
+def saved_by_the_page(entry: Entry) -> bool:
+    return bool(_BY_THE_PAGE.search(entry.stamp))
+
+
+def page_options(options: ReadOptions) -> ReadOptions:
+    """What the page saves is written in one way, whatever options the user's own files need."""
+    return ReadOptions(label_times="clock", timezone=options.timezone, date_order=options.date_order)
 
 
 def _find_header(name: str, lines: list[str], options: ReadOptions) -> tuple[int, str]:
@@ -106,4 +118,7 @@ def _read(entry: Entry, options: ReadOptions, notes: list[Problem]) -> LabelTabl
 
 
 def read_label_table(entry: Entry, options: ReadOptions, notes: list[Problem]) -> LabelTable:
+    if saved_by_the_page(entry):
+        options = page_options(options)
+        return _read(entry, options, notes)._replace(options=options, uncorrected=False)
     return diaries.with_clock_times(_read(entry, options, notes), options)

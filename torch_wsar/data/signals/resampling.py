@@ -138,4 +138,5 @@ def align(
     values = np.concatenate([values for _, values in filled], 1)
     subject = next((part.subject for part in parts if part.subject), "")
     labelled = next((part.spans for part in (fastest, *parts) if part.spans), [])
-    return Recording(filled[0][0], values, channels, name, fastest.clock, notes, subject, labelled)
+    whole = Recording(filled[0][0], values, channels, name, fastest.clock, notes, subject, labelled)
+    return replace(whole, unworn=[span for part in parts for span in part.unworn])

@@ -35,6 +35,8 @@ class Method:
     no_background_nats: float = 1.0
     #: The share of each target that stays as in the warm-up, except under logs with no times. 0.
     anchor: float = 0.25
+    #: Whether scattered taps and stretches teach a frame only as far as they bear on it. False.
+    bearing: bool = True
     #: Under a tap on every bout, the prior takes bouts to be this share of their length. 1.
     narrowing: float = 0.3
     #: A first guess at the chance that a bout is untapped or unnamed. Evidence counts a bout many times over,

@@ -118,7 +118,13 @@ class TimelineModule(TimelineLikelihood):
             missed |= {how: em.missed(how) for how in ("tapped", "named") if method.missed and em.counts[how]}
         self._count_impossible(em.impossible)
         totals = 1 + torch.stack([own.sum((0, 1)) for own in believed]).sum(0)
-        return taught, [own @ totals ** (method.balance - 1) for own in believed]
+        odds = [own @ totals ** (method.balance - 1) for own in believed]
+        if method.bearing and self.supervision == "weak":
+            weights = [targets.bearing(track.head, one) for one in seen]
+            odds = [own * weight for own, weight in zip(odds, weights, strict=True)]
+            if not self._warming_up:  # A lift is already flat where they do not.
+                taught = [own * weight[..., None] for own, weight in zip(taught, weights, strict=True)]
+        return taught, odds
 
     @torch.no_grad()
     def _work_out_lessons(self) -> Lessons:

@@ -71,6 +71,25 @@ def priors(head: TimelineHead, seen: Sequence[Seen], method: Method) -> list[Ten
     return found
 
 
+def bearing(head: TimelineHead, one: Seen) -> Tensor:
+    """``[batch, frames]`` how far the labels move the prior towards certainty: 1 at a tap, and 0 far off.
+
+    It is 1 throughout a sequence that has a label of its whole, or no label at all.
+    """
+    labels, scattered = one.labels, torch.zeros_like(one.listed)
+    if labels.taps is not None:
+        scattered |= labels.taps.isfinite().any(1)
+    if labels.frames is not None:
+        scattered |= labels.frames.flatten(1).any(1)
+    scattered &= ~one.listed if labels.named is None else ~one.listed & (labels.named < 0).all(1)
+    if not scattered.any():
+        return torch.ones_like(one.scores.values[..., 0])
+    given = one.timeline(head, one.neutral(head), labels).marginals()
+    free = head.structure(one.neutral(head), None, one.scores.lengths, step=one.step).marginals()
+    moved = ((given - free) / (1 - free).clamp_min(1e-6)).amax(2).clamp(0, 1)
+    return torch.where(scattered[:, None], moved, 1.0)
+
+
 def lifts(seen: Sequence[Seen], found: Sequence[Tensor]) -> list[Tensor]:
     """How many times likelier than usual the priors make each class.
 

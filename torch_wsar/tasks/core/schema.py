@@ -43,6 +43,8 @@ class Schema:
     seen: list[str] | None = None  #: The ``marks`` of all that it was trained on; None if that is unknown.
     usual: dict[str, Any] | None = None  #: What training's windows were like, for ``novelty``.
     held_out: dict[str, list[str]] | None = None  #: Digests of the groups and labels that it was scored on.
+    #: By a recording's ``name_digest``, the seconds from its start of each tap, so that none is asked again.
+    tapped: dict[str, list[float]] = field(default_factory=dict)
 
     def standardise(self, values: Array) -> Array:
         """Missing values stay NaN."""
@@ -56,10 +58,21 @@ def reading_of(data: Mapping[str, Any]) -> dict[str, Any]:
     return {key: data[key] for key in (*MEANING, *LAYOUT) if data.get(key) is not None}
 
 
+def name_digest(name: str) -> str:
+    return hashlib.sha256(name_key(name).encode()).hexdigest()[:16]
+
+
+def taps_of(corpus: Corpus) -> dict[str, list[float]]:
+    return {
+        name_digest(recording.name): taps
+        for recording, labels in corpus.with_labels()
+        if (taps := [one.start - float(recording.times[0]) for one in labels if one.layout == "taps"])
+    }
+
+
 def marks(group: str, recording: Recording) -> set[str]:
     """Digests by which a subject, or a recording under another name, is known again. They hold no name."""
-    found = [hashlib.sha256(name_key(group).encode()).digest(), *fingerprints(recording)]
-    return {digest.hex()[:16] for digest in found}
+    return {name_digest(group), *(digest.hex()[:16] for digest in fingerprints(recording))}
 
 
 def conform(recording: Recording, channels: list[str], rate: float) -> Recording:

@@ -68,7 +68,7 @@ def unpack(stored: dict[str, Any], make_network: MakeNetwork) -> tuple[dict[str,
     settings = dict(stored["settings"])
     if "framing" in settings:
         settings["framing"] = Framing(**settings["framing"])
-    schema = Schema(**{one.name: stored[one.name] for one in fields(Schema)})
+    schema = Schema(**{one.name: stored[one.name] for one in fields(Schema) if one.name in stored})
     return stored, recipe_of(stored["config"]).settings(**settings), schema
 
 

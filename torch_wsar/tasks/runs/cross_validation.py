@@ -20,7 +20,7 @@ from torch_wsar.options.models import model_options
 from torch_wsar.tasks.core.novelty import measure_doubt, with_novelty
 from torch_wsar.tasks.core.predictions import Case, Prediction
 from torch_wsar.tasks.core.predictor import Predictor
-from torch_wsar.tasks.core.schema import marks, regularise
+from torch_wsar.tasks.core.schema import marks, regularise, taps_of
 from torch_wsar.tasks.runs.checkpoint import load_task, read_checkpoint, save_predictor
 from torch_wsar.tasks.runs.fitting import Own, fit
 from torch_wsar.tasks.runs.pretrained import seen_before
@@ -279,6 +279,7 @@ def cross_validate(config: Config, corpus: Corpus, folder: Path | None, own: Own
     warnings = [] if recipe.independent_labels else diagnose(corpus, predictions, scores.metrics)
     predictor.record = run_record(splits[0][0] if keeps_first else whole, splits)
     predictor.schema.held_out = held_out(splits[0][1]) if keeps_first else None
+    predictor.schema.tapped = taps_of(whole)
     _mark_mistakes(predictions, scores.cases)
     return Outcome(
         predictor,

@@ -20,7 +20,7 @@ from torch_wsar.data.labels.groups import listed_groups, misspelt, only_groups
 from torch_wsar.data.labels.joining import join_labels
 from torch_wsar.data.labels.owners import subject_role
 from torch_wsar.data.labels.rows import read_labels
-from torch_wsar.data.layout import find_recordings, unused_files
+from torch_wsar.data.layout import find_recordings, outside_the_page, unused_files
 from torch_wsar.data.memory import Input, Recordings, Tabular, in_memory, listed
 from torch_wsar.data.problems import report_problems
 from torch_wsar.data.signals.resampling import sensor_names
@@ -46,7 +46,7 @@ def find_inputs(
     if not path.is_dir() and path.suffix.lower() != ".zip":
         entry = file_entry(path)
         return {entry.stem: [entry]}
-    entries = list_entries(path)
+    entries = outside_the_page(list_entries(path))
     files, beside = find_recordings(entries)
     if not files:
         raise DataError(f"{path}: it holds no table and no device's file.")

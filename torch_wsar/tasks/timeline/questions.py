@@ -1,62 +1,91 @@
 """The moments at which a tap would teach a timeline most."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
-from scipy.ndimage import uniform_filter1d
-from scipy.signal import find_peaks
 
+from torch_wsar.arrays import Array, runs
 from torch_wsar.tasks.core.novelty import doubt
 from torch_wsar.tasks.core.predictions import Prediction, blank_taps
+from torch_wsar.tasks.core.schema import name_digest
 
-# Doubt is averaged over this share of the usual bout, since a tap teaches a whole bout, and one at a
-# boundary would be hard to answer. Questions are at least a bout apart.
-_AVERAGED = 0.5
 # Where nothing was predicted, a bout is taken to be this many frames.
 _UNKNOWN_BOUT = 100
+# A longer stretch of one class than so many usual bouts may hide another, and is asked about in pieces.
+_LONGEST = 2
+#: By the ``name_digest`` of a recording, the seconds from its start at which somebody has tapped.
+Tapped = Mapping[str, Sequence[float]]
 
 
 class Question(NamedTuple):
     recording: int  #: Its place among the predictions.
-    time: float
-    activity: int  #: The likeliest there, background aside.
-    doubt: float
+    start: float  #: Of the predicted bout, in whose middle it is.
+    end: float
+    activity: int  #: The likeliest there, or -1 for background.
+    worth: float
+
+    @property
+    def time(self) -> float:
+        return (self.start + self.end) / 2
 
 
-def _candidates(index: int, prediction: Prediction, bout: float) -> Iterator[Question]:
+def _bouts(prediction: Prediction, usual: float) -> Iterator[tuple[int, int, int]]:
+    """The first frame, the one after the last, and the class."""
     chances = np.nan_to_num(prediction.probabilities)
-    width = max(1, round(_AVERAGED * bout))
-    doubts = uniform_filter1d(doubt(chances), width) * prediction.observed
-    likeliest = uniform_filter1d(chances, width, 0).argmax(1)
-    for frame in find_peaks(np.pad(doubts, 1), distance=max(1.0, bout))[0] - 1:
-        time = float(prediction.times[frame] + prediction.step / 2)
-        yield Question(index, time, int(likeliest[frame]), float(doubts[frame]))
+    likeliest = np.column_stack([1 - chances.sum(1), chances]).argmax(1) - 1
+    for activity in np.unique(likeliest).tolist():
+        for first, last in runs((likeliest == activity) & prediction.observed).tolist():
+            pieces = max(1, round((last - first) / (_LONGEST * usual)))
+            for edges in pairwise(np.linspace(first, last, pieces + 1).astype(int).tolist()):
+                yield *edges, activity
 
 
-def choose_questions(predictions: Sequence[Prediction], count: int) -> list[Question]:
-    """The most doubtful moments, best first. Each one chosen makes its activity and recording count less."""
-    lengths = [(one.end - one.start) / own.step for own in predictions for one in own.segments]
-    bout = float(np.median(lengths)) if lengths else _UNKNOWN_BOUT
-    candidates = [one for i, own in enumerate(predictions) for one in _candidates(i, own, bout)]
+def _candidates(place: int, prediction: Prediction, usual: float, answered: Array) -> Iterator[Question]:
+    """A flicker of a few frames is a boundary, which is hard to answer, and counts for less."""
+    doubts = doubt(prediction.probabilities)
+    for first, last, activity in _bouts(prediction, usual):
+        start, end = float(prediction.times[first]), float(prediction.times[last - 1] + prediction.step)
+        if not np.diff(np.searchsorted(answered, [start, end]))[0]:
+            worth = float(doubts[first:last].mean()) * min(1, (last - first) / usual)
+            yield Question(place, start, end, activity, worth)
+
+
+def _answered(prediction: Prediction, tapped: Tapped) -> Array:
+    recording = prediction.recording
+    before = recording.times[0] + np.array(tapped.get(name_digest(recording.name), ()))
+    return np.sort([*before, *(one.start for one in prediction.given if one.layout == "taps")])
+
+
+def choose_questions(predictions: Sequence[Prediction], count: int, tapped: Tapped) -> list[Question]:
+    """Doubtful bouts that have no tap, best first. Each one makes its activity and recording count less."""
+    lengths = np.sort([(one.end - one.start) / own.step for own in predictions for one in own.segments])
+    # A quarter of the active time is in shorter ones. Their median would be that of the flickers.
+    usual = lengths[np.searchsorted(lengths.cumsum(), lengths.sum() / 4)] if len(lengths) else _UNKNOWN_BOUT
+    candidates = [
+        one
+        for place, own in enumerate(predictions)
+        for one in _candidates(place, own, max(usual, 1), _answered(own, tapped))
+    ]
     if not candidates:
         return []
-    recordings, _, activities, doubts = (np.array(column) for column in zip(*candidates, strict=True))
-    of_activity, of_recording, chosen = np.ones(len(doubts)), np.ones(len(doubts)), []
+    recordings, _, _, activities, worth = (np.array(column) for column in zip(*candidates, strict=True))
+    of_activity, of_recording, chosen = np.ones(len(worth)), np.ones(len(worth)), []
     for _ in range(min(count, len(candidates))):
-        best = int((doubts / np.sqrt(of_activity * of_recording)).argmax())
+        best = int((worth / (of_activity * np.sqrt(of_recording))).argmax())
         chosen.append(candidates[best])
-        doubts[best] = -np.inf
+        worth[best] = -np.inf
         of_activity += activities == activities[best]
         of_recording += recordings == recordings[best]
     return chosen
 
 
-def question_table(predictions: Sequence[Prediction], count: int) -> pl.DataFrame:
+def question_table(predictions: Sequence[Prediction], count: int, tapped: Tapped) -> pl.DataFrame:
     """Taps with their labels left empty, in the order of time."""
     times = defaultdict(list)
-    for question in sorted(choose_questions(predictions, count)):
+    for question in sorted(choose_questions(predictions, count, tapped)):
         times[question.recording].append(question.time)
     return blank_taps(predictions, times)

@@ -34,7 +34,10 @@ def _cut(given: Given, rows: Rows, reach: Mapping[str, float], size: float) -> I
 def _labelled_rows(
     given: Given, reach: Mapping[str, float], size: float
 ) -> Iterator[tuple[Rows, dict[str, Any]]]:
-    """A log needs the whole recording at once. Failing that, reports set the windows, and then bags."""
+    """A log needs the whole recording at once. Failing that, reports set the windows, and then bags.
+
+    Of the rest of a labelled recording, only the windows that hold a tap or a stretch are kept.
+    """
     whole, stride = (0, len(given.recording.times)), given.stride
 
     def timed(rows: Rows) -> dict[str, Any]:
@@ -42,7 +45,7 @@ def _labelled_rows(
 
     if given.log is not None:
         yield whole, given.in_order() | timed(whole)
-    elif given.reported or given.all_exact or not given.bags:
+    elif given.reported or given.all_exact or not (given.bags or given.taps or given.exact):
         yield from ((rows, timed(rows)) for rows in _cut(given, whole, reach, size))
     else:
         outside = np.ones(whole[1], bool)

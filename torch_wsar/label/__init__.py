@@ -1,0 +1,1 @@
+"""``wsar-label``: a page on which to see recordings, label them, and retrain."""
