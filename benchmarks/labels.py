@@ -11,7 +11,6 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import numpy as np
 import torch
@@ -21,16 +20,13 @@ from torch_wsar.data import Corpus, Label, Recording, Span, read_dataset
 from torch_wsar.tasks import load_task
 from torch_wsar.tasks.core.predictor import Predictor
 from torch_wsar.tasks.core.schema import regularise
-from torch_wsar.tasks.runs.checkpoint import save_predictor
 from torch_wsar.tasks.runs.fitting import fit
 from torch_wsar.tasks.runs.recipes import settle
 from torch_wsar.tasks.scoring.frames import compare, frame_updates
 from torch_wsar.tasks.scoring.pooling import pool
 from torch_wsar.tasks.scoring.yardstick import yardstick_of
-from torch_wsar.tasks.timeline.questions import choose_questions
 
 Figures = Iterator[tuple[str, float]]
-QUESTIONS = (30, 60, 120)
 FORGOTTEN = 0.2
 
 
@@ -145,30 +141,6 @@ def exact(study: Study) -> Figures:
     yield "exact stretches", study.f1(study.fit(stretches))
 
 
-@torch.no_grad()
-def _chosen_moments(model: Predictor, recordings: Sequence[Recording], count: int) -> list[tuple[str, float]]:
-    questions = choose_questions([model.predict(recording) for recording in recordings], count)
-    return [(recordings[question.recording].name, question.time) for question in questions]
-
-
-def questions(study: Study) -> Figures:
-    """From a model that has seen taps for a fifth of the subjects, ask about the others."""
-    taps = study.of_a_fifth(study.train.labels)
-    first, tapped = study.fit(taps), {tap.recording for tap in taps}
-    yield "0 answers", study.f1(first)
-    others = [recording for name, recording in study.train.recordings.items() if name not in tapped]
-    ways = {
-        "chosen": _chosen_moments(first, others, max(QUESTIONS)),
-        "random": study.random_moments(others, max(QUESTIONS)),
-    }
-    with TemporaryDirectory() as folder:
-        save_predictor(first, Path(folder) / "model.ckpt")
-        for count in QUESTIONS:
-            for way, moments in ways.items():
-                model = study.fit([*taps, *study.answers(moments[:count])], start_from=Path(folder))
-                yield f"{count} {way}", study.f1(model)
-
-
 def _shuffled(
     recording: Recording, truth: Sequence[Span], rng: np.random.Generator
 ) -> tuple[Recording, list[Span]]:
@@ -219,7 +191,6 @@ MEASUREMENTS: dict[str, Callable[[Study], Figures]] = {
         some_taps,
         late_taps,
         exact,
-        questions,
         script,
         alignment,
     )

@@ -26,6 +26,8 @@ from benchmarks.studies import STUDIES
 from torch_wsar.cli.program import quote_paths
 
 SUPERVISIONS = ("weak", "naive", "full")
+#: Those of ``benchmarks.rivals``, which run beside the rows of taps.
+RIVALS = ("forest", "li")
 AT_ONCE = 2
 PLOTTED = {
     "a log": "log_weak",
@@ -50,7 +52,9 @@ class Row(NamedTuple):
     @property
     def supervisions(self) -> tuple[str, ...]:
         """The truth holds no other count, and for naive stands the counter with no learning."""
-        return SUPERVISIONS[:1] if self.experiment == "sets" else SUPERVISIONS
+        return (
+            SUPERVISIONS[:1] if self.experiment == "sets" else SUPERVISIONS + RIVALS * (self.labels == "taps")
+        )
 
 
 KINDS = ("bags", "reports", "taps", "log")
@@ -141,6 +145,8 @@ def run(
             str(Path(__file__).parents[1] / "train.py"),
             *quote_paths(arguments + quiet),
         ]
+        if supervision in RIVALS:
+            command[1:] = ["-m", "benchmarks.rivals", supervision, str(data), row.study, str(folder)]
         one_thread = dict.fromkeys(("OMP_NUM_THREADS", "POLARS_MAX_THREADS"), "1")
         with (folder / "log.txt").open("w") as log:
             seconds = cpu_seconds(command, log, os.environ | one_thread)
@@ -168,6 +174,7 @@ def line(row: Row, results: dict[str, dict[str, float] | None]) -> str:
     if row.experiment == "sets":  # It names nothing, so it is judged on the count alone.
         cells[-2] = cell("weak", "reps_within_1_no_learning")
     cells += [
+        *(cell(rival, row.metric) for rival in RIVALS),
         f"{before['frame_f1']:.3f}" if before else "",
         *(cell("weak", name, ".2f") for name in SEGMENTAL),
     ]
@@ -224,7 +231,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--only", nargs="*", default=[], help="rows, studies or kinds of label")
     parser.add_argument("--output", type=Path, default=Path("outputs/suite"))
     parser.add_argument("--overrides", nargs="*", default=[], help="for wsar-train")
-    parser.add_argument("--baselines", action="store_true", help="also train naive and full")
+    parser.add_argument("--baselines", action="store_true", help="also train naive, full and the rivals")
     options = parser.parse_args(arguments)
     data, rows = options.data.expanduser().resolve(), pick_rows(options.only)
     if not data.is_dir():
@@ -238,10 +245,10 @@ def main(arguments: list[str] | None = None) -> None:
             for row in rows
         }
         print(
-            "| Row | Metric | Trivial | Weak | Naive | Full | Released | F1@10 | F1@25 | F1@50 | Edit | "
-            "mAP | ECE | CPU s |"
+            "| Row | Metric | Trivial | Weak | Naive | Full | Forest | Li | Released | F1@10 | F1@25 | "
+            "F1@50 | Edit | mAP | ECE | CPU s |"
         )
-        print("|---" * 14 + "|")
+        print("|---" * 16 + "|")
         for row, futures in jobs.items():
             print(line(row, {one: future.result() for one, future in futures.items()}), flush=True)
     print("", *means({row: one for row, own in jobs.items() if (one := own["weak"].result())}), sep="\n")

@@ -1,4 +1,4 @@
-# The keys of model, encoder, trainer, effort and choose go to training.
+# The keys of model, encoder, trainer, effort and candidates go to training.
 defaults:
   - data: files  # data.root is the folder or zip; data.labels and the reading options apply.
   - parallel@_here_

@@ -47,7 +47,7 @@ def main() -> None:
         spans = [
             (start, start + rng.uniform(15, 30), str(rng.choice(["walking", "brushing"]))) for start in starts
         ]
-        for folder in ("bags", "reports", "taps"):
+        for folder in ("bags", "reports", "taps", "unlabelled"):
             record(f"{folder}/recordings/{person}.csv", 600, spans)
         for start in range(0, 600, 60):
             seen = sorted({name for first, last, name in spans if first < start + 60 and last > start})

@@ -192,7 +192,7 @@ def run(folder, *overrides, rendered=False):
 
     The report's plots are built, but are rendered only if asked: that takes Matplotlib a second.
     """
-    config = read_config("train", [*QUICK, *map(str, overrides)])
+    config = read_config("train", [*QUICK, "effort=1", *map(str, overrides)])
     given = keys_in(list(map(str, overrides)))
     if rendered:
         return train(config, folder, given)

@@ -6,11 +6,13 @@ import runpy
 import shlex
 from pathlib import Path
 
+import polars as pl
 import pytest
 
 import torch_wsar
 from tests.cli.test_commands import command
 from tests.examples import QUICK
+from tests.label.conftest import mark, opened
 from torch_wsar.tasks import predict
 
 ROOT = Path(__file__).parents[1]
@@ -73,6 +75,14 @@ def test_python_in_the_manual(page, tmp_path, monkeypatch):
     exec("\n".join(blocks(page, "python")), {"__name__": "manual"})
 
 
+def tap_as_the_tutorial_says(calls):
+    for activity in ("walking", "brushing"):
+        calls.rename(new=activity)
+    for name, time, activity, _ in pl.read_csv("tutorial/taps/labels.csv", try_parse_dates=True).rows()[::4]:
+        seconds = 60 * time.minute + time.second
+        calls.edit(name, add=[mark(seconds, seconds, activity), mark(seconds + 20, seconds + 20)])
+
+
 def test_the_tutorial(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     page = ROOT / "docs" / "tutorial.md"
@@ -85,6 +95,9 @@ def test_the_tutorial(tmp_path, monkeypatch):
     ]
     assert len(lines) >= 7
     for name, *arguments in lines:
+        if name == "wsar-label":
+            tap_as_the_tutorial_says(opened(arguments[0].removeprefix("data.root=")))
+            continue
         assert command(name.removeprefix("wsar-"), *arguments, *QUICK * (name == "wsar-train")) == 0, (
             arguments
         )

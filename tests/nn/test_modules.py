@@ -46,6 +46,8 @@ MODULES = {
     "identity": (lambda: nn.IdentityEncoder(3), plain),
     "conv": (lambda: nn.ConvEncoder(3, 8, 3), plain),
     "recurrent": (lambda: nn.RecurrentEncoder(3, 4, 2), plain),
+    "pyramid": (lambda: nn.PyramidEncoder(3, 8, 4), plain),
+    "statistics": (lambda: nn.StatisticsEncoder(3, 8, 2), plain),
     "hmm": (lambda: nn.HMM(nn.GaussianEmissions(3, 3, "full")), plain),
     "cycle": (
         lambda: nn.CyclicHMM(nn.ModuleEmissions(nn.ConvEncoder(3, 4, 2), 4, takes_lengths=True)),

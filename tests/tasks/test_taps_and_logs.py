@@ -13,10 +13,11 @@ from hypothesis import strategies as st
 from benchmarks import labels as benchmark
 from tests import examples
 from tests.cli.test_commands import command
-from torch_wsar.data import DataError, Recording, Span
+from torch_wsar.data import DataError, Label, Recording, Span
 from torch_wsar.metrics.segments import likeness
 from torch_wsar.tasks import Prediction, load_task, predict
 from torch_wsar.tasks.core.marks import clear_cut
+from torch_wsar.tasks.core.schema import name_digest
 from torch_wsar.tasks.timeline.questions import choose_questions
 
 # The toy's two moves strictly alternate. In four epochs, one swallows the rests on one seed in five.
@@ -142,6 +143,11 @@ def test_questions_are_answered_and_trained_on(tapped, study, tmp_path, no_repor
     )
     asked, truth = pl.read_csv(tmp_path / "out" / "questions.csv"), pl.read_csv(study / "truth.csv")
     assert (asked.height, asked["label"].null_count(), set(asked["kind"])) == (9, 9, {"during"})
+    segments, taps = pl.read_csv(tmp_path / "out" / "segments.csv"), pl.read_csv(study / "taps.csv")
+    inside = pl.col("time").is_between("start", "end")
+    answered = segments.join(taps, "recording").filter(inside).select("recording", "start", "end")
+    assert answered.height > 12
+    assert answered.join(asked, "recording").filter(inside).is_empty()
     answers = [
         "".join(
             truth.filter(pl.col("recording") == name, pl.col("start") <= time, pl.col("end") > time)["label"]
@@ -167,15 +173,19 @@ def test_questions_are_answered_and_trained_on(tapped, study, tmp_path, no_repor
     torch.testing.assert_close(new.encoder.state_dict(), old.encoder.state_dict())
 
 
-def test_questions_go_to_doubtful_bouts_of_each_activity():
-    chances = np.zeros((400, 2), np.float32)
-    for first, column, belief in ((20, 0, 0.55), (100, 0, 0.56), (180, 0, 1.0), (260, 1, 0.62)):
-        chances[first : first + 30, column] = belief
-    chances[340:370] = np.nan
-    times = np.arange(400.0)
-    prediction = Prediction(Recording(times, chances, ["x", "y"]), ["a", "b"], times, 1.0, chances)
+def test_questions_are_in_mid_bout_of_each_class_and_never_where_there_is_a_tap():
+    chances, times = np.zeros((1000, 2), np.float32), np.arange(1000.0)
+    for first in range(0, 900, 60):
+        chances[first : first + 30, 0] = 0.9
+    chances[900:930, 1], chances[930:] = 0.9, np.nan
+    prediction = Prediction(Recording(times, chances, ["x", "y"], "p1"), ["a", "b"], times, 1.0, chances)
     prediction.add_runs(0, chances[:, 0] > 0.5)
-    assert [question.time // 80 for question in choose_questions([prediction], 3)] == [0, 3, 1]
+    every = [question.time for question in choose_questions([prediction], 100, {})]
+    assert sorted(every) == list(range(15, 930, 30))
+    assert 915 in every[:12]  # The only bout of b, of 31.
+    prediction.given = [Label("p1", (), 40.0, 40.0, "during_some")]
+    left = [question.time for question in choose_questions([prediction], 100, {name_digest("p1"): [901.0]})]
+    assert set(every) - set(left) == {45, 915}
 
 
 def test_a_log_without_counts_gives_whole_bouts(tmp_path, no_report):

@@ -19,7 +19,7 @@ from torch_wsar.deploy.export import export
 from torch_wsar.deploy.stream import Stream
 from torch_wsar.report.page import Page, for_notebooks
 from torch_wsar.report.plots import curves_plot
-from torch_wsar.report.reports import add_verdict, model_curves
+from torch_wsar.report.reports import add_candidates, add_verdict, model_curves
 from torch_wsar.tasks.core.predictor import NeuralPredictor, Predictor
 from torch_wsar.tasks.runs.building import Encoder
 from torch_wsar.tasks.runs.checkpoint import checkpoint_file, load_task, save_predictor
@@ -101,7 +101,7 @@ class Model:
 
     @property
     def encoder(self) -> torch.nn.Module:
-        """The trained network, without the front end."""
+        """The trained network, without the front end. Of several that are averaged, it is the first."""
         return self.module.encoder.network
 
     def to(self, device: torch.device | str) -> Self:
@@ -187,6 +187,7 @@ class Model:
             add_verdict(page, self._outcome.verdict, self._outcome.warnings)
         if rows := headlines(self.metrics):
             page.table(("metric", "value", "a trivial guess"), rows)
+        add_candidates(page, self.predictor)
         for curves in model_curves(self.predictor)[:_CURVES_SHOWN]:
             page.figure(partial(curves_plot, curves))
         return page.fragment()

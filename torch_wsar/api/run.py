@@ -23,6 +23,7 @@ from torch_wsar.report.reports import write_study_report, write_training_report
 from torch_wsar.tasks.core.predictions import frame_table, offset_table, tabulate
 from torch_wsar.tasks.runs.building import call
 from torch_wsar.tasks.runs.checkpoint import save_predictor
+from torch_wsar.tasks.runs.choosing import check_candidates
 from torch_wsar.tasks.runs.cross_validation import Outcome, cross_validate, prepare
 from torch_wsar.tasks.runs.fitting import Own
 from torch_wsar.tasks.runs.recipes import Config, recipe_of, settle
@@ -43,6 +44,8 @@ class Finished(NamedTuple):
 def check(config: Config) -> None:
     check_lightning_options(typed(RunOptions, config).trainer.lightning)
     model_options(config["model"])
+    if config["model"]["kind"] == "timeline":
+        check_candidates(config)
 
 
 def read_corpus(config: Config, **given: Any) -> Corpus:

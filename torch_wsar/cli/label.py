@@ -5,7 +5,7 @@ from importlib.util import find_spec
 from torch_wsar.api.configs import keys_in
 from torch_wsar.cli.program import arguments_or_help, read_config, short_errors
 
-_OF_TRAINING = ("model", "encoder", "trainer", "effort", "choose")
+_OF_TRAINING = ("model", "encoder", "trainer", "effort", "candidates")
 _HIGHEST_PORT = 65_535
 
 

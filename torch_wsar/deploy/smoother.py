@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_wsar.nn import ConvEncoder, IdentityEncoder, TimelineHead
+from torch_wsar.nn import ConvEncoder, IdentityEncoder, PyramidEncoder, StatisticsEncoder, TimelineHead
 from torch_wsar.nn.timeline import NEARBY
 from torch_wsar.tasks.core.predictor import MARGIN, NeuralPredictor
 
@@ -27,6 +27,12 @@ def recursion(first: Tensor, likelihoods: Tensor, transitions: Tensor, skipped: 
     return torch.from_numpy(found[:-1])
 
 
+def _reach(network: nn.Module) -> int:
+    if isinstance(network, ConvEncoder | PyramidEncoder | StatisticsEncoder):
+        return network.reach
+    return 0 if isinstance(network, IdentityEncoder) else MARGIN
+
+
 class Schedule(NamedTuple):
     """Of fixed-lag smoothing, in frames."""
 
@@ -39,9 +45,8 @@ class Schedule(NamedTuple):
     def of(cls, predictor: NeuralPredictor, lag: float, hop: int | None = None) -> "Schedule":
         if not isinstance(lag, Real) or not 0 <= float(lag) < np.inf:
             raise ValueError(f"lag is {lag!r}, but must be a number of seconds, and not negative.")
-        frames, network = math.ceil(lag / predictor.step - 1e-9), predictor.encoder
-        reach = 0 if isinstance(network, IdentityEncoder) else MARGIN
-        reach = network.reach if isinstance(network, ConvEncoder) else reach
+        frames, encoder = math.ceil(lag / predictor.step - 1e-9), predictor.module.encoder
+        reach = max(_reach(one.network) for one in (encoder, *getattr(encoder, "others", ())))
         hop = min(frames + 1, hop or max(2, min(frames // 3, 10), frames // 16))
         wait = frames - hop + 1
         return cls(hop, wait, max(NEARBY + 2, reach - wait), reach + 1)

@@ -29,6 +29,7 @@ from torch_wsar.nn.timeline import TimelineHead
 from torch_wsar.nn.timeline_labels import TimelineLabels
 from torch_wsar.nn.timeline_structure import Timeline
 from torch_wsar.nn.topology import Topology, block_topology, cyclic_topology, flat_topology
+from torch_wsar.nn.windows import PyramidEncoder, StatisticsEncoder
 
 __all__ = [
     "ARHMMMIL",
@@ -59,6 +60,7 @@ __all__ = [
     "Noise",
     "NormalNoise",
     "Pooling",
+    "PyramidEncoder",
     "QuadraticDurations",
     "RecurrentEncoder",
     "Repeats",
@@ -66,6 +68,7 @@ __all__ = [
     "RestCycleRest",
     "SemiCRF",
     "SensorBagClassifier",
+    "StatisticsEncoder",
     "StudentNoise",
     "Timeline",
     "TimelineHead",

@@ -136,7 +136,10 @@ class TimelineHead(nn.Module):
 
         Their log-sigmoid is a log-softmax. Set a frame's to zero if it has no data.
         """
-        logits = self.linear(clear_padding(features, lengths))
+        return self.log_odds(self.linear(clear_padding(features, lengths)))
+
+    def log_odds(self, logits: Tensor) -> Tensor:
+        """The :meth:`scores` of what ``linear`` gives."""
         if not self.has_background:
             logits = torch.cat([logits[..., 1:].amax(-1, keepdim=True) + _NO_BACKGROUND, logits[..., 1:]], -1)
         return _against_the_rest(logits.to(torch.promote_types(logits.dtype, torch.float32)))

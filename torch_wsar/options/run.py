@@ -91,7 +91,10 @@ class RunOptions:
     refit: bool = True
     shuffled_folds: int = 0
     develop: bool = False
-    effort: float = 1
+    #: How many candidates a timeline tries, which takes about as many times as long as the single model.
+    effort: int | None = None
+    #: Further ones by name, each with what it changes of ``encoder``, ``model`` and ``trainer``.
+    candidates: dict[str, Any] = field(default_factory=dict)
     jobs: int = 1
     backend: str | None = None
     tune: TuneOptions = field(default_factory=TuneOptions)
@@ -106,6 +109,12 @@ class RunOptions:
 
     def __post_init__(self) -> None:
         not_negative("", self, "seed", "folds")
+        above_zero("", self, "effort")
+        for name, changes in self.candidates.items():
+            if not isinstance(changes, dict) or changes.keys() - {"encoder", "model", "trainer"}:
+                raise ValueError(
+                    f"candidates.{name} must be a mapping with any of encoder, model and trainer."
+                )
         one_of("supervision", self.supervision, SUPERVISIONS)
         if self.test_every < 2:
             raise ValueError(f"test_every is {self.test_every}, but must be at least 2.")

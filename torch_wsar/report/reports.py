@@ -34,6 +34,11 @@ _GROUP_KEY = (
     "The labels that the model got wholly right, with a 90% interval, beside always giving the commonest "
     "answer. A novelty over 1 is unlike the training data. held_out_labels.csv lists each label."
 )
+_CANDIDATE_KEY = (
+    "The networks that were tried. A score is the frame F1 with which one finds the aligned weak labels of "
+    "training groups that it has not seen; it ranks them, and is no estimate of accuracy. The model is their "
+    "weighted mean."
+)
 _BUDGET_KEY = (
     "Shares of the recorded time, in which each time of day counts alike. low and high are a 90% interval "
     "for these recordings, and group_mean_low and group_mean_high one for the mean of further groups like "
@@ -60,6 +65,12 @@ def add_verdict(page: Page, verdict: Verdict, warnings: Sequence[str] = ()) -> N
         page.text(f"Warning: {warning}")
     _add_table(page, "Each activity", verdict.activities, _ACTIVITY_KEY)
     _add_table(page, "Each held-out group", verdict.groups, _GROUP_KEY)
+
+
+def add_candidates(page: Page, predictor: Predictor) -> None:
+    _add_table(
+        page, "Candidates", pl.DataFrame(getattr(predictor.settings, "candidates", [])), _CANDIDATE_KEY
+    )
 
 
 def add_budget(page: Page, table: pl.DataFrame) -> None:
@@ -160,6 +171,7 @@ def write_training_report(path: Path, outcome: Outcome, tables: Tables) -> None:
     add_verdict(page, outcome.verdict, outcome.warnings)
     if not outcome.tested:
         page.text("The recordings shown were trained on.")
+    add_candidates(page, outcome.predictor)
     curves = model_curves(outcome.predictor)
     if outcome.scores.reliability:
         reliability = Curves("Reliability", "probability of each frame's likeliest answer", {})

@@ -1,9 +1,10 @@
 """How samples become frames: the front end, and what a network does to the time axis."""
 
 from bisect import bisect_right
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor, nn
@@ -11,10 +12,13 @@ from torch import Tensor, nn
 from torch_wsar.lightning.encoding import Framed, evaluating, run_encoder
 from torch_wsar.nn import FilterAugmentation, FrameFeatures, Logarithms, Magnitudes
 
-#: Makes a network from its number of input features, and any ``levels`` that its config leaves open.
-MakeNetwork = Callable[[int, int | None], nn.Module]
 # An encoder is tried on this many inputs, and on up to twice as many to find its stride.
 _PROBE = 512
+
+
+class MakeNetwork(Protocol):
+    def __call__(self, inputs: int, levels: int | None, other: Mapping[str, Any] | None = None) -> nn.Module:
+        """The run's encoder, with any ``levels`` that its config leaves open; or an ``other`` config's."""
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,20 @@ class Framing:
     logarithms: dict[str, Any] | None = None  #: and of ``Logarithms``.
     #: A filter's ``channels`` by number, whether they are ``hidden`` from the network, and its ``recall``.
     filter: dict[str, Any] | None = None
+    #: Further networks that are averaged with it: each one's ``encoder`` config, ``framing`` and ``crop``.
+    others: list[dict[str, Any]] = field(default_factory=list)
+
+
+class SideBySide(Framed):
+    """Its features are followed by those of the ``others``, so one linear layer averages all their logits."""
+
+    def __init__(self, first: Framed, others: Iterable[nn.Module]) -> None:
+        sizes = first.grouped, first.pooled, first.stride, first.noise, first.window
+        super().__init__(first.front_end, first.network, *sizes)
+        self.others: Any = nn.ModuleList([*getattr(first, "others", ()), *others])
+
+    def forward(self, x: Tensor, lengths: Tensor) -> Tensor:
+        return torch.cat([super().forward(x, lengths), *(other(x, lengths) for other in self.others)], 2)
 
 
 class Filtered(Framed):
@@ -107,4 +125,11 @@ def make_encoder(framing: Framing, channels: int, make_network: MakeNetwork) -> 
     if wanted and isinstance(encoder, Filtered):
         encoder.filter = FilterAugmentation(inputs, filtered)
         encoder.hidden, encoder.gated = wanted["hidden"], wanted["recall"] is not None
-    return encoder, *probe(network, width, framing.window)
+    features, thinning = probe(network, width, framing.window)
+    others = [
+        make_encoder(Framing(**other["framing"]), channels, partial(make_network, other=other["encoder"]))
+        for other in framing.others
+    ]
+    if others:
+        encoder = SideBySide(encoder, (other for other, _, _ in others))
+    return encoder, features + sum(own for _, own, _ in others), thinning

@@ -82,6 +82,14 @@ class NeuralPredictor(Predictor):
         return self.module.encoder.network
 
     @property
+    def encoder_config(self) -> dict[str, Any]:
+        """One of this library's has all its arguments there, so that no later default changes it."""
+        network: Any = self.encoder
+        if type(network).__module__ not in ("torch_wsar.nn.encoders", "torch_wsar.nn.windows"):
+            return dict(self.config["encoder"])
+        return {"_target_": f"torch_wsar.nn.{type(network).__name__}", **network.arguments}
+
+    @property
     def heads(self) -> Any:
         return hosted(self.module.heads)
 

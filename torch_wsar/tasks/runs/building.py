@@ -52,8 +52,22 @@ def call(node: Config, *arguments: Any, trust: bool = True, **keywords: Any) -> 
     return resolve(node["_target_"], trust)(*arguments, **options | keywords)
 
 
-def _network(node: Config, trust: bool, own: Encoder | None, inputs: int, levels: int | None) -> nn.Module:
-    if own is not None:  # A copy, so that no fold starts from what another has learned.
+def _named_by(config: Config, encoder: Config) -> bool:
+    changes = [{}, *(one.get("encoder", {}) for one in config.get("candidates", {}).values())]
+    return any(encoder in (own, config["encoder"] | own) for own in changes)
+
+
+def _network(
+    config: Config,
+    trust: bool,
+    own: Encoder | None,
+    inputs: int,
+    levels: int | None,
+    other: Config | None = None,
+) -> nn.Module:
+    """An ``other`` encoder may come from the checkpoint of ``start_from``, which is never trusted."""
+    node, trust = other or config["encoder"], trust and (not other or _named_by(config, other))
+    if own is not None and not other:  # A copy, so that no fold starts from what another has learned.
         return deepcopy(own) if isinstance(own, nn.Module) else own(inputs)
     if node["_target_"] is None:
         raise ValueError(
@@ -71,7 +85,7 @@ def levels_are_open(node: Config) -> bool:
 
 
 def network_maker(config: Config, trust: bool, own: Encoder | None) -> MakeNetwork:
-    return partial(_network, config["encoder"], trust, own)
+    return partial(_network, config, trust, own)
 
 
 def build(config: Config, settings: Any, schema: Schema, make_network: MakeNetwork) -> Predictor:

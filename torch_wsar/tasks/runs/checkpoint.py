@@ -23,9 +23,8 @@ FORMAT_VERSION = 10
 
 def save_predictor(predictor: Predictor, path: Path) -> None:
     config = dict(predictor.config)
-    network: Any = predictor.encoder if isinstance(predictor, NeuralPredictor) else None
-    if type(network).__module__ == "torch_wsar.nn.encoders":
-        config["encoder"] = {"_target_": f"torch_wsar.nn.{type(network).__name__}", **network.arguments}
+    if isinstance(predictor, NeuralPredictor):
+        config["encoder"] = predictor.encoder_config
     stored = {"format_version": FORMAT_VERSION, "torch_wsar": __version__, "config": config}
     stored |= {**asdict(predictor.schema), "settings": asdict(predictor.settings)}
     stored |= {"history": predictor.history, "figures": predictor.figures, "record": predictor.record}

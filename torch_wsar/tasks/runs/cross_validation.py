@@ -22,6 +22,7 @@ from torch_wsar.tasks.core.predictions import Case, Prediction
 from torch_wsar.tasks.core.predictor import Predictor
 from torch_wsar.tasks.core.schema import marks, regularise, taps_of
 from torch_wsar.tasks.runs.checkpoint import load_task, read_checkpoint, save_predictor
+from torch_wsar.tasks.runs.choosing import choose
 from torch_wsar.tasks.runs.fitting import Own, fit
 from torch_wsar.tasks.runs.pretrained import seen_before
 from torch_wsar.tasks.runs.recipes import Config, experiment_for, recipe_of
@@ -152,7 +153,8 @@ def _train(
     if folder and from_first_rank((folder / "model.ckpt").exists):
         return load_task(folder, True, own.encoder), []
     log.info("Training %s on %d recordings.", name.replace("_", " "), len(corpus.recordings))
-    predictor, loggers = fit(tune(config, corpus, labels, own), corpus, labels, folder, own)
+    predictor, loggers = fit(config := tune(config, corpus, labels, own), corpus, labels, folder, own)
+    choose(predictor, config, corpus, own)
     measure_doubt(predictor, corpus)
     if folder and is_first_rank():
         save_predictor(predictor, folder / "model.ckpt")

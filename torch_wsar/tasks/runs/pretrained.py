@@ -21,6 +21,7 @@ from torch_wsar.tasks.runs.recipes import Config, recipe_of
 log = logging.getLogger(__name__)
 # Where the encoder's weights lie in a model.ckpt, in a Lightning checkpoint of its module, and in any other.
 _NETWORK = "module.encoder.network."
+_OTHERS = "module.encoder.others."
 _PREFIXES = (_NETWORK, "encoder.network.", "encoder.")
 
 
@@ -53,7 +54,7 @@ def load_encoder_weights(encoder: nn.Module, file: str) -> None:
 
 
 def _levels(config: Config, state: Mapping[str, Any]) -> dict[str, int]:
-    blocks = sum(bool(re.search(r"blocks\.\d+\.mix\.weight$", name)) for name in state)
+    blocks = sum(bool(re.search(r"blocks\.\d+\.mix\.weight$", name)) for name in state if _OTHERS not in name)
     return (
         {"levels": blocks // config["encoder"].get("stacks", 1)} if levels_are_open(config["encoder"]) else {}
     )
@@ -69,7 +70,7 @@ class Earlier:
         stored = read_checkpoint(self.path)
         self.levels = _levels(config, stored["state_dict"])
         stored, self.settings, self.schema = unpack(
-            stored, lambda inputs, _: make_network(inputs, self.levels.get("levels"))
+            stored, lambda inputs, levels, other=None: make_network(inputs, self.levels.get("levels"), other)
         )
         self.state, theirs = stored["state_dict"], stored["config"]["model"]["kind"]
         if ours != theirs:
@@ -81,7 +82,8 @@ class Earlier:
     def continued(self, setup: Setup) -> Setup:
         """The signal is scaled and framed as it was, since the encoder is used to that."""
         framing, same = asdict(self.settings.framing), setup.schema.labels == self.schema.labels
-        fixed = {key: framing[key] for key in ("grouped", "stride", "magnitudes", "logarithms")} | self.levels
+        fixed = {key: framing[key] for key in ("grouped", "stride", "magnitudes", "logarithms", "others")}
+        fixed |= self.levels
         schema = replace(setup.schema, mean=self.schema.mean, std=self.schema.std)
         return replace(setup, schema=schema, fixed=fixed, earlier=self.settings if same else None)
 
@@ -92,7 +94,7 @@ class Earlier:
             log.info("The labels name new activities, so only the encoder of %s is kept.", self.path)
         kept = {}
         for name, value in predictor.state_dict().items():
-            if name.startswith(_NETWORK) or (same and name in self.state and name != "slopes"):
+            if name.startswith((_NETWORK, _OTHERS)) or (same and name in self.state and name != "slopes"):
                 if name not in self.state or self.state[name].shape != value.shape:
                     raise DataError(
                         f"{self.path}: its {name} does not fit. Give the same model and encoder options."

@@ -37,6 +37,7 @@ _RECIPES = {
 }
 # What stands in for null, unless the recipe says otherwise.
 _USUAL = {"width": 32, "levels": 5, "dropout": 0.1, "epochs": 10}
+_EFFORT = 3
 
 
 def recipe_of(config: Config) -> Recipe:
@@ -80,6 +81,8 @@ def _ignored(config: Config, corpus: Corpus, key: str) -> str | None:
             if name in model
             else by_model
         )
+    if group in ("effort", "candidates"):
+        return None if model["kind"] == "timeline" else by_model
     if group == "learner":
         return None if "learner" in model else by_model
     if group in ("encoder", "trainer") and not recipe.dataset and name not in ("progress", "threads"):
@@ -92,6 +95,13 @@ def _ignored(config: Config, corpus: Corpus, key: str) -> str | None:
     return conditions.get(key) or None
 
 
+def _usual_effort(config: Config, given: Collection[str]) -> int:
+    """Whoever names an encoder, first weights or a loss wants that model, and not the best of several."""
+    named = any(key.partition(".")[0] == "encoder" for key in given) or not config["encoder"]["_target_"]
+    begun = config["start_from"] or config["trainer"]["encoder_weights"]
+    return len(config["candidates"]) + (1 if named or begun or config["model"]["end_to_end"] else _EFFORT)
+
+
 def settle(config: Config, corpus: Corpus, given: Collection[str] = ()) -> dict[str, Any]:
     """Of the keys that the user has ``given``, those that have no effect get a warning."""
     config = dict(config)
@@ -102,6 +112,8 @@ def settle(config: Config, corpus: Corpus, given: Collection[str] = ()) -> dict[
     for key in dict.fromkeys(given):
         if when := _ignored(config, corpus, key):
             log.warning("Warning: %s is set, but is ignored %s.", key, when)
+    if config["effort"] is None and config["model"]["kind"] == "timeline":
+        config["effort"] = _usual_effort(config, given)
     usual = _USUAL | dict(recipe_of(config).usual(corpus))
     for group in (
         ("trainer", "encoder")

@@ -71,9 +71,7 @@ def values_used(predictor: Predictor) -> dict[str, Any]:
         measured |= {"frame_rate": 1 / predictor.step, "clock_offset": clock["first_guess"]}
         measured |= {"noise_scale": settings.get("reporter", {}).get("scale") or None}
         config["model"] = config["model"] | {"augment": settings["framing"]["augment"]}
-        if type(predictor.encoder).__module__ == "torch_wsar.nn.encoders":
-            network: Any = predictor.encoder
-            config["encoder"] = config["encoder"] | network.arguments
+        config["encoder"] = predictor.encoder_config
     config["model"] = {key: measured.get(key) if own is None else own for key, own in config["model"].items()}
     return dict(_without_nulls(config))
 
@@ -132,6 +130,13 @@ def _sentences(predictor: Predictor) -> Iterator[str]:
             f"The encoder ({type(predictor.encoder).__name__}, {weights:,} parameters) gave "
             f"{1 / predictor.step:.3g} frames a "
             f"second{f', and was trained for {epochs} epochs' * bool(epochs)} with seed {config['seed']}."
+        )
+    if tried := getattr(predictor.settings, "candidates", None):
+        good = ", ".join(f"{one['candidate']} ({one['weight']:.2f})" for one in tried if one["weight"])
+        yield (
+            f"With its alignment of the labels as their target, {len(tried)} candidate networks were "
+            "scored by two-fold cross-validation over the training groups, and the logits of these were "
+            f"averaged: {good}."
         )
     if len(folds := record.get("folds", ())) == 1:
         yield f"It was scored on other groups: {_data_in_words(folds[0]['test'])}."

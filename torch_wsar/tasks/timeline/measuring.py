@@ -1,7 +1,7 @@
 """The timeline's settings, measured on the signal and the weak labels so that no user has to tune them."""
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -66,6 +66,8 @@ class Settings:
     method: dict[str, Any]
     end_to_end: bool
     naive_bouts: list[float]  #: The seconds that the naive baseline gives each activity's bouts.
+    #: If it was chosen among several: each ``candidate`` with its out-of-fold ``score`` and its ``weight``.
+    candidates: list[dict[str, Any]] = field(default_factory=list)
 
 
 def _stretches(corpus: Corpus, name: str, names: list[str]) -> list[Span]:
@@ -116,7 +118,7 @@ def _framing(options: TimelineOptions, setup: Setup, durations: list[float]) -> 
         1 / frame,
         {"rotation": _ROTATION} if schema.rate >= RAW_RATE else {"offset": offset},
         levels=_encoder_levels(float(np.median(durations)), max(frame, 1 / schema.rate)),
-        magnitudes=measure_magnitudes(corpus, schema),
+        magnitudes=setup.fixed.get("magnitudes") or measure_magnitudes(corpus, schema),
         logarithms=logarithms,
     )
 
@@ -125,7 +127,8 @@ def _method(options: TimelineOptions, setup: Setup) -> Method:
     if unknown := options.method.keys() - Method.__dataclass_fields__:
         raise ValueError(f"model.method has no {min(unknown)}. Its keys are {', '.join(asdict(Method()))}.")
     usual: dict[str, Any] = {"rounds": setup.trainer.epochs, "batch_frames": setup.trainer.batch_frames}
-    usual |= {"crop": options.crop, "context": options.context, **({} if options.miss else {"missed": 0.0})}
+    crop = max([options.crop, *(other["crop"] for other in setup.fixed.get("others", ()))])
+    usual |= {"crop": crop, "context": options.context, **({} if options.miss else {"missed": 0.0})}
     return Method(**usual | options.method)
 
 
@@ -152,6 +155,11 @@ def measure(options: TimelineOptions, setup: Setup) -> Settings:
     evidence = (
         min(EVIDENCE, _INDEPENDENT_IN_A_BOUT * (framing.stride / rate) / shortest) if kinds else EVIDENCE
     )
+    temperature = {"evidence": evidence, "bout_evidence": float(_INDEPENDENT_IN_A_BOUT)}
+    if options.evidence is not None:
+        temperature = {"evidence": options.evidence, "bout_evidence": 0.0}
+    elif setup.earlier and setup.earlier.candidates:  # It was set out of fold.
+        temperature = {key: setup.earlier.head[key] for key in temperature}
     only_tapped = "during" in labelled and not any(
         label.layout in ("exact", "reports") for label in corpus.labels
     )
@@ -161,8 +169,7 @@ def measure(options: TimelineOptions, setup: Setup) -> Settings:
         exclusive,
         head={
             "stages": options.stages,
-            "evidence": evidence if options.evidence is None else options.evidence,
-            "bout_evidence": float(_INDEPENDENT_IN_A_BOUT) if options.evidence is None else 0.0,
+            **temperature,
             "open_ends": options.open_ends,
             "background": options.background,
             "soft_edges": rate < RAW_RATE and usual * rate < _BRIEF_ROWS,

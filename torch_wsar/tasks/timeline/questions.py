@@ -1,4 +1,7 @@
-"""The moments at which a tap would teach a timeline most."""
+"""The moments at which a tap would teach a timeline most: the middles of bouts, evenly over the classes.
+
+Among a class's bouts they are drawn at random. Asking where the model is most in doubt teaches less.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -9,7 +12,6 @@ import numpy as np
 import polars as pl
 
 from torch_wsar.arrays import Array, runs
-from torch_wsar.tasks.core.novelty import doubt
 from torch_wsar.tasks.core.predictions import Prediction, blank_taps
 from torch_wsar.tasks.core.schema import name_digest
 
@@ -26,6 +28,7 @@ class Question(NamedTuple):
     start: float  #: Of the predicted bout, in whose middle it is.
     end: float
     activity: int  #: The likeliest there, or -1 for background.
+    #: Its length in usual bouts, up to 1. A flicker of a few frames is a boundary, and hard to answer.
     worth: float
 
     @property
@@ -45,13 +48,10 @@ def _bouts(prediction: Prediction, usual: float) -> Iterator[tuple[int, int, int
 
 
 def _candidates(place: int, prediction: Prediction, usual: float, answered: Array) -> Iterator[Question]:
-    """A flicker of a few frames is a boundary, which is hard to answer, and counts for less."""
-    doubts = doubt(prediction.probabilities)
     for first, last, activity in _bouts(prediction, usual):
         start, end = float(prediction.times[first]), float(prediction.times[last - 1] + prediction.step)
         if not np.diff(np.searchsorted(answered, [start, end]))[0]:
-            worth = float(doubts[first:last].mean()) * min(1, (last - first) / usual)
-            yield Question(place, start, end, activity, worth)
+            yield Question(place, start, end, activity, min(1, (last - first) / usual))
 
 
 def _answered(prediction: Prediction, tapped: Tapped) -> Array:
@@ -61,7 +61,7 @@ def _answered(prediction: Prediction, tapped: Tapped) -> Array:
 
 
 def choose_questions(predictions: Sequence[Prediction], count: int, tapped: Tapped) -> list[Question]:
-    """Doubtful bouts that have no tap, best first. Each one makes its activity and recording count less."""
+    """Bouts that have no tap, best first. Each one makes its class and its recording count for less."""
     lengths = np.sort([(one.end - one.start) / own.step for own in predictions for one in own.segments])
     # A quarter of the active time is in shorter ones. Their median would be that of the flickers.
     usual = lengths[np.searchsorted(lengths.cumsum(), lengths.sum() / 4)] if len(lengths) else _UNKNOWN_BOUT
@@ -73,6 +73,7 @@ def choose_questions(predictions: Sequence[Prediction], count: int, tapped: Tapp
     if not candidates:
         return []
     recordings, _, _, activities, worth = (np.array(column) for column in zip(*candidates, strict=True))
+    worth = worth * np.random.default_rng(0).random(len(worth))
     of_activity, of_recording, chosen = np.ones(len(worth)), np.ones(len(worth)), []
     for _ in range(min(count, len(candidates))):
         best = int((worth / (of_activity * np.sqrt(of_recording))).argmax())
