@@ -1,8 +1,7 @@
 """What a few taps of a new person add: ``python -m benchmarks.adapting FOLDER``, after ``make suite``.
 
 Each study's model of taps is adapted to a few held-out subjects in turn, on two taps of each activity in
-the first half of that person's time, and scored on the second half. Self-training takes the model's own
-segments of that first half for labels.
+the first half of that person's time, and scored on the second half.
 """
 
 import argparse
@@ -11,12 +10,13 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import polars as pl
 from joblib import Parallel, delayed
 
 import torch_wsar as wsar
 from benchmarks import oracle
 from benchmarks.suite import AT_ONCE
-from torch_wsar.data import Corpus, Label
+from torch_wsar.data import Corpus
 
 SUBJECTS, TAPS = 4, 2
 
@@ -45,26 +45,18 @@ def halves(person: Corpus) -> list[Corpus]:
     ]
 
 
-def adapted(data: Path, runs: Path, study: str, overrides: list[str]) -> list[float]:
+def adapted(data: Path, runs: Path, study: str) -> list[float]:
     row, rng = oracle.STUDIES[study], np.random.default_rng(0)
     _, test = oracle.read_split(data, row)
-    model, found, seconds, truth = wsar.load(runs / f"{study}_{row.labels}_weak"), [[], [], []], [], {}
+    model, found, seconds, truth = wsar.load(runs / f"{study}_{row.labels}_weak"), [[], []], [], {}
     for group in test.sorted_groups[:SUBJECTS]:
         seen, unseen = halves(test.only({group}))
-        own = [
-            Label(one.recording.name, (segment.label,), segment.start, segment.end, "exact")
-            for one in oracle.predictions_of(model, seen)
-            for segment in one.segments
-        ]
-        self_trained = wsar.adapt(model, oracle.tapped(seen, own), None, *overrides) if own else model
         taps, start = oracle.first_taps(seen, model.labels, TAPS, rng), time.process_time()
-        tuned = (
-            wsar.adapt(model, oracle.tapped(seen, taps), None, *overrides)
-            if any(one.names for one in taps)
-            else model
-        )
+        rows = [(one.recording, one.start, "".join(one.names), "during", "some") for one in taps]
+        labels = pl.DataFrame(rows, ["recording", "time", "label", "kind", "marked"], orient="row")
+        tuned = model.adapt(seen, labels, label_times="clock")
         seconds.append(time.process_time() - start)
-        for predictions, one in zip(found, (model, self_trained, tuned), strict=True):
+        for predictions, one in zip(found, (model, tuned), strict=True):
             predictions += oracle.predictions_of(one, unseen)
         truth |= unseen.truth or {}
     scores = [oracle.scores(predictions, replace(test, truth=truth)) for predictions in found]
@@ -76,11 +68,10 @@ def main() -> None:
     parser.add_argument("data", type=Path)
     parser.add_argument("--runs", type=Path, default=Path("outputs/suite"))
     parser.add_argument("--only", nargs="*", default=list(oracle.STUDIES), choices=list(oracle.STUDIES))
-    parser.add_argument("--overrides", nargs="*", default=[], help="for wsar.adapt")
     options = parser.parse_args()
-    jobs = (delayed(adapted)(options.data, options.runs, study, options.overrides) for study in options.only)
+    jobs = (delayed(adapted)(options.data, options.runs, study) for study in options.only)
     found = Parallel(AT_ONCE, return_as="generator")(jobs)
-    titles = ["Trivial", "As trained", "Self-trained", "Adapted", "CPU seconds"]
+    titles = ["Trivial", "As trained", "Adapted", "CPU seconds"]
     oracle.print_rows(titles, zip(options.only, found, strict=True))
 
 

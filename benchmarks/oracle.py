@@ -70,9 +70,13 @@ def predictions_of(model: wsar.Model, corpus: Corpus) -> list[Prediction]:
 
 
 def scores(predictions: Sequence[Prediction], corpus: Corpus) -> dict[str, float]:
-    """As a run gives them."""
-    names, step, updates = predictions[0].labels, yardstick_of(corpus).step, []
-    for one in predictions:
+    """As a run gives them. An activity that the model does not know is never found."""
+    unknown = [name for name in corpus.names if name not in predictions[0].labels]
+    names, step, updates = predictions[0].labels + unknown, yardstick_of(corpus).step, []
+    for known in predictions:
+        one = replace(
+            known, labels=names, probabilities=np.pad(known.probabilities, ((0, 0), (0, len(unknown))))
+        )
         updates += frame_updates(
             compare(one, (corpus.truth or {}).get(one.recording.name, []), names, step), names
         )

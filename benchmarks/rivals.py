@@ -2,7 +2,8 @@
 
 ``forest`` has 60 balanced trees on window statistics, and learns from the truth. ``li`` is the method of Li,
 Abu Farha and Gall (2021), "Temporal action segmentation from timestamp supervision", on the single model's
-encoder, and learns from the taps. The probabilities of both are smoothed over a third of a usual bout.
+encoder, and learns from the taps; it finds changes by squared distances, and has Adam at a higher rate.
+The probabilities of both are smoothed over a third of a usual bout.
 """
 
 import argparse

@@ -11,13 +11,11 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from torch_wsar.api.model import Model, load
     from torch_wsar.api.results import Results
-    from torch_wsar.api.training import adapt, prepare, train
+    from torch_wsar.api.training import prepare, train
 
 __version__ = "0.1.0"
-__all__ = ["Model", "Results", "__version__", "adapt", "load", "prepare", "train"]
-_HOMES = {"Model": "model", "load": "model", "Results": "results"} | dict.fromkeys(
-    ("adapt", "prepare", "train"), "training"
-)
+__all__ = ["Model", "Results", "__version__", "load", "prepare", "train"]
+_HOMES = {"Model": "model", "load": "model", "Results": "results", "prepare": "training", "train": "training"}
 
 
 def __getattr__(name: str) -> Any:

@@ -77,8 +77,9 @@ def test_the_mean_is_saved_streamed_and_trained_on_whole(chosen, tmp_path):
     np.testing.assert_allclose(chances(wsar.load(path := model.save(tmp_path))), chances(model), atol=1e-6)
     stream = model.stream(lag=100)
     np.testing.assert_allclose(np.concatenate([stream.push(x), stream.finish()]), chances(model), atol=1e-3)
-    still = wsar.adapt(model, root, "labels.csv", "trainer.steps_per_epoch=1", "trainer.learning_rate=0")
-    np.testing.assert_allclose(chances(still), chances(model), atol=1e-5)
+    still = {"epochs": 1, "steps_per_epoch": 1, "learning_rate": 0, "progress": False}
+    again = wsar.train(root, start_from=path, trainer=still, model={"method": {"warm_up": 1}}, folds=0)
+    np.testing.assert_allclose(chances(again), chances(model), atol=1e-5)
     stored = torch.load(path, weights_only=True)
     stored["settings"]["framing"]["others"][0]["encoder"]["width"] = {"_target_": "builtins.print"}
     torch.save(stored, path)
@@ -180,24 +181,36 @@ def test_a_mistake_shows_before_any_training(settings, message):
         wsar.train("nowhere", experiment="timeline", **settings)
 
 
-def test_a_few_taps_adapt_a_model_to_someone_who_moves_otherwise(trained, roots, tmp_path):
-    """What this person calls a curl, all others call a press, and the other way round."""
-    model, day = wsar.load(trained("timeline")[0]), pl.read_csv(roots["timeline"] / "recordings" / "day2.csv")
-    bouts = pl.read_csv(roots["timeline"] / "truth.csv").filter(recording="day2")
-    bouts = bouts.with_columns(pl.col("label").replace({"curl": "press", "press": "curl"}))
-    taps = [(start + 3, label) for _, start, _, label in bouts.head(4).rows()] + [
-        (end + 8, "") for end in bouts["end"][:3]
-    ]
-    taps = pl.DataFrame(taps, ["time", "label"], orient="row").with_columns(
-        kind=pl.lit("during"), marked=pl.lit("some")
+def test_taps_teach_a_persons_own_way_and_the_rest_is_kept(trained, roots, tmp_path):
+    """This person's first and last minutes hold a third move, which is their way to press."""
+    model, rng = wsar.load(trained("timeline")[0]), np.random.default_rng(0)
+    day = examples.signal(
+        rng, 180, [(10, 20, "curl"), (60, 70, "press"), (90, 100, "curl"), (150, 160, "curl")], 0.5
     )
-    _, start, end, label = bouts.row(4)
+    theirs = ~pl.col("time").is_between(30, 140)
+    day = day.with_columns(
+        acc_x=pl.when(theirs).then("gyro_z").otherwise("acc_x"),
+        gyro_z=pl.when(theirs).then("acc_x").otherwise("gyro_z"),
+        gyro_y=pl.when(theirs).then("gyro_x").otherwise("gyro_y"),
+    )
+    taps = pl.DataFrame({"time": [13.0, 17], "label": "press", "kind": "during", "marked": "some"})
 
-    def chance(one):
-        return one.predict({"new": day}).frames.filter(pl.col("time").is_between(start, end))[label].mean()
+    def found(one):
+        return [
+            (round(start, -1), label)
+            for start, label in one.predict({"new": day}).segments["start", "label"].rows()
+        ]
 
-    before = chance(model)
-    assert before < 0.5 < chance(wsar.adapt(model, {"new": day}, taps))
-    assert chance(model) == before
+    before, adapted = found(model), model.adapt({"new": day}, taps)
+    assert (150, "press") not in before
+    assert found(wsar.load(adapted.save(tmp_path))) == [
+        (10, "press"),
+        (60, "press"),
+        (90, "curl"),
+        (150, "press"),
+    ]
+    assert found(model) == before
+    assert set(adapted.predictor.schema.seen) > set(model.predictor.schema.seen)
+    assert not adapted.metrics
     with pytest.raises(ValueError, match="Only a timeline"):
-        wsar.adapt(wsar.load(trained("sets")[0]), {"new": day}, taps)
+        wsar.load(trained("sets")[0]).adapt({"new": day}, taps)

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Mapping, Sequence
+from copy import deepcopy
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -24,11 +25,13 @@ from torch_wsar.tasks.core.predictor import NeuralPredictor, Predictor
 from torch_wsar.tasks.runs.building import Encoder
 from torch_wsar.tasks.runs.checkpoint import checkpoint_file, load_task, save_predictor
 from torch_wsar.tasks.runs.cross_validation import Outcome
-from torch_wsar.tasks.runs.inference import predictions_for
+from torch_wsar.tasks.runs.inference import predictions_for, read_labelled
 from torch_wsar.tasks.runs.inputs import InputReader
 from torch_wsar.tasks.runs.record import methods, values_used
 from torch_wsar.tasks.scoring.diagnosis import unlike_training
 from torch_wsar.tasks.scoring.verdict import Verdict
+from torch_wsar.tasks.timeline.adapting import adapt
+from torch_wsar.tasks.timeline.predictor import TimelinePredictor
 
 log = logging.getLogger(__name__)
 _CURVES_SHOWN = 2
@@ -134,6 +137,19 @@ class Model:
         for warning in unlike_training(predictions):
             log.warning("Warning: %s", warning)
         return Results.of(predictions, findings)
+
+    def adapt(self, recordings: Recordings, labels: Tabular | Sequence[Tabular], **options: Any) -> Self:
+        """A copy of a timeline whose last layer is tuned, in seconds, on a few labels of one person.
+
+        The arguments are as for :meth:`predict`. The copy is on the CPU, and has no scores.
+        """
+        if not isinstance(self.predictor, TimelinePredictor):
+            raise ValueError(
+                f"Only a timeline can be adapted, and this is a {describe_model(self.predictor)}."
+            )
+        predictor = deepcopy(self.predictor).cpu().eval()
+        adapt(predictor, read_labelled(predictor, recordings, labels, **options))
+        return type(self)(predictor)
 
     def plot(
         self, recordings: Recordings = None, labels: Tabular | Sequence[Tabular] | None = None, **options: Any

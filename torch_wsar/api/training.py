@@ -5,9 +5,8 @@ import logging
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict, fields
+from dataclasses import fields
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
 import torch
@@ -21,9 +20,7 @@ from torch_wsar.data import Corpus, ReadOptions
 from torch_wsar.data.memory import Recordings, Tabular, listed
 from torch_wsar.data.parallel import in_parallel
 from torch_wsar.options.models import unknown_key
-from torch_wsar.options.networks import TimelineOptions
 from torch_wsar.tasks.core.examples import Examples
-from torch_wsar.tasks.core.schema import MEANING
 from torch_wsar.tasks.runs import cross_validation
 from torch_wsar.tasks.runs.building import Encoder
 from torch_wsar.tasks.runs.fitting import Own, allowed_part, plan
@@ -225,32 +222,3 @@ def prepare(
     )
     predictor.module.example_count = len(dataset)
     return Model(predictor), dataset
-
-
-def adapt(
-    model: Model,
-    recordings: Recordings,
-    labels: Tabular | Sequence[Tabular],
-    *overrides: str,
-    **settings: Any,
-) -> Model:
-    """A copy of a timeline, tuned in seconds on a few labels of one person. It is ``experiment=adapt``.
-
-    The other arguments are those of :func:`train`. Recordings are read as they were for the model.
-    """
-    predictor: Any = model.predictor
-    config, usual = predictor.config, flat(asdict(TimelineOptions()))
-    if config["model"]["kind"] != "timeline":
-        raise ValueError(f"Only a timeline can be adapted, and this is a model={config['model']['kind']}.")
-    as_trained = {
-        f"model.{key}": value
-        for key, value in flat(config["model"]).items()
-        if value != usual.get(key) and not key.startswith(("method", "end_to_end"))
-    }
-    as_trained |= {f"data.{key}": value for key, value in predictor.schema.reading.items() if key in MEANING}
-    as_trained |= {"candidates": config.get("candidates", {}), "effort": 1, "trainer.progress": False}
-    as_trained["encoder"] = predictor.encoder_config if config["encoder"]["_target_"] else model.encoder
-    as_trained["model.front_end"] = config["model"]["front_end"]
-    with TemporaryDirectory() as folder:
-        settings = as_trained | {"start_from": model.save(folder)} | settings
-        return train(recordings, labels, "experiment=adapt", *overrides, **settings)

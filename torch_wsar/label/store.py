@@ -207,11 +207,12 @@ class Store:
         return {self._owner(row): row["group"] for row in self.rows(_GROUPS)}
 
     def set_group(self, name: str, group: str) -> None:
-        """Once one has a group, all need one. So each of the others is listed as a group of its own."""
+        """Once one has a group, all need one. In a study that gives none, the others each keep their own."""
         if self.study.given_group(self.study.recording(name).name):
             raise DataError(f"Your own files say whose {name!r} is.")
         with self.changing():
-            alone = {one: one for one in self.study.recordings if not self.study.given_group(one)}
+            names = self.study.recordings
+            alone = {} if any(map(self.study.given_group, names)) else {one: one for one in names}
             groups = alone | self.groups() | {name: _tidy(group) or name}
             self._write(_GROUPS, [{"recording": one, "group": own} for one, own in groups.items() if one])
 

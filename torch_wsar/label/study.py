@@ -1,6 +1,6 @@
 """A study as the page shows it: whole recordings, the labels that it came with, and its videos."""
 
-from collections import defaultdict
+import os
 from collections.abc import Mapping
 from functools import lru_cache
 from pathlib import Path
@@ -13,7 +13,7 @@ from torch_wsar.data.labels.files import labels_in, read_tables
 from torch_wsar.data.labels.groups import listed_groups, only_groups
 from torch_wsar.data.labels.owners import find_recording
 from torch_wsar.data.labels.rows import read_labels
-from torch_wsar.data.labels.table import PAGE_FOLDER, saved_by_the_page
+from torch_wsar.data.labels.table import PAGE_FOLDER
 from torch_wsar.data.layout import read_recordings, study_files
 from torch_wsar.data.problems import report_problems
 from torch_wsar.data.tables.sources import list_entries
@@ -41,13 +41,14 @@ class Study:
         files = study_files(self.root, data["labels"], None, None, problems)
         read = read_recordings(files.recordings, self.options, data["channels"], self.cache, problems)
         self.recordings = {name: recording for name, recording in read.items() if recording}
-        earlier = [pair for pair in files.labels if not saved_by_the_page(pair[0])]
+        own = f"{self.folder.resolve()}{os.sep}"
+        earlier = [(entry, in_folder) for entry, in_folder in files.labels if not entry.stamp.startswith(own)]
         #: The files of the earlier labels, as ``data.labels`` takes them.
         self.label_files: list[str] = [entry.name for entry, _ in earlier]
         if data["labels"]:
             self.label_files = [data["labels"]] if isinstance(data["labels"], str) else list(data["labels"])
         #: Each recording's earlier labels, and the group that they give each.
-        self.labels: dict[str, list[tuple[Label, str]]] = defaultdict(list)
+        self.labels: dict[str, list[tuple[Label, str]]] = {name: [] for name in self.recordings}
         tables = read_tables(earlier, read, self.options, problems)
         self.groups = listed_groups(list(filter(only_groups, tables)), read, problems)
         parts = [read_labels(one, read, self.options, problems) for one in tables if not only_groups(one)]

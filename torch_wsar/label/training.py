@@ -47,7 +47,7 @@ def _predict(job: dict[str, Any], model: torch_wsar.Model) -> None:
     files = study_files(job["root"], job["labels"], None, None, problems).recordings
     read = read_recordings(files, reading, data.get("channels"), data["cache"], problems)
     predictions = list(model.predict(read).predictions.values())
-    recordings, arrays = {}, {}
+    recordings, arrays = {}, dict[str, Any]()
     for place, one in enumerate(predictions):
         recordings[one.recording.name] = {"place": place, "step": one.step}
         spans = [(*own[:2], one.labels.index(own.label), own.confidence) for own in one.segments]
@@ -66,12 +66,8 @@ def _score(job: dict[str, Any]) -> dict[str, float] | None:
     verdict = _train(job, folds=_FOLDS, refit=False).verdict
     if verdict is None or not (groups := verdict.groups).height:
         return None
-    count = groups["labels"].sum()
-    return {
-        "right": float(groups["right"].sum() / count),
-        "trivial": float(groups["trivial"].dot(groups["labels"]) / count),
-        "of": int(count),
-    }
+    labels, right, trivial = groups.select("labels", "right", "trivial").to_numpy().T
+    return {"right": float(right.sum() / labels.sum()), "trivial": float(trivial @ labels / labels.sum())}
 
 
 def main() -> None:

@@ -25,14 +25,14 @@ _STATIC = Path(__file__).with_name("static")
 def _plot() -> dict[str, Any]:
     """Bokeh draws shapes and the time axis. It is given no name, since it would take some for TeX."""
     from bokeh.embed import json_item  # Only what draws has to wait for these.
-    from bokeh.models import ColumnDataSource, Range1d
+    from bokeh.models import ColumnDataSource
     from bokeh.plotting import figure
 
     def source(name: str, *columns: str) -> Any:
         return ColumnDataSource({column: [] for column in (*columns, "colour", "alpha")}, name=name)
 
     make: Any = figure
-    plot = make(x_axis_type="datetime", y_axis_type=None, x_range=Range1d(0, 1), y_range=Range1d(1, 0))
+    plot = make(x_axis_type="datetime", y_axis_type=None, x_range=(0, 1), y_range=(1, 0))
     plot.update(name="plot", tools=[], toolbar_location=None, context_menu=None, sizing_mode="stretch_both")
     plot.update(min_border=0, min_border_bottom=26, outline_line_color=None)
     plot.xaxis.update(axis_line_color="#cfd5df", major_tick_line_color="#cfd5df", major_tick_in=0)

@@ -22,10 +22,6 @@ PAGE_FOLDER = "wsar_label"
 _BY_THE_PAGE = re.compile(rf"{PAGE_FOLDER}[\\/](labels[\\/])?\w+\.csv\|")
 
 
-def saved_by_the_page(entry: Entry) -> bool:
-    return bool(_BY_THE_PAGE.search(entry.stamp))
-
-
 def page_options(options: ReadOptions) -> ReadOptions:
     """What the page saves is written in one way, whatever options the user's own files need."""
     return ReadOptions(label_times="clock", timezone=options.timezone, date_order=options.date_order)
@@ -118,7 +114,7 @@ def _read(entry: Entry, options: ReadOptions, notes: list[Problem]) -> LabelTabl
 
 
 def read_label_table(entry: Entry, options: ReadOptions, notes: list[Problem]) -> LabelTable:
-    if saved_by_the_page(entry):
+    if _BY_THE_PAGE.search(entry.stamp):
         options = page_options(options)
         return _read(entry, options, notes)._replace(options=options, uncorrected=False)
     return diaries.with_clock_times(_read(entry, options, notes), options)

@@ -71,6 +71,11 @@ def priors(head: TimelineHead, seen: Sequence[Seen], method: Method) -> list[Ten
     return found
 
 
+def certainty_gained(given: Tensor, free: Tensor) -> Tensor:
+    """The most that any class's prior has gone of its way from ``free`` to 1."""
+    return ((given - free) / (1 - free).clamp_min(1e-6)).amax(-1).clamp(0, 1)
+
+
 def bearing(head: TimelineHead, one: Seen) -> Tensor:
     """``[batch, frames]`` how far the labels move the prior towards certainty: 1 at a tap, and 0 far off.
 
@@ -86,8 +91,7 @@ def bearing(head: TimelineHead, one: Seen) -> Tensor:
         return torch.ones_like(one.scores.values[..., 0])
     given = one.timeline(head, one.neutral(head), labels).marginals()
     free = head.structure(one.neutral(head), None, one.scores.lengths, step=one.step).marginals()
-    moved = ((given - free) / (1 - free).clamp_min(1e-6)).amax(2).clamp(0, 1)
-    return torch.where(scattered[:, None], moved, 1.0)
+    return torch.where(scattered[:, None], certainty_gained(given, free), 1.0)
 
 
 def lifts(seen: Sequence[Seen], found: Sequence[Tensor]) -> list[Tensor]:

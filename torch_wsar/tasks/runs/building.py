@@ -53,7 +53,7 @@ def call(node: Config, *arguments: Any, trust: bool = True, **keywords: Any) -> 
 
 
 def _named_by(config: Config, encoder: Config) -> bool:
-    changes = [{}, *(one.get("encoder", {}) for one in config.get("candidates", {}).values())]
+    changes: list[Any] = [{}, *(one.get("encoder", {}) for one in config.get("candidates", {}).values())]
     return any(encoder in (own, config["encoder"] | own) for own in changes)
 
 

@@ -73,7 +73,10 @@ def candidates(config: Config) -> dict[str, Config]:
     lightning = {
         key: own for key, own in config["trainer"]["lightning"].items() if key not in ("logger", "callbacks")
     }
-    trainer = {"epochs": math.ceil(_OF_THE_EPOCHS * (config["trainer"]["epochs"] or 1)), "validation": 0.0}
+    trainer: dict[str, Any] = {
+        "epochs": math.ceil(_OF_THE_EPOCHS * (config["trainer"]["epochs"] or 1)),
+        "validation": 0.0,
+    }
     trainer |= {
         "progress": False,
         "tensorboard": False,
@@ -127,7 +130,7 @@ def _learn(first: Any, config: Config, corpus: Corpus, own: Own) -> Any:
 
 
 def trial(first: Any, config: Config, aligned: Corpus, own: Own = Own()) -> Trial:
-    said = {}
+    said: dict[str, Said] = {}
     for fold in range(_FOLDS):
         seen, held = aligned.split(fold, _FOLDS)
         predictor = _learn(first, config, seen, own)

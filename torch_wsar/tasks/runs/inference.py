@@ -41,22 +41,33 @@ def predict_one(predictor: Predictor, labelled: tuple[Recording, Sequence[Label]
     )
 
 
-def predictions_for(
+def read_labelled(
     predictor: Predictor,
     source: Recordings,
     labels: Tabular | Sequence[Tabular] | None = None,
-    workout: bool | None = None,
     cache: str | None = None,
     channels: Sequence[str] | None = None,
     **options: Any,
-) -> list[Prediction]:
-    predictor, reader = ready(predictor, workout), InputReader(predictor.schema, options, cache)
+) -> list[tuple[Recording, list[Label]]]:
+    """Each recording as the model takes it, with its labels."""
+    reader = InputReader(predictor.schema, options, cache)
     inputs = find_inputs(source, predictor.schema, reader.as_in_training.rate, channels)
     recordings = name_apart(dict(zip(inputs, each(reader, inputs.items(), "Reading"), strict=True)))
     for recording in recordings.values():
         report_problems(recording.notes)
     given = {} if labels is None else given_labels(predictor, labels, recordings, reader.options)
-    labelled = [(recording, given.get(name, [])) for name, recording in recordings.items()]
+    return [(recording, given.get(name, [])) for name, recording in recordings.items()]
+
+
+def predictions_for(
+    predictor: Predictor,
+    source: Recordings,
+    labels: Tabular | Sequence[Tabular] | None = None,
+    workout: bool | None = None,
+    **options: Any,
+) -> list[Prediction]:
+    predictor = ready(predictor, workout)
+    labelled = read_labelled(predictor, source, labels, **options)
     predictions = list(each(partial(predict_one, predictor), labelled, "Predicting"))
     for warning in unclear_sets(predictions):
         log.warning("Warning: %s", warning)

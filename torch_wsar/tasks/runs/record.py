@@ -138,7 +138,9 @@ def _sentences(predictor: Predictor) -> Iterator[str]:
             "scored by two-fold cross-validation over the training groups, and the logits of these were "
             f"averaged: {good}."
         )
-    if len(folds := record.get("folds", ())) == 1:
+    if record.get("adapted"):
+        yield f"Its last layer was then adapted to {record['adapted']:,} further labels."
+    elif len(folds := record.get("folds", ())) == 1:
         yield f"It was scored on other groups: {_data_in_words(folds[0]['test'])}."
     elif folds:
         yield f"It was scored by {len(folds)}-fold cross-validation, in which no group was split."
