@@ -54,7 +54,7 @@ def adapted(data: Path, runs: Path, study: str) -> list[float]:
         taps, start = oracle.first_taps(seen, model.labels, TAPS, rng), time.process_time()
         rows = [(one.recording, one.start, "".join(one.names), "during", "some") for one in taps]
         labels = pl.DataFrame(rows, ["recording", "time", "label", "kind", "marked"], orient="row")
-        tuned = model.adapt(seen, labels, label_times="clock")
+        tuned = model.adapt(seen, labels, label_times="clock", uncorrected="use")
         seconds.append(time.process_time() - start)
         for predictions, one in zip(found, (model, tuned), strict=True):
             predictions += oracle.predictions_of(one, unseen)

@@ -45,6 +45,8 @@ def accuracy(data: Path, runs: Path, plot: Path) -> None:
                 "frames differ",
                 flush=True,
             )
+        networks = 1 + len(model.predictor.settings.framing.others)
+        keeping_up(model, predictions[0].recording.values, f"{row.study} ({networks} networks)")
         (line,) = axes.plot(LAGS, scores, "o-", label=row.study)
         axes.axhline(frame_f1(offline[known], true), color=line.get_color(), linestyle=":")
     axes.set_xticks(LAGS, map(str, LAGS))
@@ -53,24 +55,27 @@ def accuracy(data: Path, runs: Path, plot: Path) -> None:
     axes.figure.savefig(plot, dpi=100)  # type: ignore[union-attr]
 
 
+def keeping_up(model: wsar.Model, x: np.ndarray, title: str) -> None:
+    """In chunks of a second."""
+    for lag in (2, 5, 30):
+        stream, began = model.stream(lag), time.process_time()
+        for chunk in np.array_split(x, seconds := round(len(x) / model.rate)):
+            stream.push(chunk)
+        streams = seconds / (time.process_time() - began)
+        print(f"{title}, lag {lag}: one thread keeps up with {streams:.0f} streams", flush=True)
+
+
 def load() -> None:
-    """Of a model with the default encoder, on three channels at 50 Hz, in chunks of a second."""
+    """Of the single model, on three channels at 50 Hz."""
     rng = np.random.default_rng(0)
     days = {name: rng.normal(size=(600 * RATE, 3)).astype(np.float32) for name in "ab"}
     labels = pl.DataFrame(
         {"recording": ["a", "a", "b"], "start": [0, 300, 0], "end": [300, 600, 600], "label": ["x", "", "y"]}
     )
-    model = wsar.train(
-        days, labels, rate=RATE, channels=list("xyz"), folds=0, trainer={"epochs": 1, "progress": False}
-    )
-    for lag in (2, 5, 30):
-        stream, began = model.stream(lag), time.process_time()
-        for chunk in np.split(days["a"], 600):
-            stream.push(chunk)
-        print(
-            f"Lag {lag}: one thread keeps up with {600 / (time.process_time() - began):.0f} streams",
-            flush=True,
-        )
+    brief = {"epochs": 1, "progress": False}
+    model = wsar.train(days, labels, rate=RATE, channels=list("xyz"), folds=0, effort=1, trainer=brief)
+    keeping_up(model, days["a"], "The single model")
+    stream = model.stream(30)
     for hour in range(24):
         if hour in (0, 23):
             tracemalloc.start()

@@ -8,6 +8,7 @@ from scipy.stats import binomtest
 from torch_wsar.data import Clock, DataError, Label, ReadOptions, Recording
 from torch_wsar.metrics.intervals import across_subjects, wilson
 from torch_wsar.tasks.budgets.budget import time_budget
+from torch_wsar.tasks.budgets.estimation import Estimate
 from torch_wsar.tasks.budgets.spot_checks import draw_moments, read_answers
 from torch_wsar.tasks.core.predictions import Prediction, blank_taps, decide
 
@@ -216,3 +217,9 @@ def test_a_group_that_no_check_was_drawn_from_is_left_out_of_the_whole():
     assert next(columns(budget)) == pytest.approx(herd.shares("cow0"), abs=0.02)
     assert "No check was drawn from cow1" in budget.words[-1]
     assert budget.table.filter(group="cow1")["low"].null_count() == 3
+
+
+def test_the_growth_wanted_narrows_the_interval_of_an_activity_that_no_check_has_seen():
+    found = Estimate(np.array([0.04]), 50, np.ones(1), np.zeros(1))
+    low, high = found._replace(checks=50 * found.growth_for(0.05)[0]).interval
+    assert (low[0], high[0]) == (0, pytest.approx(0.05, abs=1e-3))

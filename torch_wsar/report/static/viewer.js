@@ -45,11 +45,12 @@ class Outline {
   /** A channel's runs without a gap, each with times and shares of its limits, and no finer than a pixel. */
   runs(channel, start, end, pixels) {
     const { times, count } = this, pixel = (end - start) / pixels, runs = [];
-    let row = Math.max(0, times.findIndex((time) => time >= start) - 1), run = null, column = NaN;
+    let row = Math.max(0, times.findIndex((time) => time >= start) - 1), run = null, column = NaN, gap = null;
     for (; row < count && !(times[row - 1] > end); row++) {
       const low = this.low[channel * count + row] / MISSING, high = this.high[channel * count + row] / MISSING;
-      if (high === 1) { run = null; continue; }
-      if (!run) runs.push(run = { times: [], lows: [], highs: [] });
+      if (high === 1) { gap ??= times[row]; continue; }
+      if (!run || times[row] - (gap ?? Infinity) > pixel / 2) runs.push(run = { times: [], lows: [], highs: [] });
+      gap = null;
       const last = run.times.length - 1, before = column;
       column = Math.floor(times[row] / pixel + 1e-6);
       if (last >= 0 && column === before) {
@@ -113,6 +114,7 @@ class Viewer {
     new ResizeObserver(() => this.recording && this.look(...this.view)).observe(this.area);
     const { overlay, scrollBar } = this;
     overlay.addEventListener("wheel", (event) => {
+      if (event.deltaY > 0 && this.span >= this.recording.seconds) return;  // The page scrolls on.
       event.preventDefault();
       const pixels = (event.deltaMode ? 30 : 1) * (event.deltaX + event.deltaY);
       if (event.shiftKey || Math.abs(event.deltaX) > Math.abs(event.deltaY)) this.pan(pixels / overlay.clientWidth);
@@ -260,7 +262,7 @@ class Viewer {
       paint.box(start, end, 0, bottom, colour, 0.3);
       paint.text(text, start, end, 2);
     };
-    const gaps = signal?.gaps(this.recording.seconds) ?? [];
+    const gaps = signal?.gaps(this.recording.seconds).filter(([start, end]) => end - start > this.span / pixels / 2) ?? [];
     gaps.filter(([start, end]) => !unworn.some(([from, until]) => from < (start + end) / 2 && (start + end) / 2 < until))
       .forEach((gap) => stripe(gap, "#aab2c0", "no data"));
     unworn.forEach((span) => stripe(span, "#e8c468", "not worn"));

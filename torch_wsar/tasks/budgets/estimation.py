@@ -45,7 +45,7 @@ class Estimate(NamedTuple):
     def growth_for(self, width: float) -> Array:
         """The factor on the number of checks at which each interval would be so wide; at least 1."""
         factors = np.geomspace(1, _MOST_CHECKS, 2000)[:, None]
-        low, high = wilson(self.shares, self.sizes * factors)
+        low, high = self._replace(gains=self.gains * factors).interval
         return np.asarray(factors[(high - low > width).sum(0).clip(max=len(factors) - 1), 0])
 
 
