@@ -3,6 +3,7 @@ import functools
 import gc
 import os
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
@@ -26,6 +27,13 @@ def _seeded():
     torch.manual_seed(0)
     # Parallel test workers share the cores; tests of threading set their own count.
     torch.set_num_threads(1)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _single_models():
+    """Choosing takes over twice as long, so the tests of it ask for it."""
+    with mock.patch("torch_wsar.tasks.runs.recipes._EFFORT", 1):
+        yield
 
 
 @pytest.fixture

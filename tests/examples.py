@@ -18,6 +18,7 @@ QUICK = [
     "trainer.steps_per_epoch=30",
     "trainer.batch_frames=600",
     "trainer.progress=false",
+    "effort=1",
 ]
 #: Spans and events at once take longer to learn.
 WEAK_REPORTS = ("trainer.epochs=4",)
@@ -192,7 +193,7 @@ def run(folder, *overrides, rendered=False):
 
     The report's plots are built, but are rendered only if asked: that takes Matplotlib a second.
     """
-    config = read_config("train", [*QUICK, "effort=1", *map(str, overrides)])
+    config = read_config("train", [*QUICK, *map(str, overrides)])
     given = keys_in(list(map(str, overrides)))
     if rendered:
         return train(config, folder, given)

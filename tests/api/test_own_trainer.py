@@ -104,7 +104,7 @@ def test_loggers_callbacks_profilers_and_strategies_by_target(roots, tmp_path, n
 def test_a_ddp_strategy_by_target(roots, monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
     lightning = {"devices": 2, "strategy": {"_target_": "pytorch_lightning.strategies.DDPStrategy"}}
-    model = wsar.train(roots["bags"], trainer=BRIEF | {"epochs": 4, "lightning": lightning})
+    model = wsar.train(roots["bags"], trainer=BRIEF | {"epochs": 4, "lightning": lightning}, effort=2)
     assert len(model.predictor.history["training_loss"]) == 4
     assert model.module.head.linear.weight.any()
 

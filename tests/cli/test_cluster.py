@@ -44,11 +44,11 @@ def free_port():
 
 @pytest.mark.parametrize(
     ("model", "stop_at"),
-    [([], 2), ([], 6), ([], 8), (["model=bags", "trainer.workers=1"], 6)],
-    ids=["first epoch", "second epoch", "last step of an epoch", "workers"],
+    [([], 2), ([], 6), ([], 8), (["model=bags", "trainer.workers=1"], 6), (["effort=2"], 14)],
+    ids=["first epoch", "second epoch", "last step of an epoch", "workers", "among the candidates"],
 )
 def test_sigterm_saves_the_step(bags, tmp_path, monkeypatch, capsys, model, stop_at):
-    kind = WeakModule if model else TimelineModule
+    kind = WeakModule if "model=bags" in model else TimelineModule
     options, step, steps = [*bags, *model, "trainer.epochs=3", "folds=0"], kind.training_step, []
     assert command("train", *options, f"output={tmp_path / 'whole'}") == 0
 
@@ -64,7 +64,8 @@ def test_sigterm_saves_the_step(bags, tmp_path, monkeypatch, capsys, model, stop
     assert f"resume=true {output}" in capsys.readouterr().err
     assert (len(steps), signal.getsignal(signal.SIGTERM)) == (stop_at, before)
     assert command("train", *options, output, "resume=true") == 0
-    assert steps == [0, 1, 2, 3] * 3
+    if "effort=2" not in model:  # Candidates begin again.
+        assert steps == [0, 1, 2, 3] * 3
     assert_same_model(tmp_path / "whole", tmp_path / "stopped")
 
 

@@ -10,11 +10,14 @@ import torch
 import torch_wsar as wsar
 from tests import examples
 from tests.api.test_export import check_elsewhere
+from torch_wsar.api.configs import keys_in
+from torch_wsar.cli.program import read_config
 from torch_wsar.data import read_dataset
 from torch_wsar.nn import StatisticsEncoder
 from torch_wsar.nn.windows import _moving_means
 from torch_wsar.tasks.runs import choosing
 from torch_wsar.tasks.runs.choosing import tuned, weights_of
+from torch_wsar.tasks.runs.recipes import _EFFORT, settle
 from torch_wsar.tasks.timeline.aligning import aligned_corpus
 from torch_wsar.tasks.timeline.averaging import Tuning, average_into, mean_of, said_of
 
@@ -49,7 +52,7 @@ def chosen(tmp_path_factory):
     examples.write(root, recordings, taps, truth)
     blind = {"blind": {"encoder": {"_target_": f"{__name__}.Blind"}}}
     return root, wsar.train(
-        root, trainer=QUICK, candidates=blind, output=root.parent / "chosen", taps="every"
+        root, trainer=QUICK, candidates=blind, effort=4, output=root.parent / "chosen", taps="every"
     )
 
 
@@ -149,6 +152,22 @@ def test_no_candidate_is_scored_on_a_group_that_it_has_seen(members, monkeypatch
     monkeypatch.setattr(choosing, "frame_f1", lambda *_: 0)
     choosing.trial(first.predictor, {}, aligned)
     assert sorted(group for seen, group in pairs if seen and group not in seen) == ["day0", "day1", "day2"]
+
+
+@pytest.mark.parametrize(
+    ("overrides", "effort"),
+    [
+        ([], 3),
+        (["+candidates.mine={}"], 4),
+        (["encoder.width=8"], 1),
+        (["start_from=a"], 1),
+        (["effort=2"], 2),
+    ],
+)
+def test_the_usual_effort(overrides, effort, monkeypatch):
+    monkeypatch.setattr("torch_wsar.tasks.runs.recipes._EFFORT", _EFFORT)  # As it was when it was imported.
+    config = read_config("train", ["experiment=timeline", "data.root=.", *overrides])
+    assert settle(config, None, keys_in(overrides))["effort"] == effort
 
 
 def test_weights_and_tuning_follow_the_scores():

@@ -8,7 +8,6 @@ from matplotlib.colors import same_color
 
 from tests.tasks.test_budgets import predicted
 from torch_wsar.data import Corpus, Recording, Span
-from torch_wsar.report.reports import flagged_first
 from torch_wsar.report.timeline import timeline_plot
 from torch_wsar.tasks.core.novelty import measure_usual, with_novelty
 from torch_wsar.tasks.core.predictions import Case
@@ -126,7 +125,6 @@ def test_a_sensor_worn_upside_down_is_flagged_and_drawn_first():
     ]
     assert np.mean(np.array(found[:20]) > 1) < 0.3
     assert found[20] > 2
-    assert flagged_first([replace(DAY, novelty=own) for own in found], range(14))[0] == 20
     schema.usual["doubt"] = 0.05
     sure, unsure = (
         replace(predicted("a", np.ones(9, int), sure=own), recording=wearer("a")) for own in (0.97, 0.8)

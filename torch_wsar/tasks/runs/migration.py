@@ -79,6 +79,7 @@ def _framing(stored: Plain, model: Plain, weak: bool, thinning: Callable[[Plain]
         "magnitudes": facts.get("magnitudes"),
         "logarithms": facts.get("logarithms") if model.get("logarithms") else None,
         "filter": None,
+        "others": [],
     }
     if "filter_channels" in model:
         channels = sorted(map(stored["channels"].index, model["filter_channels"]))
@@ -130,6 +131,7 @@ def _timeline(model: Plain, measured: Plain, rate: float, step: float, weak: boo
         "method": {},
         "end_to_end": False,
         "naive_bouts": durations,
+        "candidates": [],
     }
 
 

@@ -82,7 +82,7 @@ def _ignored(config: Config, corpus: Corpus, key: str) -> str | None:
             else by_model
         )
     if group in ("effort", "candidates"):
-        return None if model["kind"] == "timeline" else by_model
+        return None if model["kind"] == "timeline" or config[group] == 1 else by_model
     if group == "learner":
         return None if "learner" in model else by_model
     if group in ("encoder", "trainer") and not recipe.dataset and name not in ("progress", "threads"):
