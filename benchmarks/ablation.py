@@ -42,7 +42,11 @@ def main(arguments: list[str] | None = None) -> None:
     with ThreadPoolExecutor(AT_ONCE) as pool:
         for part in ("nothing", *options.only):
             overrides, kinds = PARTS.get(part, ("", KINDS))
-            given = options.data.resolve(), options.output / part, [*overrides.split(), *options.overrides]
+            given = (
+                options.data.resolve(),
+                options.output / part,
+                ["effort=1", *overrides.split(), *options.overrides],
+            )
             jobs = {row: pool.submit(run, row, "weak", *given) for row in STRETCHES if row.labels in kinds}
             found = whole | {
                 row: (job.result() or {}).get("frame_f1", float("nan")) for row, job in jobs.items()

@@ -10,6 +10,7 @@ import torch
 
 import torch_wsar as wsar
 from benchmarks.suite import STRETCHES, Row, study_path
+from torch_wsar.api.configs import LIGHTNING_LOGS
 from torch_wsar.data import Corpus, Label, read_dataset
 from torch_wsar.tasks.core.predictions import Prediction
 from torch_wsar.tasks.scoring.frames import compare, frame_updates
@@ -24,7 +25,8 @@ Moment = tuple[str, float]
 def read_split(data: Path, row: Row) -> tuple[Corpus, Corpus]:
     """To train on, and to test on. It also leaves this process quiet, on one thread."""
     torch.set_num_threads(1)
-    logging.getLogger("torch_wsar").setLevel(logging.ERROR)
+    for name in ("torch_wsar", *LIGHTNING_LOGS):
+        logging.getLogger(name).setLevel(logging.ERROR)
     stretches = row.labels if row.labels in ("bags", "reports") else None
     return read_dataset(study_path(data, row), labels=f"labels/{row.labels}.csv", stretches=stretches).split(
         0, 3

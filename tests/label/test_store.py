@@ -158,6 +158,9 @@ def test_a_table_that_a_spreadsheet_saved_is_kept(unlabelled):
     path.write_text(path.read_text().replace(",", ";").replace("\n", "\r\n"), encoding="utf-8-sig")
     calls.edit("day0", add=[mark(7.5, 7.5)])
     assert calls.recording("day0")["labels"] == [mark(2, 2, "curl"), mark(7.5, 7.5)]
+    path.write_text(path.read_text().replace("7.5", "soon"))
+    with pytest.raises(DataError, match="row 3"):
+        calls.recording("day0")
     pl.read_csv(path).with_columns(remark=pl.lit("mine")).write_csv(path)
     with pytest.raises(DataError, match="would lose"):
         calls.edit("day0", add=[mark(9, 9)])

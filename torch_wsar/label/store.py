@@ -17,6 +17,7 @@ from torch_wsar.data.labels.owners import find_recording
 from torch_wsar.data.labels.rows import DONT_KNOW, read_labels
 from torch_wsar.data.labels.sheet import LabelTable
 from torch_wsar.data.labels.table import page_options, read_label_table
+from torch_wsar.data.problems import report_problems
 from torch_wsar.data.tables.cells import is_missing
 from torch_wsar.data.tables.sources import file_entry
 from torch_wsar.data.tables.writing import write_atomically, write_table
@@ -104,13 +105,16 @@ class Store:
 
     def _parsed(self, file: str, rows: Sequence[Row], recording: Recording) -> dict[int, Mark]:
         """This recording's by their place, with times as training reads them."""
-        own = [row | {"row": i} for i, row in enumerate(rows) if self._owner(row) == recording.name]
+        own = [row | {"row": i + 2} for i, row in enumerate(rows) if self._owner(row) == recording.name]
         if not own:
             return {}
         cells = pl.DataFrame(own).with_columns(recording=pl.lit(recording.name), label=pl.lit("any"))
-        table, marks = LabelTable(file, ",", {title: title for title in _COLUMNS[file]}, cells), {}
-        for label in read_labels(table, {recording.name: recording}, self.options, list[Problem]()).labels:
-            row = rows[place := int(label.where.rpartition(" ")[2])]
+        table = LabelTable(str(self.folder / file), ",", {title: title for title in _COLUMNS[file]}, cells)
+        marks, problems = {}, list[Problem]()
+        read = read_labels(table, {recording.name: recording}, self.options, problems, forgiving=False)
+        report_problems([problem for problem in problems if problem.fatal])
+        for label in read.labels:
+            row = rows[place := int(label.where.rpartition(" ")[2]) - 2]
             kind = {_TAPS: "tap", CHECKS: "check"}.get(file, "exact" if row["kind"] == "exact" else "bag")
             marks[place] = mark(recording, label.start, label.end, _names(row), kind)
         return marks
