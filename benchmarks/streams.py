@@ -1,6 +1,7 @@
 """What a stream's lag costs in accuracy, and how many streams one thread keeps up with.
 
 ``python -m benchmarks.streams FOLDER``, after ``make suite DATA=FOLDER ONLY="swim/taps workouts/taps"``.
+With ``ARGS=effort=1`` there, it takes a few minutes; and several times as long on averaged networks.
 """
 
 import argparse
