@@ -3,7 +3,7 @@ BIN := .venv/bin
 OLDEST := .venv-oldest
 INSTALL := $(BIN)/pip install --quiet -c constraints.txt
 
-.PHONY: setup run test types test-quick test-slow test-oldest test-lanes gpu bench suite wheel
+.PHONY: setup run test types test-quick test-slow test-exhaustive test-oldest test-lanes gpu bench suite wheel
 
 setup: .venv/.installed
 
@@ -29,7 +29,10 @@ test-quick: setup
 	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
 
 test-slow: setup
-	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "slow and not exhaustive"
+
+test-exhaustive: setup
+	$(BIN)/pytest -q -n 2 --dist worksteal -m exhaustive
 
 $(OLDEST)/.installed: pyproject.toml tests/floors.py
 	$(PYTHON) -m venv --clear $(OLDEST)

@@ -49,6 +49,7 @@ def check_elsewhere(model, root, folder, lag):
     assert str(Path(wsar.__file__).parent).encode() not in (folder / "model.onnx").read_bytes()
 
 
+@pytest.mark.slow
 def test_the_command(trained, roots, tmp_path):
     arguments = f"checkpoint={trained('bags')[0]}", f"output={tmp_path / 'model.onnx'}", "lag=4"
     assert command("export", *arguments) == 0
@@ -60,7 +61,9 @@ def test_the_command(trained, roots, tmp_path):
 
 
 ENCODERS = [
-    [f"encoder={path.stem}"] for path in sorted((CONFIGS / "encoder").iterdir()) if path.stem != "auto"
+    pytest.param([f"encoder={path.stem}"], marks=[pytest.mark.exhaustive] * path.stem.startswith("conv_"))
+    for path in sorted((CONFIGS / "encoder").iterdir())
+    if path.stem != "auto"
 ]
 OTHERS = [
     [

@@ -155,10 +155,10 @@ def test_a_mistake_ends_with_a_short_message(roots, tmp_path, monkeypatch, argum
 @pytest.mark.parametrize(
     "engine",
     [
-        ["hydra/launcher=basic"],
+        pytest.param(["hydra/launcher=basic"], marks=pytest.mark.slow),
         pytest.param(["hydra/launcher=joblib", "hydra.launcher.n_jobs=2"], marks=pytest.mark.slow),
         pytest.param(["hydra/launcher=submitit_local"], marks=pytest.mark.slow),
-        pytest.param(["trainer=ddp"], marks=pytest.mark.slow),
+        pytest.param(["trainer=ddp"], marks=[pytest.mark.slow, pytest.mark.exhaustive]),
     ],
     ids=lambda engine: engine[0],
 )
@@ -212,6 +212,7 @@ def test_the_slurm_config_composes(capsys):
     assert "SlurmLauncher" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_optuna_search(roots, tmp_path):
     options = [
         *QUICK[2:],

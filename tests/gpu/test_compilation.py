@@ -68,6 +68,7 @@ def test_usual_shapes(call, check):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("call", LARGEST, ids=name_of)
 def test_the_largest_tiles(call, check):
     check(call, torch.float32, "log_partition")

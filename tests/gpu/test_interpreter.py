@@ -25,7 +25,7 @@ sys.exit(pytest.main())
     "chosen",
     [
         "test_agrees_with_the_host and not timestamps",
-        pytest.param("test_contract and not Timestamps", marks=pytest.mark.slow),
+        pytest.param("test_contract and not Timestamps", marks=[pytest.mark.slow, pytest.mark.exhaustive]),
         pytest.param("Timestamps", marks=pytest.mark.slow),
         pytest.param(
             "not (test_contract or Timestamps or test_agrees_with_the_host)", marks=pytest.mark.slow

@@ -39,6 +39,7 @@ def _rank(rank, store):
     dist.destroy_process_group()
 
 
+@pytest.mark.slow
 def test_a_rank_with_no_events_changes_nothing(tmp_path, monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
     torch.multiprocessing.spawn(_rank, (tmp_path / "store",), nprocs=2)

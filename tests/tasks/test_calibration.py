@@ -62,6 +62,7 @@ def test_careless_labels_make_the_saved_model_less_sure_and_change_no_decision(n
 REPORTS = ("experiment=reports", "model=reports", "model.calibrate=true", "folds=0", "encoder.width=8")
 
 
+@pytest.mark.slow
 def test_reports_are_checked_on_people_that_a_model_has_not_seen(no_report, tmp_path, monkeypatch):
     seen, checked = {}, []
     train, given_reports = recipe._train, ReportsPredictor.given_reports

@@ -56,6 +56,7 @@ def chosen(tmp_path_factory):
     )
 
 
+@pytest.mark.slow
 def test_the_wide_candidates_win_where_only_they_can_see(chosen):
     root, model = chosen
     found = {one["candidate"]: one for one in model.record["settings"]["candidates"]}
@@ -70,6 +71,7 @@ def test_the_wide_candidates_win_where_only_they_can_see(chosen):
     assert "4 candidate networks" in model.methods
 
 
+@pytest.mark.slow
 def test_the_mean_is_saved_streamed_and_trained_on_whole(chosen, tmp_path):
     root, model = chosen
     x = pl.read_csv(root / "recordings" / "p1.csv").drop("time").to_numpy()
@@ -200,6 +202,7 @@ def test_a_mistake_shows_before_any_training(settings, message):
         wsar.train("nowhere", experiment="timeline", **settings)
 
 
+@pytest.mark.slow
 def test_taps_teach_a_persons_own_way_and_the_rest_is_kept(trained, roots, tmp_path):
     """This person's first and last minutes hold a third move, which is their way to press."""
     model, rng = wsar.load(trained("timeline")[0]), np.random.default_rng(0)

@@ -116,6 +116,7 @@ def test_offsets_of_stretches_are_recovered(tmp_path, no_report, kind):
     assert metrics["frame_f1"] > 0.93
 
 
+@pytest.mark.slow
 def test_clocks_that_are_right_are_left_alone(trained):
     assert (
         pl.read_csv(trained("reports", *examples.WEAK_REPORTS)[0] / "offsets.csv")["offset"].to_list()

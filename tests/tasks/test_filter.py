@@ -18,6 +18,7 @@ def first_day(root):
     return corpus.recordings["day0"], corpus.labels_of["day0"], np.array(curls)
 
 
+@pytest.mark.slow
 def test_most_frames_are_ruled_out_and_the_events_are_still_found(trained, roots):
     folder, metrics = trained("reports", *FILTERED, *examples.WEAK_REPORTS, "model.filter_recall=0.9")
     assert min(metrics["event_f1"], metrics["frame_f1"]) > 0.8

@@ -253,6 +253,7 @@ def test_logs_that_follow_a_script_are_warned_of(logs, count, warned):
     ] * warned
 
 
+@pytest.mark.slow
 def test_the_suite_runs_a_row_once(roots, tmp_path, capsys, monkeypatch, no_report):
     study = shutil.copytree(roots["bags"], tmp_path / "data" / "swim")
     (study / "labels").mkdir()
