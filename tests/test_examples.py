@@ -83,6 +83,7 @@ def tap_as_the_tutorial_says(calls):
         calls.edit(name, add=[mark(seconds, seconds, activity), mark(seconds + 20, seconds + 20)])
 
 
+@pytest.mark.slow
 def test_the_tutorial(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     page = ROOT / "docs" / "tutorial.md"

@@ -44,7 +44,13 @@ def free_port():
 
 @pytest.mark.parametrize(
     ("model", "stop_at"),
-    [([], 2), ([], 6), ([], 8), (["model=bags", "trainer.workers=1"], 6), (["effort=2"], 14)],
+    [
+        ([], 2),
+        ([], 6),
+        ([], 8),
+        pytest.param(["model=bags", "trainer.workers=1"], 6, marks=pytest.mark.slow),
+        pytest.param(["effort=2"], 14, marks=pytest.mark.slow),
+    ],
     ids=["first epoch", "second epoch", "last step of an epoch", "workers", "among the candidates"],
 )
 def test_sigterm_saves_the_step(bags, tmp_path, monkeypatch, capsys, model, stop_at):

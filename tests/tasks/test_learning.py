@@ -91,6 +91,7 @@ def test_bags(trained, roots, options):
         assert torch.load(folder / "model.ckpt")["config"]["model"]["states"] == 4
 
 
+@pytest.mark.slow
 def test_members_differ_and_their_probabilities_are_averaged(roots, tmp_path, no_report):
     options = "experiment=bags", f"data.root={roots['bags']}", "model=arhmm", "model.states=6"
     examples.run(tmp_path / "run", *options, "model.iterations=1", "model.members=2", "folds=0")
@@ -145,6 +146,7 @@ def test_reports_of_spans_and_events_at_once(trained, no_report, options):
     )
 
 
+@pytest.mark.slow
 def test_a_bout_of_events_ends(trained, no_report):
     """On the likelihood alone, this seed lists events all day long and takes them for unreported."""
     metrics = trained("reports", *WEAK_REPORTS, "seed=5")[1]
@@ -288,6 +290,7 @@ def test_unlabelled_recordings_are_clustered(roots, tmp_path):
     assert load_task(tmp_path).settings.mirror == []
 
 
+@pytest.mark.slow
 def test_clusters_can_ignore_the_wrist(roots, tmp_path, no_report):
     root = tmp_path / "both"
     root.mkdir()

@@ -197,6 +197,7 @@ def test_a_log_without_counts_gives_whole_bouts(tmp_path, no_report):
     assert metrics["log_accuracy"] > metrics["log_accuracy_baseline"]
 
 
+@pytest.mark.slow
 def test_a_log_trains_a_counter_on_whole_workouts(tmp_path, no_report, monkeypatch):
     monkeypatch.setattr("torch_wsar.tasks.timeline.dataset._MOST_STEPS", 10)
     root = examples.workouts(tmp_path / "study")
