@@ -64,6 +64,8 @@ def unpack(stored: dict[str, Any], make_network: MakeNetwork) -> tuple[dict[str,
     """A checkpoint in the present format, with its settings and its schema."""
     if stored["format_version"] < FORMAT_VERSION:
         stored = migrate(stored, partial(_thinning, len(stored["channels"]), make_network))
+    if stored["config"]["model"]["kind"] == "timeline":  # One that does not list any was not chosen.
+        stored = stored | {"settings": {"candidates": []} | stored["settings"]}
     settings = dict(stored["settings"])
     if "framing" in settings:
         settings["framing"] = Framing(**settings["framing"])

@@ -131,7 +131,6 @@ def _timeline(model: Plain, measured: Plain, rate: float, step: float, weak: boo
         "method": {},
         "end_to_end": False,
         "naive_bouts": durations,
-        "candidates": [],
     }
 
 
