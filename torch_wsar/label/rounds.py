@@ -17,7 +17,8 @@ from torch_wsar.data import DataError
 from torch_wsar.data.store import Stored, load_array, open_entry
 from torch_wsar.label.store import Store
 from torch_wsar.report.outline import Pyramid
-from torch_wsar.report.viewer import Mark, mark
+from torch_wsar.report.viewer import Mark, segment_marks
+from torch_wsar.tasks.core.predictions import Segment
 
 _PYRAMIDS_KEPT = 4
 
@@ -108,11 +109,11 @@ class Rounds:
         (stored, predicted), recording = self._latest(), self.study.recording(name)
         if not stored or name not in stored.about["recordings"]:
             return None
-        return [
-            mark(recording, start, min(end, recording.end), [predicted["names"][int(place)]], "segment")
-            | {"note": f"{confidence:.0%}"}
+        segments = (
+            Segment(start, min(end, recording.end), predicted["names"][int(place)], confidence)
             for start, end, place, confidence in self._array(stored, "segments", name).tolist()
-        ]
+        )
+        return segment_marks(recording, segments)
 
     def _make_pyramid(self, entry: str, name: str) -> Pyramid:
         stored: Any = self._stored(entry)

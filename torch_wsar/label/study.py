@@ -15,6 +15,7 @@ from torch_wsar.data.labels.owners import find_recording
 from torch_wsar.data.labels.rows import read_labels
 from torch_wsar.data.labels.table import PAGE_FOLDER
 from torch_wsar.data.layout import read_recordings, study_files
+from torch_wsar.data.memory import listed
 from torch_wsar.data.problems import report_problems
 from torch_wsar.data.tables.sources import list_entries
 from torch_wsar.report.outline import Pyramid, limits_of
@@ -44,9 +45,7 @@ class Study:
         own = f"{self.folder.resolve()}{os.sep}"
         earlier = [(entry, in_folder) for entry, in_folder in files.labels if not entry.stamp.startswith(own)]
         #: The files of the earlier labels, as ``data.labels`` takes them.
-        self.label_files: list[str] = [entry.name for entry, _ in earlier]
-        if data["labels"]:
-            self.label_files = [data["labels"]] if isinstance(data["labels"], str) else list(data["labels"])
+        self.label_files: list[str] = listed(data["labels"] or [entry.name for entry, _ in earlier])
         #: Each recording's earlier labels, and the group that they give each.
         self.labels: dict[str, list[tuple[Label, str]]] = {name: [] for name in self.recordings}
         tables = read_tables(earlier, read, self.options, problems)
